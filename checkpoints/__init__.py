@@ -1,0 +1,1 @@
+"""Trained networks, installed as `torchcream.checkpoints`."""

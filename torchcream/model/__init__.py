@@ -1,0 +1,1 @@
+"""Geometry, subcarriers, coupling, the combiner, the array model and the capture."""

@@ -1,0 +1,141 @@
+"""The array model, which serves simulation, estimation, calibration and the bound alike."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchcream._tensors import as_tensor, phasor, power
+from torchcream.errors import CaptureError, OptionError
+from torchcream.model.calibration import Calibration, sector_of
+from torchcream.model.chart import unit_vectors
+from torchcream.model.combiner import Combiner, as_combiner
+from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_frequencies, as_positions
+from torchcream.model.layout import Layout
+
+
+class ArrayModel(nn.Module):
+    """N elements observed at M subcarriers through P combiner outputs.
+
+    The model starts in double precision; `.float()` makes its outputs complex64. Its parameters start frozen:
+    call `requires_grad_()` on those to learn. Angles are (..., K) in degrees, and elevation defaults to zero.
+
+    Args:
+        positions_m: (N, 3), or (N,) along y.
+        frequencies_hz: (M,), in any order.
+        combiner: (N, P) complex W.
+        speed_mps: speed of the wave.
+        calibration: known coupling, gains and position errors.
+    """
+
+    frequencies_hz: Tensor
+    speed_mps: Tensor
+    _nominal_positions_m: Tensor
+
+    def __init__(
+        self,
+        positions_m: Any,
+        frequencies_hz: Any,
+        combiner: Any = None,
+        speed_mps: float = SPEED_OF_LIGHT_MPS,
+        calibration: Calibration | None = None,
+    ) -> None:
+        super().__init__()
+        positions = as_positions(positions_m).detach()
+        if not 0 < speed_mps < math.inf:
+            raise CaptureError(f"speed_mps must be positive and finite, not {speed_mps}")
+        self.positions_m = nn.Parameter(positions.clone(), requires_grad=False)
+        # Lags and search axes follow these, so that learning the positions does not change them.
+        self.register_buffer("_nominal_positions_m", positions.clone())
+        self.register_buffer("frequencies_hz", as_frequencies(frequencies_hz).detach().clone())
+        self.register_buffer("speed_mps", torch.tensor(float(speed_mps), dtype=torch.float64))
+        self.combiner = None if combiner is None else Combiner(as_combiner(combiner, len(positions)))
+        self.calibration = calibration
+        self._lay_out()
+        self.register_load_state_dict_post_hook(ArrayModel._lay_out)
+        self.to(positions.device)
+
+    def _lay_out(self, *_: Any) -> None:
+        positions_m, frequencies_hz = (t.double().cpu().numpy() for t in (self._nominal_positions_m, self.frequencies_hz))
+        self._layout = Layout(positions_m.copy(), frequencies_hz.copy(), float(self.speed_mps))
+        if self.calibration is not None:
+            self.calibration._check(self._layout, float(self.speed_mps))
+
+    @property
+    def elements(self) -> int:
+        return len(self.positions_m)
+
+    @property
+    def outputs(self) -> int:
+        return self.elements if self.combiner is None else self.combiner.weights.shape[1]
+
+    @property
+    def subcarriers(self) -> int:
+        return len(self.frequencies_hz)
+
+    def steering(self, azimuth_deg: Any, elevation_deg: Any = None, *, beam_split: bool = True) -> Tensor:
+        """(..., M, N, K) unit-norm steering vectors. Without `beam_split`, all are the highest subcarrier's."""
+        path_m = self._true_positions_m() @ unit_vectors(*self._angles(azimuth_deg, elevation_deg)).mT
+        phase = self._wavenumbers(beam_split)[:, None, None] * path_m[..., None, :, :]
+        return (phasor(phase) / math.sqrt(self.elements)).to(self.positions_m.dtype.to_complex())
+
+    def beam_split(self, azimuth_deg: Any, elevation_deg: Any = None) -> Tensor:
+        """(..., M, K, A) shift Δ of the direction cosine along each of the array's A axes (A = 1 for a line)."""
+        cosines = self._layout.chart(self.positions_m.device).cosines(*self._angles(azimuth_deg, elevation_deg))
+        ratio = self.frequencies_hz / self.frequencies_hz.max()
+        return ((ratio - 1)[:, None, None] * cosines[..., None, :, :]).to(self.positions_m.dtype)
+
+    def split_matrix(self, azimuth_deg: Any, elevation_deg: Any = None) -> Tensor:
+        """(..., M, N, K) diagonals of the matrices B that turn nominal steering vectors into split ones."""
+        nominal = self.steering(azimuth_deg, elevation_deg, beam_split=False)
+        return self.elements * self.steering(azimuth_deg, elevation_deg) * nominal.conj()
+
+    def array_gain(
+        self, azimuth_deg: Any, look_azimuth_deg: Any, elevation_deg: Any = None, look_elevation_deg: Any = None
+    ) -> Tensor:
+        """(..., M, G, K) power gain, at most 1, of nominal beams in G look directions for K sources (Lemma 1)."""
+        beams = self.steering(look_azimuth_deg, look_elevation_deg, beam_split=False)
+        return power(beams.mH @ self.steering(azimuth_deg, elevation_deg))
+
+    def coupling_matrix(self, coupling: Tensor) -> Tensor:
+        """(..., N, N) complex symmetric matrices from (..., L) coefficients, the first being the diagonal."""
+        return self._layout.pairs.matrix(self._checked(coupling))
+
+    def response(self, azimuth_deg: Any, elevation_deg: Any = None, coupling: Tensor | None = None) -> Tensor:
+        """(..., M, N, K) response at the elements, with the calibration and with (..., M, K, L) banded `coupling`."""
+        rows = self.steering(azimuth_deg, elevation_deg).mT
+        matrix, sectors = (None, None) if self.calibration is None else self.calibration(self.frequencies_hz)
+        if self.calibration is not None and sectors is not None:
+            sector = sector_of(self._angles(azimuth_deg, None)[0], self.calibration.sector_edges_deg)
+            rows = self._layout.pairs.couple(rows, sectors[:, sector].movedim(0, -3).to(rows.dtype))
+        if coupling is not None:
+            rows = self._layout.pairs.couple(rows, self._checked(coupling).to(rows.dtype))
+        return rows.mT if matrix is None else matrix.to(rows.dtype) @ rows.mT
+
+    def forward(self, azimuth_deg: Any, elevation_deg: Any = None, coupling: Tensor | None = None) -> Tensor:
+        """(..., M, P, K) `response` after the combiner."""
+        response = self.response(azimuth_deg, elevation_deg, coupling)
+        return response if self.combiner is None else self.combiner(response)
+
+    def _checked(self, coupling: Tensor) -> Tensor:
+        if coupling.shape[-1] > self._layout.pairs.count:
+            raise OptionError(
+                f"{coupling.shape[-1]} coupling coefficients are more than the array's {self._layout.pairs.count} lags"
+            )
+        return coupling
+
+    def _angles(self, azimuth_deg: Any, elevation_deg: Any) -> tuple[Tensor, Tensor]:
+        azimuth = torch.atleast_1d(as_tensor(azimuth_deg, torch.float64)).to(self.positions_m.device)
+        if elevation_deg is None:
+            return azimuth, torch.zeros_like(azimuth)
+        return azimuth, as_tensor(elevation_deg, torch.float64).to(azimuth.device).expand_as(azimuth)
+
+    def _wavenumbers(self, beam_split: bool = True) -> Tensor:
+        wavenumbers = 2 * math.pi * self.frequencies_hz.double() / self.speed_mps.double()
+        return wavenumbers if beam_split else wavenumbers.max().expand_as(wavenumbers)
+
+    def _true_positions_m(self) -> Tensor:
+        if self.calibration is None or self.calibration.position_offsets_m is None:
+            return self.positions_m.double()
+        return self.positions_m.double() + self.calibration.position_offsets_m

@@ -1,0 +1,108 @@
+"""What is known about an array beyond its nominal geometry."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchcream._tensors import as_pairs, as_tensor
+from torchcream.errors import CalibrationError
+from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_frequencies, as_positions
+from torchcream.model.layout import Layout
+
+
+def sector_of(azimuth_deg: Tensor, edges_deg: Tensor) -> Tensor:
+    """The index of the sector that holds each azimuth."""
+    return (azimuth_deg[..., None] >= edges_deg).sum(-1)
+
+
+class Calibration(nn.Module):
+    """An array's response at F frequencies: `matrix · C(sector of the azimuth) · a(positions + offsets)`.
+
+    Args:
+        positions_m: (N,) or (N, 3) nominal positions.
+        frequencies_hz: (F,) ascending. Frequencies in between are interpolated linearly.
+        matrix: (F, N, N) complex, the same for all directions.
+        sector_coupling: (F, S, L) complex banded coupling, for each of S sectors of azimuth.
+        sector_edges_deg: (S − 1,) ascending azimuths at which the sectors meet.
+        position_offsets_m: (N, 3) true minus nominal positions.
+        band_hz: lowest and highest frequency that the calibration holds for; default: those given.
+        description: how it was made.
+    """
+
+    positions_m: Tensor
+    frequencies_hz: Tensor
+    sector_edges_deg: Tensor
+
+    def __init__(
+        self,
+        positions_m: Any,
+        frequencies_hz: Any,
+        *,
+        matrix: Any = None,
+        sector_coupling: Any = None,
+        sector_edges_deg: Any = (),
+        position_offsets_m: Any = None,
+        band_hz: tuple[float, float] | None = None,
+        speed_mps: float = SPEED_OF_LIGHT_MPS,
+        description: str = "",
+    ) -> None:
+        super().__init__()
+        self.register_buffer("positions_m", as_positions(positions_m).detach().clone())
+        self.register_buffer("frequencies_hz", as_frequencies(frequencies_hz).detach().clone())
+        self.register_buffer("sector_edges_deg", as_tensor(sector_edges_deg, torch.float64))
+        if (self.frequencies_hz.diff() <= 0).any():
+            raise CalibrationError("a calibration's frequencies_hz must ascend")
+        count, elements = len(self.frequencies_hz), len(self.positions_m)
+        self.matrix = _parameter("matrix", matrix, (count, elements, elements))
+        sectors = len(self.sector_edges_deg) + 1
+        self.sector_coupling = _parameter("sector_coupling", sector_coupling, (count, sectors, None))
+        self.position_offsets_m = _parameter("position_offsets_m", position_offsets_m, (elements, 3), real=True)
+        self.band_hz = band_hz or (float(self.frequencies_hz[0]), float(self.frequencies_hz[-1]))
+        self.speed_mps = float(speed_mps)
+        self.description = description
+        self.to(self.positions_m.device)
+
+    def forward(self, frequencies_hz: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """The (M, N, N) matrix and the (M, S, L) sector coupling at (M,) frequencies; None where there is none."""
+        known = self.frequencies_hz.double()
+        upper = (frequencies_hz[:, None] > known).sum(-1).clamp(max=len(known) - 1)
+        lower = (upper - 1).clamp(min=0)
+        share = ((frequencies_hz - known[lower]) / (known[upper] - known[lower]).clamp(min=1e-30)).clamp(0, 1)
+
+        def interpolate(pairs: Tensor | None) -> Tensor | None:
+            if pairs is None:
+                return None
+            return torch.view_as_complex(pairs[lower].double().lerp(pairs[upper].double(), share[:, None, None, None]))
+
+        return interpolate(self.matrix), interpolate(self.sector_coupling)
+
+    def _check(self, layout: Layout, speed_mps: float) -> None:
+        """Refuse an array of another geometry or band."""
+        own_m, other_m = self.positions_m.double().cpu().numpy(), layout.positions_m
+        if len(own_m) != len(other_m):
+            raise CalibrationError(
+                f"the calibration is for another geometry: {len(own_m)} elements, and this array has {len(other_m)}"
+            )
+        shift_m = abs((own_m - own_m.mean(0)) - (other_m - other_m.mean(0))).max()
+        if shift_m > 2e-3 * layout.wavelength_m:
+            raise CalibrationError(f"the calibration is for another geometry: positions differ by up to {shift_m:.3g} m")
+        if not 0.9 < speed_mps / self.speed_mps < 1.1:
+            raise CalibrationError(f"the calibration is for a speed of {self.speed_mps:g} m/s, not {speed_mps:g} m/s")
+        (low, high), wanted = self.band_hz, layout.frequencies_hz
+        if wanted.min() < low * (1 - 1e-6) or wanted.max() > high * (1 + 1e-6):
+            raise CalibrationError(
+                f"the calibration is for another band: it covers {low:g} to {high:g} Hz, "
+                f"and the capture {wanted.min():g} to {wanted.max():g} Hz"
+            )
+
+
+def _parameter(name: str, values: Any, shape: tuple[int | None, ...], real: bool = False) -> nn.Parameter | None:
+    if values is None:
+        return None
+    tensor = as_tensor(values).detach()
+    if tensor.ndim != len(shape) or any(n not in (None, size) for n, size in zip(shape, tensor.shape, strict=True)):
+        raise CalibrationError(f"a calibration's {name} must have shape {shape}, not {tuple(tensor.shape)}")
+    if not tensor.isfinite().all():
+        raise CalibrationError(f"the calibration's {name} holds values that are not finite")
+    return nn.Parameter(tensor.double().clone() if real else as_pairs(tensor), requires_grad=False)

@@ -1,0 +1,93 @@
+"""What follows from an array's nominal geometry and band. Worked out once, on the host."""
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from torchcream.errors import CaptureError, IdentifiabilityError, require_count
+from torchcream.model.chart import Chart
+from torchcream.model.pairs import Pairs
+
+# An array that is thinner than this many wavelengths cannot tell its two sides apart.
+_FLAT_WAVELENGTHS = 0.05
+
+
+def _frame(centred_m: np.ndarray, wavelength_m: float) -> tuple[np.ndarray, int]:
+    """Orthonormal rows that span the array and then face forwards, and how many of them span it."""
+    principal = np.linalg.eigh(centred_m.T @ centred_m)[1].T[::-1]
+    extent_m = np.ptp(centred_m @ principal.T, axis=0)
+    rank = 1 + int((extent_m[1:] > min(_FLAT_WAVELENGTHS * wavelength_m, 0.05 * extent_m[0])).sum())
+    if rank == 3:
+        return np.eye(3), 3
+    # An array that lies along the coordinate axes, give or take its tolerances, keeps exactly those.
+    along = np.argsort(-np.ptp(centred_m, axis=0), kind="stable")
+    aligned = np.ptp(centred_m[:, along[rank]]) <= max(2 * extent_m[rank], 1e-9 * extent_m[0])
+    span = np.eye(3)[along[:rank]] if aligned else principal[:rank]
+    inside = span.T @ span
+    rows: list[np.ndarray] = []
+    # The front is +x; an array that contains x faces +z if it is planar, and +y if it is a line.
+    for projector, preferred, total in (
+        (inside, [0, 1, 2], rank),
+        (np.eye(3) - inside, [0, 2, 1] if rank == 2 else [0, 1, 2], 3),
+    ):
+        for vector in projector[preferred]:
+            vector = vector - sum((row @ vector) * row for row in rows)
+            if len(rows) < total and np.linalg.norm(vector) > 0.1:
+                rows.append(vector / np.linalg.norm(vector))
+    return np.array(rows), rank
+
+
+class Layout:
+    """The array's axes, beamwidths and lags."""
+
+    def __init__(self, positions_m: np.ndarray, frequencies_hz: np.ndarray, speed_mps: float) -> None:
+        self.positions_m = positions_m
+        self.frequencies_hz = frequencies_hz
+        self.wavelength_m = speed_mps / float(frequencies_hz.max())
+        """The shortest wavelength."""
+        centred_m = positions_m - positions_m.mean(0)
+        distances_m, nearest = KDTree(centred_m).query(centred_m, 2)
+        closest = int(distances_m[:, 1].argmin())
+        self.spacing_m = float(distances_m[closest, 1])
+        """The smallest distance between two elements."""
+        if self.spacing_m == 0:
+            first, second = sorted(nearest[closest])
+            raise CaptureError(f"positions_m puts elements {first} and {second} in the same place")
+        self.frame, self.rank = _frame(centred_m, self.wavelength_m)
+        self.local_m = centred_m @ self.frame[: self.rank].T
+        self._check_units(float(np.median(distances_m[:, 1])), speed_mps)
+        # √12·σ is the length of a uniform array with the same main lobe.
+        widths = self.wavelength_m / (np.sqrt(12) * self.local_m.std(0))
+        self.beamwidths = np.minimum(np.full(2, widths.min()) if self.rank == 3 else widths, 1.0)
+        self.pairs = Pairs(self.local_m, self.spacing_m)
+
+    def _check_units(self, usual_spacing_m: float, speed_mps: float) -> None:
+        aperture = np.ptp(self.local_m, axis=0).max() / self.wavelength_m
+        spacing = usual_spacing_m / self.wavelength_m
+        if spacing > 20:
+            found = f"neighbouring elements are {spacing:.3g} wavelengths apart"
+        elif aperture < 0.02 or (spacing < 2e-3 and aperture < 1):
+            found = f"the whole array is {aperture:.3g} wavelengths across"
+        else:
+            return
+        raise CaptureError(
+            f"{found} at {self.frequencies_hz.max():g} Hz and {speed_mps:g} m/s, so the units look wrong: "
+            "frequencies_hz must be in Hz and positions_m in metres, and sound needs speed_mps"
+        )
+
+    def chart(self, device: torch.device) -> Chart:
+        return Chart(self.frame, self.rank, self.beamwidths, device)
+
+    def widest_band(self, outputs: int, sources: int) -> int:
+        """The most coupling coefficients, counting the leading 1, that one capture can identify."""
+        # At broadside the response is symmetric, and so holds only N/2 different values.
+        return max(1, min(self.pairs.count, outputs - sources, (len(self.positions_m) + 1) // 2))
+
+    def check_band(self, band: int, outputs: int, sources: int) -> None:
+        require_count("the number of coupling coefficients", band)
+        widest = self.widest_band(outputs, sources)
+        if band > widest:
+            raise IdentifiabilityError(
+                f"{band} coupling coefficients are more than this array can identify: {outputs} channels "
+                f"and {sources} sources allow at most {widest}"
+            )

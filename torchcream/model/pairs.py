@@ -1,0 +1,104 @@
+"""Which element pairs share a coupling coefficient.
+
+Two pairs share one when their separation vectors agree, component by component and up to sign, in the
+elements' own frames. The elements of a ring face outwards and all others are parallel. That makes the
+matrix Toeplitz on a line, block Toeplitz on a rectangle and circulant on a circle. The classes of pairs
+are called lags, and are numbered by distance; lag 0 is the diagonal.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+# Separations agree when they differ by less than this share of the smallest spacing.
+_TOLERANCE = 0.05
+
+
+def _bin(values: np.ndarray, width: float) -> np.ndarray:
+    """Label values so that those with one label lie within `width` of the smallest among them."""
+    levels = np.unique(values)
+    starts, at = [], 0
+    while at < len(levels):
+        starts.append(levels[at])
+        at = int(np.searchsorted(levels, levels[at] + width, side="right"))
+    return np.searchsorted(starts, values, side="right") - 1
+
+
+class Pairs:
+    """The lags of an array, and the selection matrices S_l that they define (the paper's S)."""
+
+    def __init__(self, local_m: np.ndarray, spacing_m: float) -> None:
+        """`local_m` is (N, rank): centred positions along the array's own axes."""
+        self._local_m = local_m
+        self._width_m = _TOLERANCE * spacing_m
+        self._neighbours: dict[tuple[int, torch.device], Tensor] = {}
+        steps = np.diff(local_m[:, 0])
+        self.in_line = local_m.shape[1] == 1 and bool(np.ptp(steps) < self._width_m / len(local_m))
+        """Whether the elements are evenly spaced and in order, so that S_l is a pair of shifts."""
+
+    @cached_property
+    def lags(self) -> np.ndarray:
+        """(N, N) lag of each pair."""
+        count, rank = self._local_m.shape
+        if self.in_line:
+            return np.abs(np.arange(count) - np.arange(count)[:, None])
+        separation = np.abs(self._local_m - self._local_m[:, None])
+        distance = np.linalg.norm(separation, axis=-1)
+        ring = rank == 2 and count > 4 and np.ptp(np.linalg.norm(self._local_m, axis=-1)) < self._width_m
+        # A chord's radial and tangential parts follow from its length.
+        components = distance[..., None] if ring else separation
+        key = np.zeros((count, count), dtype=np.int64)
+        for component in np.moveaxis(components, -1, 0)[::-1]:
+            labels = _bin(component, self._width_m)
+            key = key * (labels.max() + 1) + labels
+        _, first, classes = np.unique(key.ravel(), return_index=True, return_inverse=True)
+        order = np.argsort(_bin(distance.ravel()[first], self._width_m / 10), kind="stable")
+        return np.argsort(order)[classes].reshape(count, count)
+
+    @property
+    def count(self) -> int:
+        return len(self._local_m) if self.in_line else int(self.lags.max()) + 1
+
+    def matrix(self, coefficients: Tensor) -> Tensor:
+        """Σ c_l·S_l as (..., N, N), from (..., L) coefficients."""
+        lags = torch.as_tensor(self.lags, device=coefficients.device).clamp(max=coefficients.shape[-1])
+        return pad(coefficients, (0, 1))[..., lags]
+
+    def expand(self, vectors: Tensor, band: int) -> Tensor:
+        """S_l·x for l < band, as (..., L, N): the rows of the paper's T."""
+        if band == 1:
+            return vectors[..., None, :]
+        if not self.in_line:
+            return pad(vectors, (0, 1))[..., self._neighbour_table(band, vectors.device)].sum(-3)
+        shifted = pad(vectors, (band - 1, band - 1)).unfold(-1, vectors.shape[-1], 1)
+        rows = shifted[..., :band, :].flip(-2)
+        rows[..., 1:, :] += shifted[..., band:, :]
+        return rows
+
+    def couple(self, vectors: Tensor, coefficients: Tensor) -> Tensor:
+        """Σ c_l·S_l·x for (..., N) vectors and (..., L) coefficients."""
+        band, count = coefficients.shape[-1], vectors.shape[-1]
+        if not self.in_line:
+            return (coefficients[..., None, :] @ self.expand(vectors, band))[..., 0, :]
+        coupled = coefficients[..., :1] * vectors
+        for lag in range(1, band):
+            coupled[..., lag:].addcmul_(coefficients[..., lag, None], vectors[..., : count - lag])
+            coupled[..., : count - lag].addcmul_(coefficients[..., lag, None], vectors[..., lag:])
+        return coupled
+
+    def _neighbour_table(self, band: int, device: torch.device) -> Tensor:
+        """(most neighbours, L, N) element indices; N stands for none."""
+        if (band, device) not in self._neighbours:
+            count = len(self.lags)
+            row, column = np.nonzero(self.lags < band)
+            group = self.lags[row, column] * count + row
+            order = np.argsort(group, kind="stable")
+            group, column = group[order], column[order]
+            slot = np.arange(len(group)) - np.searchsorted(group, group)
+            table = np.full((slot.max() + 1, band * count), count)
+            table[slot, group] = column
+            self._neighbours[band, device] = torch.as_tensor(table.reshape(-1, band, count), device=device)
+        return self._neighbours[band, device]
