@@ -1,0 +1,1 @@
+"""Bounds, matching and error metrics."""

@@ -1,0 +1,51 @@
+"""Random numbers that depend on the seed and the trial's index alone."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcream.errors import require_count
+
+
+class Draws:
+    """One stream per trial. Generators cannot be batched, so this is the only place that visits trials singly.
+
+    Scenes are drawn on the host, and so are the same on every device. The noise is drawn where it is used.
+    """
+
+    def __init__(self, seed: int, trials: Sequence[int], device: torch.device) -> None:
+        require_count("seed", seed, 0)
+        self.device = device
+        self._streams = [np.random.default_rng([seed, trial]) for trial in trials]
+        self._noise_seeds = [int(stream.integers(2**63)) for stream in self._streams]
+
+    def uniform(self, low: float, high: float, *shape: int) -> Tensor:
+        """(B, *shape) doubles."""
+        values = np.stack([stream.uniform(low, high, shape) for stream in self._streams])
+        return torch.as_tensor(values, device=self.device)
+
+    def normal(self, *shape: int) -> Tensor:
+        """(B, *shape) circular complex normals of unit variance."""
+        values = np.stack([stream.standard_normal((*shape, 2)) for stream in self._streams])
+        return torch.view_as_complex(torch.as_tensor(values * 0.5**0.5, device=self.device))
+
+    def noise(self, trials: range, *shape: int) -> Tensor:
+        """(len(trials), *shape) complex64 normals of variance 2, for the given rows of the batch."""
+        pairs = torch.empty(len(trials), *shape, 2, dtype=torch.float32, device=self.device)
+        if pairs.is_meta:
+            return torch.view_as_complex(pairs)
+
+        def fill(row: Tensor, trial: int) -> None:
+            row.normal_(generator=torch.Generator(self.device).manual_seed(self._noise_seeds[trial]))
+
+        # A CPU generator is serial, and is most of a large trial's cost.
+        threads = torch.get_num_threads() if self.device.type == "cpu" and pairs[0].numel() > 2**17 else 1
+        if threads == 1:
+            list(map(fill, pairs, trials))
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                list(pool.map(fill, pairs, trials))
+        return torch.view_as_complex(pairs)

@@ -1,0 +1,122 @@
+"""What is in front of the array: sources, their signals and the noise level."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from torchcream._tensors import loaded, phasor, pick
+from torchcream.errors import OptionError, require_choice, require_count
+from torchcream.model.chart import Chart
+from torchcream.simulation.draws import Draws
+
+_CANDIDATES = 64
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A family of random trials; by default the paper's, with angles in ±60°.
+
+    Attributes:
+        sources: K.
+        snapshots: T.
+        snr_db: SNR at each element for an uncoupled source of 0 dB power.
+        snr_spread_db: each trial's SNR is uniform within this much either side.
+        signal: `echo` of a white probing signal, `precoded-echo` of one with rank `rf_chains`, or `passive`.
+        azimuth_range_deg, elevation_range_deg: limits of the uniform angles.
+        min_separation: least distance between sources, in direction cosines.
+        azimuth_deg, elevation_deg: K fixed angles instead of random ones.
+        first_azimuth_range_deg: other limits for the first source.
+        separation_deg: puts the second source this far in azimuth from the first.
+        powers_db: K source powers.
+        correlation: between passive sources; 1 makes them coherent.
+    """
+
+    sources: int = 2
+    snapshots: int = 100
+    snr_db: float = 10.0
+    snr_spread_db: float = 0.0
+    signal: str = "echo"
+    rf_chains: int = 8
+    azimuth_range_deg: Sequence[float] = (-60.0, 60.0)
+    elevation_range_deg: Sequence[float] = (0.0, 0.0)
+    min_separation: float = 0.04
+    azimuth_deg: Sequence[float] | None = None
+    elevation_deg: Sequence[float] | None = None
+    first_azimuth_range_deg: Sequence[float] | None = None
+    separation_deg: float | None = None
+    powers_db: Sequence[float] | None = None
+    correlation: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_count("sources", self.sources, 0)
+        require_count("snapshots", self.snapshots)
+        require_count("rf_chains", self.rf_chains)
+        require_choice("signal", self.signal, ("echo", "precoded-echo", "passive"))
+        for name in ("snr_db", "snr_spread_db", "min_separation", "correlation", "separation_deg"):
+            value = getattr(self, name)
+            if not (_is_number(value) or (value is None and name == "separation_deg")):
+                raise OptionError(f"{name} must be a finite number, not {value!r}")
+        lengths = dict.fromkeys(("azimuth_deg", "elevation_deg", "powers_db"), self.sources)
+        lengths |= dict.fromkeys(("azimuth_range_deg", "elevation_range_deg", "first_azimuth_range_deg"), 2)
+        for name, length in lengths.items():
+            values = getattr(self, name)
+            listed = isinstance(values, Sequence) and len(values) == length and all(map(_is_number, values))
+            if values is not None and not listed:
+                raise OptionError(f"{name} must be a list of {length} numbers, not {values!r}")
+        if not 0 <= self.correlation <= 1 or (self.correlation and self.signal != "passive"):
+            raise OptionError("correlation must lie between 0 and 1, and needs signal=passive")
+        if self.separation_deg is not None and self.sources < 2:
+            raise OptionError("separation_deg needs at least 2 sources")
+
+    def _directions(self, draws: Draws, chart: Chart) -> tuple[Tensor, Tensor]:
+        """(B, K) azimuths and elevations. Each source takes its first candidate that is clear of the others."""
+        shares = draws.uniform(0, 1, 2, self.sources, _CANDIDATES)
+        azimuth, elevation = _within(self.azimuth_range_deg, shares[:, 0]), _within(self.elevation_range_deg, shares[:, 1])
+        if self.first_azimuth_range_deg is not None:
+            azimuth[:, :1] = _within(self.first_azimuth_range_deg, shares[:, 0, :1])
+        for candidates, fixed in ((azimuth, self.azimuth_deg), (elevation, self.elevation_deg)):
+            if fixed is not None:
+                candidates[:] = candidates.new_tensor(fixed)[:, None]
+        chosen = azimuth.new_zeros(len(azimuth), self.sources, 2)
+        crowded = torch.zeros((), dtype=torch.bool, device=azimuth.device)
+        for source in range(self.sources):
+            if source == 1 and self.separation_deg is not None:
+                chosen[:, 1] = chosen[:, 0] + chosen.new_tensor([self.separation_deg, 0])
+                continue
+            options = torch.stack([azimuth[:, source], elevation[:, source]], -1)
+            gaps = chart.cosines(*options.unbind(-1))[:, :, None] - chart.cosines(*chosen[:, None, :source].unbind(-1))
+            clear = (gaps.norm(dim=-1) >= self.min_separation).all(-1)
+            crowded |= ~clear.any(-1).all()
+            chosen[:, source] = pick(options, clear.int().argmax(-1, keepdim=True))[:, 0]
+        if self.azimuth_deg is None and not crowded.is_meta and crowded:
+            raise OptionError(f"{self.sources} sources do not fit the angle range with min_separation={self.min_separation}")
+        return chosen[..., 0], chosen[..., 1]
+
+    def _waveforms(self, draws: Draws, response: Tensor) -> Tensor:
+        """(B, M, K, T) signals that multiply the (B, M, N, K) response."""
+        subcarriers, elements, sources = response.shape[1:]
+        amplitude = 10 ** (response.real.new_tensor(self.powers_db or [0.0] * sources) / 20)
+        reflection = math.sqrt(elements) * amplitude * phasor(draws.uniform(-math.pi, math.pi, sources))
+        if self.signal == "precoded-echo":
+            precoder = phasor(draws.uniform(-1, 1, 1, elements, self.rf_chains)) / math.sqrt(self.rf_chains)
+            signals = response.mT @ precoder @ draws.normal(subcarriers, self.rf_chains, self.snapshots)
+        elif self.signal == "echo":
+            # Dᵀ·X for white X is Gaussian with covariance Dᵀ·D*, so K rows are drawn instead of N.
+            factor = torch.linalg.cholesky_ex(loaded(response.mT @ response.conj())).L
+            signals = factor @ draws.normal(subcarriers, sources, self.snapshots)
+        else:
+            white = draws.normal(subcarriers, sources + 1, self.snapshots)
+            signals = math.sqrt(1 - self.correlation) * white[:, :, 1:] + math.sqrt(self.correlation) * white[:, :, :1]
+        return reflection[:, None, :, None] * signals
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and math.isfinite(value)
+
+
+def _within(limits: Sequence[float], shares: Tensor) -> Tensor:
+    return limits[0] + (limits[1] - limits[0]) * shares

@@ -1,0 +1,106 @@
+"""Seeded trials of a scene."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcream._tensors import Batched, chunk_length, pick
+from torchcream.errors import OptionError, require_count
+from torchcream.model.array import ArrayModel
+from torchcream.model.capture import Capture
+from torchcream.model.combiner import apply_blocks
+from torchcream.simulation.coupling import RandomCoupling
+from torchcream.simulation.draws import Draws
+from torchcream.simulation.scene import Scene
+
+
+@dataclass(frozen=True)
+class Trials(Batched):
+    """B simulated captures and the truth behind them, with sources in ascending azimuth.
+
+    Attributes:
+        snapshots: (B, M, P, T) complex.
+        azimuth_deg, elevation_deg: (B, K).
+        coupling: (B, M, K, L) complex.
+        source_covariance: (B, M, K, K) sample covariance of the signals that multiply the unit-norm steering.
+        noise_variance: (B,) at each element.
+    """
+
+    snapshots: Tensor
+    azimuth_deg: Tensor
+    elevation_deg: Tensor
+    coupling: Tensor
+    source_covariance: Tensor
+    noise_variance: Tensor
+
+    def capture(self, model: ArrayModel) -> Capture:
+        """The trials as a capture of `model`'s array, with their known directions."""
+        planar = model._layout.chart(self.snapshots.device).has_elevation
+        return Capture(
+            self.snapshots,
+            model.frequencies_hz,
+            model._nominal_positions_m,
+            None if model.combiner is None else model.combiner.matrix.detach(),
+            float(model.speed_mps),
+            self.azimuth_deg,
+            self.elevation_deg if planar else None,
+        )
+
+
+def simulate(
+    model: ArrayModel,
+    scene: Scene | None = None,
+    coupling: RandomCoupling | None = None,
+    *,
+    trials: int | Sequence[int] = 1,
+    seed: int = 0,
+    dtype: torch.dtype = torch.complex64,
+) -> Trials:
+    """Simulate Y = Wᴴ·(D·S + noise) on the model's device; by default the paper's scene and coupling.
+
+    `trials` is a count or a list of indices. A trial depends on `seed` and its index alone.
+    """
+    scene, coupling = scene or Scene(), coupling or RandomCoupling()
+    if not isinstance(trials, Sequence):
+        require_count("trials", trials)
+        trials = range(trials)
+    if not trials or min(trials) < 0:
+        raise OptionError("trials must list at least one index, and no negative one")
+    device = model.positions_m.device
+    draws = Draws(seed, trials, device)
+    chart = model._layout.chart(device)
+    azimuth_deg, elevation_deg = scene._directions(draws, chart)
+    snr_db = scene.snr_db + scene.snr_spread_db * draws.uniform(-1, 1)
+    noise_variance = 10 ** (-snr_db / 10)
+    coefficients = coupling._draw(draws, model.frequencies_hz.double(), chart.cosines(azimuth_deg, elevation_deg)[..., 0])
+    response = model.response(azimuth_deg, elevation_deg, coefficients).to(torch.complex128)
+    waveforms = scene._waveforms(draws, response)
+    snapshots = _snapshots(model, draws, response.to(dtype), waveforms.to(dtype), noise_variance)
+    order = azimuth_deg.argsort(-1)
+    waveforms = pick(waveforms, order[:, None], 2)
+    return Trials(
+        snapshots,
+        pick(azimuth_deg, order),
+        pick(elevation_deg, order),
+        pick(coefficients, order[:, None], 2),
+        waveforms @ waveforms.mH / scene.snapshots,
+        noise_variance,
+    )
+
+
+def _snapshots(model: ArrayModel, draws: Draws, response: Tensor, waveforms: Tensor, noise_variance: Tensor) -> Tensor:
+    batch, subcarriers, elements, _ = response.shape
+    count = waveforms.shape[-1]
+    blocks = None if model.combiner is None else model.combiner._blocks(model.combiner.matrix.mH).to(response.dtype)
+    deviation = (noise_variance / 2).sqrt().to(response.real.dtype)[:, None, None, None, None]
+    snapshots = response.new_empty(batch, subcarriers, model.outputs, count)
+    size = chunk_length(8 * subcarriers * elements * count, response.device, 2**24)
+    for start in range(0, batch, size):
+        rows = slice(start, start + size)
+        signals = draws.noise(range(batch)[rows], subcarriers, elements, count).to(response.dtype)
+        torch.view_as_real(signals).mul_(deviation[rows])
+        signals.flatten(0, 1).baddbmm_(response[rows].flatten(0, 1), waveforms[rows].flatten(0, 1))
+        snapshots[rows] = signals if blocks is None else apply_blocks(blocks, signals)
+    return snapshots
