@@ -1,0 +1,177 @@
+"""Algorithm 1 of the paper: peaks of the spectrum and closed-form coupling, in turn."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.utils.checkpoint import checkpoint
+
+from torchcream._tensors import inner, loaded, pending, pick, solve
+from torchcream.estimators.result import Solution, Start, widen
+from torchcream.estimators.search import Grid
+from torchcream.estimators.spectrum import climb, grid_spectrum, spectrum_slope, subcarrier_spectra
+from torchcream.estimators.subspace import Subspace
+from torchcream.model.manifold import Manifold
+
+
+def closed_form_coupling(
+    manifold: Manifold, subspace: Subspace, coordinates: Tensor, band: int, prior: Start | None = None
+) -> Tensor:
+    """(B, M, K, L) coefficients that minimise cᴴ·Σ·c with c₁ = 1, where Σ = Tᴴ·P⊥·T.
+
+    A `prior` with standard deviations adds its Gaussian penalty, against the noise that Σ carries.
+    """
+    if band == 1:
+        return subspace.basis.new_ones(*subspace.active.shape, coordinates.shape[1], 1)
+    span = manifold.span(coordinates, band)
+    inside = inner(subspace.basis, span.flatten(2, 3)).mT.unflatten(2, span.shape[2:4])
+    sigma = inner(span, span) - inner(inside, inside)
+    block, target = sigma[..., 1:, 1:], -sigma[..., 1:, 0]
+    if prior is not None and prior.coupling_std is not None and prior.azimuth_deg is not None:
+        anchors = manifold.chart.coordinates(prior.azimuth_deg, prior.elevation_deg)
+        nearest = (coordinates[:, :, None] - anchors[:, None]).norm(dim=-1).argmin(-1)[:, None]
+        mean, deviation = pick(prior.coupling, nearest, 2), pick(prior.coupling_std, nearest, 2)
+        # What the prior's own response leaves outside the subspace, per dimension, measures that noise.
+        noise = (mean.conj() * (sigma * mean[..., None, :]).sum(-1)).sum(-1, keepdim=True).real / span.shape[-1]
+        precision = noise / deviation[..., 1:].square().clamp(min=1e-24)
+        block, target = block + torch.diag_embed(precision), target + precision * mean[..., 1:]
+    rest = solve(loaded(block), target[..., None])[..., 0]
+    return pad(torch.where(subspace.active[..., None, None], rest, 0), (1, 0), value=1)
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """One iteration, for the captures `index`: the peaks, and the table entry whose coupling each used."""
+
+    index: Tensor
+    coordinates: Tensor
+    entry: Tensor
+
+
+class Alternation:
+    """One run on B captures.
+
+    Coupling is kept in a table. Entry 0 is no coupling, and each round appends K entries: first the start,
+    then each iteration's estimates. Every grid point names the entry that its sector holds.
+    """
+
+    def __init__(
+        self, manifold: Manifold, subspace: Subspace, sources: int, band: int, sectors: int | None, exact: bool, fixed: bool
+    ) -> None:
+        self.manifold, self.subspace, self.sources, self.band = manifold, subspace, sources, band
+        self.fixed = fixed
+        self.precision = 1e-11 if exact else 1e-4
+        self.grid = Grid(manifold)
+        self.sector, self.members = self.grid.sectors(sectors)
+        self.passes: list[_Pass] = []
+        self.start: Start | None = None
+
+    @torch.no_grad()
+    def run(self, start: Start | None, tolerance: float, max_iterations: int) -> Solution:
+        subspace, sources = self.subspace, self.sources
+        batch, subcarriers = subspace.active.shape
+        self.spectrum = grid_spectrum(self.grid, subspace)
+        self.entry = torch.zeros_like(self.spectrum, dtype=torch.long)
+        self.launch = self.grid.points.expand(batch, -1, -1).clone()
+        self.table = widen(subspace.basis.new_ones(batch, subcarriers, 1 + sources, 1), self.band)
+        coordinates = self.launch.new_full((batch, sources, self.launch.shape[-1]), torch.inf)
+        coupling = self.table[:, :, 1:].clone()
+        iterations = torch.zeros_like(self.entry[:, 0])
+        converged, resolved = iterations > 0, iterations > 0
+        index = pending(~converged, True)
+        if start is not None:
+            anchors = start._coordinates(self.manifold.chart)
+            anchors = self._peaks(index)[0] if anchors is None else anchors
+            self.start = Start(start.coupling, *self.manifold.chart.angles_deg(anchors), start.coupling_std)
+            self._assign(index, anchors, start.coupling, 1)
+        for iteration in range(max_iterations):
+            peaks, entry, arrived, resolved[index] = self._peaks(index)
+            self.passes.append(_Pass(index, peaks, entry))
+            solved = closed_form_coupling(self.manifold, subspace[index], peaks, self.band, self._prior(index))
+            moved = (peaks[:, :, None] - coordinates[index][:, None]).norm(dim=-1).amin(-1).sum(-1)
+            converged[index] = arrived if self.band == 1 else moved <= tolerance
+            coordinates[index], coupling[index], iterations[index] = peaks, solved, iteration + 1
+            if self.band == 1 or iteration == max_iterations - 1:
+                break
+            index = pending(~converged & subspace.active.any(1), self.fixed)
+            if len(index) == 0:
+                break
+            self._assign(index, coordinates[index], coupling[index], 1 + sources * (iteration + 1))
+        return Solution(coordinates, coupling, torch.full_like(iterations, self.band), iterations, converged, resolved)
+
+    def _prior(self, index: Tensor) -> Start | None:
+        return None if self.start is None else self.start[index]
+
+    def _peaks(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The K highest peaks in ascending azimuth, their entries, and whether they were reached and are distinct."""
+        chart = self.manifold.chart
+        cells, enough = self.grid.peaks(self.spectrum[index], self.sources)
+        entry = self.entry[index[:, None], cells]
+        coupling = self.table[index[:, None], :, entry].transpose(1, 2)
+        if not self.passes and self.start is None:
+            coupling = coupling[..., :1]
+        launch = self.launch[index[:, None], cells]
+        peaks, arrived = climb(self.manifold, self.subspace[index], launch, coupling, self.precision, self.fixed)
+        gaps = ((peaks[:, :, None] - peaks[:, None]) / chart.beamwidth).norm(dim=-1)
+        distinct = (gaps < 0.01).sum((1, 2)) == self.sources
+        order = chart.angles_deg(peaks)[0].argsort(-1)
+        return pick(peaks, order), pick(entry, order), arrived, enough & distinct
+
+    def _assign(self, index: Tensor, coordinates: Tensor, coupling: Tensor, first_entry: int) -> None:
+        """Give each estimate's sector its coupling, and bring the spectrum there up to date."""
+        if first_entry + self.sources > self.table.shape[2]:
+            self.table = pad(self.table, (0, 0, 0, self.table.shape[2]))
+        self.table[index, :, first_entry : first_entry + self.sources] = coupling
+        subspace, points, rows = self.subspace[index], self.grid.points, index[:, None]
+        home = (coordinates[:, :, None] - points).norm(dim=-1).masked_fill(~self.grid.visible, torch.inf).argmin(-1)
+        cells = self.members[self.sector[home]].flatten(1)
+        # Estimates that share a sector split it between them.
+        distance = (points[cells][:, :, None] - coordinates[:, None]).norm(dim=-1)
+        owner = distance.masked_fill(self.sector[cells][..., None] != self.sector[home][:, None], torch.inf).argmin(-1)
+        around = subcarrier_spectra(self.manifold, subspace, points[cells], pick(coupling, owner[:, None], 2), torch.float32)
+        self.spectrum[rows, cells] = around.sum(1)
+        self.entry[rows, cells] = first_entry + owner
+        self.launch[rows, cells] = points[cells]
+        # A peak can be far narrower than the grid, so the estimate stands in for its nearest point.
+        self.spectrum[rows, home] = subcarrier_spectra(self.manifold, subspace, coordinates, coupling).sum(1)
+        self.launch[rows, home] = coordinates
+
+    def attach(self, start: Start | None) -> tuple[Tensor, Tensor]:
+        """The final coordinates and coupling, with gradients.
+
+        Each peak is differentiated implicitly. The alternation stops short of its fixed point, so the
+        iterations are chained; each is recomputed in the backward pass, and only its peaks are kept.
+        """
+        batch, sources = len(self.subspace.active), self.sources
+        given = self.table[:, :, : 1 + sources]
+        if start is not None and self.start is not None:
+            given = torch.cat([given[:, :, :1], start.coupling], 2)
+            self.start = Start(start.coupling, self.start.azimuth_deg, self.start.elevation_deg, start.coupling_std)
+        latest = self.passes[0].coordinates
+        history = [latest.new_zeros(batch, 1 + sources, latest.shape[-1])]
+
+        def coupling_of(step: _Pass, anchors: Tensor) -> Tensor:
+            fresh = closed_form_coupling(self.manifold, self.subspace[step.index], anchors, self.band, self._prior(step.index))
+            fixed = pick(given[step.index], step.entry.clamp(max=sources)[:, None], 2)
+            return torch.where((step.entry > sources)[:, None, :, None], fresh, fixed)
+
+        def slope(step: _Pass, anchors: Tensor) -> Tensor:
+            return spectrum_slope(self.manifold, self.subspace[step.index], step.coordinates, coupling_of(step, anchors))
+
+        for step in self.passes:
+            anchors = pick(torch.cat(history, 1)[step.index], step.entry)
+            anchors = torch.where((step.entry > sources)[..., None], anchors, step.coordinates)
+            residual = checkpoint(slope, step, anchors, use_reentrant=False)
+            shift = solve(self._curvature(step), (residual - residual.detach())[..., None])[..., 0]
+            latest = latest.index_copy(0, step.index, step.coordinates - shift)
+            history.append(latest)
+        return latest, closed_form_coupling(self.manifold, self.subspace, latest, self.band, self.start)
+
+    def _curvature(self, step: _Pass) -> Tensor:
+        """(B, K, A, A) derivative of `spectrum_slope` at a pass's peaks."""
+        coupling = pick(self.table[step.index], step.entry[:, None], 2)
+        peaks = step.coordinates.clone().requires_grad_()
+        slope = spectrum_slope(self.manifold, self.subspace[step.index], peaks, coupling)
+        rows = [torch.autograd.grad(axis.sum(), peaks, retain_graph=True)[0] for axis in slope.unbind(-1)]
+        return loaded(torch.stack(rows, -2))

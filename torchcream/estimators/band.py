@@ -1,0 +1,56 @@
+"""How many coupling coefficients a capture supports, and whether the model then fits."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcream._tensors import Batched, diagonal, inverse
+
+# Where no band explains the data, coupling must cut the predicted variance this many times to be used.
+_REQUIRED_GAIN = 4.0
+
+
+@dataclass(frozen=True)
+class Freedom(Batched):
+    """Counts of complex values: with unit weights, noise adds 1 to the cost for each that is not fitted."""
+
+    values: Tensor
+    """(B,) left over without coupling."""
+    per_lag: Tensor
+    """(B,) coefficients that one more lag adds."""
+    noise_known: bool
+
+    def left(self, band: Tensor) -> Tensor:
+        """The expected cost for (B,) or (B, L) bands."""
+        shape = (-1, *[1] * (band.ndim - 1))
+        return (self.values.view(shape) - self.per_lag.view(shape) * (band - 1)).clamp(min=0.5)
+
+    def fits(self, cost: Tensor, band: Tensor) -> Tensor:
+        """Whether noise accounts for the (B,) cost. The margin allows for the error of the noise level itself."""
+        left = self.left(band)
+        return (cost < 1.15 * left + 6 * left.sqrt()) & self.noise_known
+
+    def penalised(self, cost: Tensor, band: Tensor) -> Tensor:
+        """The cost, plus more for each lag than fitting noise with it would gain."""
+        per_lag = self.per_lag.view(-1, *[1] * (band.ndim - 1))
+        return cost + (band - 1) * (1.25 * per_lag + 3 * per_lag.sqrt())
+
+
+def choose_band(freedom: Freedom, costs: Tensor, information: Tensor, beamwidth: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """From (B, L) costs and their information: the band to use, whether it fits, and the best one with coupling.
+
+    Among bands that explain the data, a lag must lower the cost significantly. If none does, every lag is
+    significant and most are harmful, so the band must instead earn its place by a smaller error.
+    """
+    bands = torch.arange(1, costs.shape[1] + 1, device=costs.device).expand_as(costs)
+    costs = costs.nan_to_num(torch.inf).clamp(min=0)
+    significant = freedom.penalised(costs, bands).argmin(1, keepdim=True)
+    fits = freedom.fits(costs.gather(1, significant)[:, 0], significant[:, 0] + 1)
+    variances = diagonal(inverse(information)).unflatten(-1, (-1, len(beamwidth))) / beamwidth.square()
+    # Adding a few values keeps a band that leaves almost none from looking perfect by chance.
+    left = freedom.left(bands)
+    error = (variances.abs().sum((-2, -1)) * costs / left * (1 + 8 / left)).nan_to_num(torch.inf)
+    least, coupled = error[:, 1:].min(1)
+    earned = torch.where(_REQUIRED_GAIN * least < error[:, 0], coupled + 2, 1)
+    return torch.where(fits, significant[:, 0] + 1, earned), fits, coupled + 2

@@ -1,0 +1,138 @@
+"""The stages of one joint fit: start, band, descent, and a second try where the first is doubtful."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchcream._tensors import pending, power
+from torchcream.estimators.band import Freedom, choose_band
+from torchcream.estimators.eigen import orthonormal
+from torchcream.estimators.gauss_newton import Fit, Linearisation, Stopping, descend, nearest_coupling
+from torchcream.estimators.result import widen
+from torchcream.estimators.search import Grid
+from torchcream.estimators.subspace import Subspace
+from torchcream.model.manifold import Manifold
+from torchcream.model.products import rows_at
+
+_MOST_PROBES = 5
+
+
+class JointFit:
+    """Fits K sources to the captures of one subspace. `band` is the widest to try, or with `choose` off, the one."""
+
+    def __init__(
+        self, manifold: Manifold, subspace: Subspace, sources: int, band: int, choose: bool, stop: Stopping
+    ) -> None:
+        self.manifold, self.subspace, self.sources = manifold, subspace, sources
+        self.widest, self.choose, self.stop = band, choose, stop
+        self.data = subspace._weighted()
+        rank, outputs = subspace.basis.shape[-2:]
+        weights = subspace._weights()
+        # The share of each vector that is signal: it keeps noise out of the start, and lets no source dominate.
+        self.confidence = ((1 - (outputs - rank) / weights).clamp(min=0.01) / weights).sqrt()
+        used = subspace.active.sum(1).double()
+        values = used * rank * (outputs - sources) - sources * manifold.chart.axes / 2
+        self.freedom = Freedom(values, used * sources, subspace._noise_known)
+
+    def _part(self, index: Tensor) -> "JointFit":
+        return JointFit(self.manifold, self.subspace[index], self.sources, self.widest, self.choose, self.stop)
+
+    def run(self, coordinates: Tensor | None, coupling: Tensor | None) -> Fit:
+        """The best fit, from the given start or from the peaks of the summed null spectrum."""
+        grid = Grid(self.manifold)
+        if coordinates is None:
+            cells, _ = grid.peaks(grid.beam_power(self.data * self.confidence[..., None]), self.sources)
+            coordinates = grid.points[cells]
+        fit = self._fit_from(coordinates, coupling)
+        if self.sources == 1:
+            return fit
+        index = pending(~self._trusted(fit) & self.subspace.active.any(1), self.stop.fixed)
+        if len(index) == 0:
+            return fit
+        part, first = self._part(index), fit[index]
+        second = part._fit_from(part._one_by_one(grid), None)
+        better = part.freedom.penalised(second.cost, second.band) < part.freedom.penalised(first.cost, first.band) - 1
+        second = replace(second._where(better, first), iterations=first.iterations + second.iterations)
+        return fit._put(index, second)
+
+    def detected(self, fit: Fit, noise: Tensor | float = 1.0) -> Tensor:
+        """(B,) whether every source explains clearly more than a source fitted to noise would."""
+        chance = self.freedom.per_lag / self.sources * (self.subspace.basis.shape[-2] + fit.band - 1)
+        return fit.strength.amin(-1) / noise > 1.5 * chance + 6 * chance.sqrt() + 6
+
+    def _trusted(self, fit: Fit) -> Tensor:
+        return self.freedom.fits(fit.cost, fit.band) & self.detected(fit) & fit.converged
+
+    def _uncoupled(self, coordinates: Tensor, data: Tensor) -> Fit:
+        """A rough fit without coupling."""
+        ones = torch.ones_like(self.freedom.values, dtype=torch.long)
+        coupling = data.new_ones(*data.shape[:2], coordinates.shape[1], 1)
+        rough = Stopping(min(self.stop.max_iterations, 8), self.stop.fixed, beamwidths=0.03)
+        return descend(self.manifold, data, self.freedom.left(ones), coordinates, coupling, ones, rough)
+
+    def _one_by_one(self, grid: Grid) -> Tensor:
+        """Add the source that explains most of what the others leave, K times.
+
+        Unlike peaks of the spectrum, this finds a source that merges with another, or hides in its side lobes.
+        """
+        data = self.data * self.confidence[..., None]
+        rank = data.shape[2]
+
+        def gain(products: Tensor, norms: Tensor) -> Tensor:
+            squares = power(products)
+            return squares[:, :, :rank].sum(2) / (1.02 * norms - squares[:, :, rank:].sum(2)).clamp(min=1e-30)
+
+        coordinates = grid.points[grid.peaks(grid.beam_power(data), 1)[0]]
+        for _ in range(1, self.sources):
+            coordinates = self._uncoupled(coordinates, data).coordinates
+            taken = orthonormal(self.manifold.response(coordinates))
+            left = data - (data @ taken.mH) @ taken
+            scores = grid.scan(torch.cat([left, taken], 2), gain)
+            coordinates = torch.cat([coordinates, grid.points[grid.peaks(scores, 1)[0]]], 1)
+        return coordinates
+
+    def _fit_from(self, coordinates: Tensor, seed: Tensor | None) -> Fit:
+        plain = self._uncoupled(coordinates, self.data)
+        band, coupling = plain.band, plain.coupling
+        if self.widest == 1:
+            coordinates = plain.coordinates
+        else:
+            # Without coupling to explain the misfit, two close sources can fall onto each other.
+            gaps = (plain.coordinates[:, :, None] - plain.coordinates[:, None]) / self.manifold.chart.beamwidth
+            apart = (gaps.norm(dim=-1) < 0.02).sum((1, 2)) == self.sources
+            coordinates = torch.where(apart[:, None, None], plain.coordinates, coordinates)
+            coordinates, coupling, band = self._probe(coordinates, plain, seed)
+        if not (self.stop.fixed or band.is_meta):
+            coupling = coupling[..., : int(band.max())]
+        fit = descend(self.manifold, self.data, self.freedom.left(band), coordinates, coupling, band, self.stop)
+        return replace(fit, coupling=widen(fit.coupling, self.widest), iterations=fit.iterations + plain.iterations)
+
+    def _probe(self, coordinates: Tensor, plain: Fit, seed: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Linearise with the widest band, which predicts the cost of every narrower one, and choose."""
+        beamwidth = self.manifold.chart.beamwidth
+        coordinates, band = coordinates.clone(), torch.full_like(plain.band, self.widest)
+        uncoupled = widen(plain.coupling, self.widest)
+        coupling = uncoupled.clone()
+        seed = None if seed is None else widen(seed, self.widest)
+        finished = band < 0
+        index = pending(~finished, True)
+        for _ in range(min(_MOST_PROBES, self.stop.max_iterations)):
+            rows = rows_at(self.manifold, coordinates[index], self.widest, self.data[index])
+            nearest = nearest_coupling(rows, self.confidence[index], None if seed is None else seed[index])
+            if not self.choose:
+                return coordinates, nearest, band
+            model = Linearisation(rows, nearest)
+            costs = torch.cat([plain.cost[index, None], model.predicted[:, 1:]], 1)
+            information = torch.cat([plain.information[index, None], model.information[:, 1:]], 1)
+            band[index], fits, promising = choose_band(self.freedom[index], costs, information, beamwidth)
+            move, coupling[index] = model.step(torch.where(fits, band[index], promising), beamwidth)
+            coordinates[index] += move
+            length = (move / beamwidth).norm(dim=-1).amax(-1)
+            finished[index] = (length < 1e-4) | (fits & ((length < 0.02) | (band[index] == 1)))
+            index = pending(~finished, self.stop.fixed)
+            if len(index) == 0:
+                break
+        none = band == 1
+        coordinates = torch.where(none[:, None, None], plain.coordinates, coordinates)
+        return coordinates, torch.where(none[:, None, None, None], uncoupled, coupling), band

@@ -1,0 +1,74 @@
+"""The coarse search over a mesh of directions."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool2d, pad
+
+from torchcream._tensors import chunk_length, energy, power
+from torchcream.model.manifold import Manifold
+
+
+class Grid:
+    """G directions, a third of a beamwidth apart, that all captures of a batch share."""
+
+    def __init__(self, manifold: Manifold) -> None:
+        self._manifold = manifold
+        mesh, visible = manifold.chart.mesh(3)
+        self.shape = mesh.shape[:2]
+        self.points = mesh.flatten(0, 1)
+        """(G, A)."""
+        self.visible = visible.flatten()
+
+    def scan(self, rows: Tensor, score: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """(B, G) sum over subcarriers of a score for (B, M, R, P) rows.
+
+        `score` maps the rows' (M, B, R, G) products with the uncoupled responses, and the responses'
+        (M, 1, G) energies, to (M, B, G). It sees a part of the grid at a time.
+        """
+        manifold = self._manifold
+        batch, subcarriers, rank, _ = rows.shape
+        probes = rows.conj().transpose(0, 1).flatten(1, 2).to(torch.complex64).resolve_conj()
+        size = chunk_length(8 * subcarriers * max(len(manifold.positions_m), batch * rank), rows.device, 2**22)
+        scores = []
+        for points in self.points.split(max(size, 16)):
+            responses = manifold.mix(manifold.steering(points[None], dtype=torch.float32))[0]
+            energies = probes.real.new_ones(1, 1, 1) if manifold.plain else energy(responses)[:, None]
+            scores.append(score((probes @ responses.mT).unflatten(1, (batch, rank)), energies).sum(0))
+        return torch.cat(scores, -1).double()
+
+    def beam_power(self, rows: Tensor) -> Tensor:
+        """(B, G) power of the rows along each unit-norm response. Of a basis, M minus the summed null spectrum."""
+        return self.scan(rows, lambda products, energies: power(products).sum(2) / energies.clamp(min=1e-30))
+
+    def peaks(self, spectrum: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """(B, count) indices of the highest local maxima of a positive spectrum, and whether there are that many."""
+        spectrum = spectrum.nan_to_num(0).masked_fill(~self.visible, -1)
+        image = spectrum.unflatten(1, (1, *self.shape))
+        if self._manifold.chart.rank == 3:
+            tops = max_pool2d(pad(image, (1, 1, 0, 0), mode="circular"), 3, 1, (1, 0))
+        else:
+            tops = max_pool2d(image, 3, 1, 1)
+        # A source midway between two points makes them equal; only the first counts.
+        level = pad(image, (1, 0), value=-2)[..., :-1] == image
+        level |= pad(image, (0, 0, 1, 0), value=-2)[..., :-1, :] == image
+        is_peak = ((image == tops) & ~level).flatten(1) & self.visible
+        ranked = torch.where(is_peak, spectrum, -1 / spectrum.clamp(min=1e-30))
+        return ranked.topk(count).indices, is_peak.sum(-1) >= count
+
+    def sectors(self, count: int | None) -> tuple[Tensor, Tensor]:
+        """Each point's sector, (G,), and each sector's points, (S, C), for `count` sectors along each axis.
+
+        By default a sector is six points wide: the main lobe.
+        """
+        device = self.points.device
+        tiles = []
+        for length in self.shape:
+            width = min(length, 6) if count is None else math.ceil(length / count)
+            cells = torch.arange(math.ceil(length / width) * width, device=device).view(-1, width)
+            tiles.append((torch.arange(length, device=device) // width, cells.clamp(max=length - 1)))
+        (row_sector, rows), (column_sector, columns) = tiles
+        members = rows[:, None, :, None] * self.shape[1] + columns[None, :, None, :]
+        return (row_sector[:, None] * len(columns) + column_sector).flatten(), members.flatten(2).flatten(0, 1)

@@ -1,0 +1,114 @@
+"""The MUSIC pseudo-spectrum Σ_m 1/‖P⊥·e_m(θ)‖², and the climb to its peaks."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchcream._tensors import chunk_length, energy, inner, loaded, pending, pick, power, solve
+from torchcream.estimators.result import Estimate
+from torchcream.estimators.search import Grid
+from torchcream.estimators.subspace import Subspace
+from torchcream.model.manifold import Manifold
+
+_MOST_CLIMBS = 40
+_FIXED_CLIMBS = 6
+
+
+def grid_spectrum(grid: Grid, subspace: Subspace) -> Tensor:
+    """(B, G) spectrum without coupling."""
+    active = subspace.active.T[..., None]
+    return grid.scan(subspace.basis, lambda products, norms: active / (norms - power(products).sum(2)).clamp(1e-6 * norms))
+
+
+def subcarrier_spectra(
+    manifold: Manifold, subspace: Subspace, points: Tensor, coupling: Tensor, dtype: torch.dtype = torch.float64
+) -> Tensor:
+    """(B, M, G) terms of the spectrum at (B, G, A) points, each with its own (B, M, G, L) coupling."""
+    size = chunk_length(16 * coupling[:, :, 0, 0].numel() * manifold.outputs, manifold.device)
+    basis = subspace.basis.to(dtype.to_complex())
+    terms = []
+    for where, coefficients in zip(points.split(size, 1), coupling.split(size, 2), strict=True):
+        responses = manifold.mix(manifold.pairs.couple(manifold.steering(where, dtype=dtype), coefficients.to(basis.dtype)))
+        norms = energy(responses)
+        null = norms - power(inner(basis, responses)).sum(2)
+        terms.append(subspace.active[..., None] / null.clamp(8 * torch.finfo(dtype).eps * norms))
+    return torch.cat(terms, -1).double()
+
+
+def _local_model(manifold: Manifold, subspace: Subspace, coordinates: Tensor, coupling: Tensor) -> tuple[Tensor, ...]:
+    """Value, half the gradient and half the curvature of each subcarrier's ‖P⊥·e‖², as (B, M, K, ...)."""
+    rows = manifold.response(coordinates, coupling, slopes=True)
+    inside = inner(subspace.basis, rows.flatten(2, 3)).mT.unflatten(2, rows.shape[2:4])
+    pairs = torch.view_as_real(rows).flatten(-2)
+    whole = pairs @ pairs.mT
+    outside = whole - inner(inside, inside).real
+    norm = whole[..., 0, 0].clamp(min=1e-100)
+    value = torch.maximum(outside[..., 0, 0], 1e-15 * norm)
+    # A response that lies only partly in the subspace has a flatter null than Gauss-Newton assumes.
+    curvature = outside[..., 1:, 1:] * (1 - value / norm).clamp(min=0.02)[..., None, None]
+    return value.masked_fill(~subspace.active[..., None], 1e100), outside[..., 0, 1:], curvature
+
+
+def spectrum_slope(manifold: Manifold, subspace: Subspace, coordinates: Tensor, coupling: Tensor) -> Tensor:
+    """(B, K, A) values that vanish at the spectrum's peaks, in proportion to its gradient."""
+    value, gradient, _ = _local_model(manifold, subspace, coordinates, coupling)
+    return (gradient * (value.detach().amin(1, keepdim=True) / value).square()[..., None]).sum(1)
+
+
+def climb(
+    manifold: Manifold, subspace: Subspace, coordinates: Tensor, coupling: Tensor, tolerance: float, fixed: bool
+) -> tuple[Tensor, Tensor]:
+    """Move (B, K, A) coordinates to the nearest peaks, to `tolerance` beamwidths. Also says which captures arrived.
+
+    The peaks can be far narrower than any grid, but each denominator is smooth. So the denominators are
+    modelled as quadratics, and the peak of the model is found by reweighted least squares.
+    """
+    beamwidth = manifold.chart.beamwidth
+    best, trial = coordinates.clone(), coordinates.clone()
+    height = coordinates.new_zeros(coordinates.shape[:2])
+    arrived = torch.zeros_like(height[:, 0], dtype=torch.bool)
+    index = pending(~arrived, True)
+    for _ in range(_FIXED_CLIMBS if fixed or coordinates.is_meta else _MOST_CLIMBS):
+        here = trial[index]
+        value, gradient, curvature = _local_model(manifold, subspace[index], here, coupling[index])
+        step = torch.zeros_like(here)
+        for _ in range(5):
+            bend = (curvature * step[:, None, :, None]).sum(-1)
+            modelled = torch.maximum(value + ((2 * gradient + bend) * step[:, None]).sum(-1), 1e-2 * value)
+            weight = (modelled.amin(1, keepdim=True) / modelled).square()[..., None]
+            step = -solve(loaded((weight[..., None] * curvature).sum(1)), (weight * gradient).sum(1)).nan_to_num(0)
+            step = step * (0.3 / (step / beamwidth).norm(dim=-1, keepdim=True)).clamp(max=1)
+        reached = value.reciprocal().sum(1)
+        rose = reached >= height[index] * (1 - 1e-9 - 1e-14 * reached)
+        height[index] = torch.where(rose, reached, height[index])
+        best[index] = torch.where(rose[..., None], here, best[index])
+        trial[index] = torch.where(rose[..., None], here + step, (here + best[index]) / 2)
+        arrived[index] = (((trial[index] - here) / beamwidth).norm(dim=-1) < tolerance).all(-1)
+        index = pending(~arrived, fixed)
+        if len(index) == 0:
+            break
+    return trial, arrived
+
+
+def with_spectrum(estimate: Estimate, manifold: Manifold, subspace: Subspace) -> Estimate:
+    """`estimate` with its spectrum on a fine grid. Each source's coupling holds within its main lobe."""
+    chart = manifold.chart
+    mesh, _ = chart.mesh(max(16, 400 * float(manifold.layout.beamwidths[0])) if chart.axes == 1 else 5)
+    points = mesh.flatten(0, 1).expand(len(estimate.band), -1, -1)
+    if chart.rank == 2:
+        points = points / points.norm(dim=-1, keepdim=True).clamp(min=1)
+    found = chart.coordinates(estimate.azimuth_deg, estimate.elevation_deg).detach()
+    distance = ((points[:, :, None] - found[:, None]) / chart.beamwidth).norm(dim=-1).nan_to_num(2)
+    owner = torch.nn.functional.pad(distance, (1, 0), value=1).argmin(-1)
+    table = torch.nn.functional.pad(estimate.coupling.detach(), (0, 0, 1, 0))
+    table[:, :, 0, 0] = 1
+    spectra = subcarrier_spectra(manifold, subspace, points, pick(table, owner[:, None], 2))
+    azimuth_deg, elevation_deg = chart.angles_deg(points)
+    return replace(
+        estimate,
+        spectrum=spectra.sum(1),
+        subcarrier_spectra=spectra,
+        spectrum_azimuth_deg=azimuth_deg,
+        spectrum_elevation_deg=elevation_deg if chart.has_elevation else None,
+    )

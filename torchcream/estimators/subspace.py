@@ -1,0 +1,120 @@
+"""The whitened signal subspace of each subcarrier, and the weights that its vectors deserve."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcream._tensors import Batched, chunk_length
+from torchcream.estimators.eigen import attached_eigenpairs, exact_eigenpairs, iterated_eigenpairs
+from torchcream.model.combiner import apply_blocks
+
+# Below this size one small `eigh` is quicker than iterating.
+_SMALLEST_ITERATED = 33
+# With fewer residual values than this, a subcarrier borrows its noise level from the others.
+_LEAST_NOISE_SAMPLES = 64
+
+
+@dataclass(frozen=True)
+class Subspace(Batched):
+    """The R leading eigenvectors of B captures. Estimators that whiten alike can share one.
+
+    Attributes:
+        basis: (B, M, R, P) complex128 orthonormal rows; zero for a subcarrier without data.
+        eigenvalues: (B, M, R) descending, on an arbitrary scale for each capture.
+        noise_variance: (B, M) on the same scale.
+        active: (B, M) whether the subcarrier holds finite data that are not all zero.
+        snapshot_count: T.
+    """
+
+    basis: Tensor
+    eigenvalues: Tensor
+    noise_variance: Tensor
+    active: Tensor
+    snapshot_count: int
+    _turn: Tensor | None = None
+
+    @property
+    def _noise_known(self) -> bool:
+        """With no more snapshots than sources, nothing is left over to measure the noise by."""
+        return self.snapshot_count > self.basis.shape[-2]
+
+    def _weights(self, eigenvalues: Tensor | None = None) -> Tensor:
+        """(B, M, R) inverse variance of each vector's error per dimension.
+
+        For a strong source that is the classical T·(λ − σ²)²/(λ·σ²). The spiked covariance model extends it to
+        sources near the noise, whose sample eigenvalues are biased upwards.
+        """
+        eigenvalues = self.eigenvalues if eigenvalues is None else eigenvalues
+        rank, outputs = self.basis.shape[-2:]
+        ratio = (outputs - rank) / self.snapshot_count
+        excess = (eigenvalues / self.noise_variance[..., None] - 1 - ratio).clamp(min=2 * ratio**0.5)
+        snr = (excess + (excess.square() - 4 * ratio).clamp(min=1e-12).sqrt()) / 2
+        return self.snapshot_count * snr * (snr + ratio) / (1 + snr)
+
+    def _weighted(self, model_error: Tensor | None = None) -> Tensor:
+        """The basis scaled to errors of unit variance, if the (B,) variance `model_error` adds to the noise's."""
+
+        def scale(eigenvalues: Tensor) -> Tensor:
+            variance = 1 / self._weights(eigenvalues)
+            return (variance if model_error is None else variance + model_error[:, None, None]).rsqrt()
+
+        rows = scale(self.eigenvalues)[..., None] * self.basis
+        if self._turn is None:
+            return rows
+        # The derivative of a matrix function has divided differences, which stay finite for equal eigenvalues.
+        with torch.no_grad():
+            first, second = self.eigenvalues[..., None], self.eigenvalues[..., None, :]
+            high = (torch.maximum(first, second) * (1 + 1e-7) + 1e-100).flatten(-2)
+            low = (torch.minimum(first, second) * (1 - 1e-7)).flatten(-2)
+            slope = ((scale(high) - scale(low)) / (high - low)).view_as(self._turn)
+        return rows + (slope * self._turn).mT @ self.basis
+
+
+def whitened_chunks(snapshots: Tensor, whitener: Tensor | None) -> Iterator[Tensor]:
+    """(B, M, P, T) snapshots, whitened and scaled to about 1 so that no square overflows, a few at a time."""
+    for part in snapshots.split(chunk_length(snapshots[0].numel() * 8, snapshots.device, 27 * 2**20)):
+        sample = part.detach()[..., :: max(1, (part.shape[-1] - 1) // 2)].resolve_conj()
+        size = torch.view_as_real(sample).abs().flatten(1).amax(1).double()
+        scale = torch.where(size > 1e-300, torch.exp2(-size.log2().round()), 1)[:, None, None, None]
+        if whitener is None:
+            yield part * scale.to(part.dtype)
+        else:
+            yield apply_blocks((whitener * scale[..., None]).to(part.dtype), part)
+
+
+def signal_subspace(snapshots: Tensor, sources: int, whitener: Tensor | None, count: int, fixed: bool) -> Subspace:
+    """The subspace of (B, M, P, T) snapshots that stand for `count`. Double precision is solved exactly."""
+    return Subspace._concatenate([_subspace(data, sources, count, fixed) for data in whitened_chunks(snapshots, whitener)])
+
+
+def _subspace(data: Tensor, sources: int, count: int, fixed: bool) -> Subspace:
+    outputs, columns = data.shape[-2:]
+    rank, turn = min(sources, columns), None
+    if data.requires_grad:
+        # A NaN would reach the shared array model through the backward pass.
+        data = torch.where(data.isfinite().flatten(1).all(1)[:, None, None, None], data, 0)
+        basis, values, rest, turn = attached_eigenpairs(data, rank)
+    elif data.dtype == torch.complex128 or min(outputs, columns) < max(_SMALLEST_ITERATED, 4 * rank):
+        basis, values, rest = exact_eigenpairs(data, rank)
+        rest = rest + 0 * data.sum((-2, -1)).real
+    else:
+        basis, values, rest = iterated_eigenpairs(data, rank, fixed or data.is_meta)
+    finite = (rest + values.sum(-1)).isfinite().all(1, keepdim=True)
+    active = finite & (values[..., 0] > 1e-20 * values[..., 0].amax(1, keepdim=True))
+    values, rest = torch.where(active[..., None], values, 0) / count, torch.where(active, rest, 0)
+
+    def pooled(levels: Tensor) -> Tensor:
+        return (levels.sum(1, keepdim=True) / active.sum(1, keepdim=True).clamp(min=1)).expand_as(levels)
+
+    samples = (outputs - rank) * (count - rank)
+    if samples <= 0:
+        # Any level far below the signal weights the subcarriers by their power, as maximum likelihood does.
+        noise = 1e-6 * pooled(values[..., 0])
+    else:
+        noise = (rest if samples >= _LEAST_NOISE_SAMPLES else pooled(rest)) / samples
+    # The floor keeps the rounding errors of noise-free data from counting as misfit.
+    noise = torch.where(active, torch.maximum(noise, 1e-10 * values[..., 0] / outputs**0.5), 1)
+    basis = torch.where(active[..., None, None], basis, 0)
+    return Subspace(basis, values, noise, active, count, None if turn is None else turn / count)
