@@ -10,8 +10,6 @@ from torch import Tensor
 
 from torchcream.errors import OptionError
 
-TINY = 1e-300
-
 
 def as_tensor(values: Any, dtype: torch.dtype | None = None) -> Tensor:
     """A tensor from anything array-like, without rounding Python floats to single precision."""
@@ -87,6 +85,13 @@ def pending(mask: Tensor, fixed: bool = False) -> Tensor:
 def chunk_length(bytes_each: int, device: torch.device, cpu_bytes: int = 2**23) -> int:
     """How many items to process at once: a CPU wants them in cache, a GPU wants to be kept busy."""
     return max(1, (cpu_bytes if device.type == "cpu" else 2**30) // max(1, bytes_each))
+
+
+def empty(shape: Sequence[int], like: Tensor) -> Tensor:
+    """Room for a large result. NumPy asks the system for huge pages, which are several times quicker to first fill."""
+    if like.device.type != "cpu":
+        return like.new_empty(tuple(shape))
+    return torch.from_numpy(np.empty(shape, like.new_empty(0).numpy().dtype))
 
 
 def resolve_device(name: str | torch.device) -> torch.device:

@@ -106,8 +106,12 @@ class Alternation:
     def _peaks(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The K highest peaks in ascending azimuth, their entries, and whether they were reached and are distinct."""
         chart = self.manifold.chart
-        cells, enough = self.grid.peaks(self.spectrum[index], self.sources)
-        entry = self.entry[index[:, None], cells]
+        spectrum, entries = self.spectrum[index], self.entry[index]
+        # A source's coupling accounts for one peak. Its side lobes, which can outgrow another source, do not count.
+        tops = spectrum.new_zeros(len(index), self.table.shape[2])
+        tops.scatter_reduce_(1, entries, spectrum.masked_fill(~self.grid.visible, 0), "amax")
+        cells, enough = self.grid.peaks(spectrum, self.sources, (entries == 0) | (spectrum == tops.gather(1, entries)))
+        entry = entries.gather(1, cells)
         coupling = self.table[index[:, None], :, entry].transpose(1, 2)
         if not self.passes and self.start is None:
             coupling = coupling[..., :1]

@@ -34,7 +34,7 @@ class Freedom(Batched):
     def penalised(self, cost: Tensor, band: Tensor) -> Tensor:
         """The cost, plus more for each lag than fitting noise with it would gain."""
         per_lag = self.per_lag.view(-1, *[1] * (band.ndim - 1))
-        return cost + (band - 1) * (1.25 * per_lag + 3 * per_lag.sqrt())
+        return cost + (band - 1) * (1.05 * per_lag + 3 * per_lag.sqrt())
 
 
 def choose_band(freedom: Freedom, costs: Tensor, information: Tensor, beamwidth: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -45,8 +45,13 @@ def choose_band(freedom: Freedom, costs: Tensor, information: Tensor, beamwidth:
     """
     bands = torch.arange(1, costs.shape[1] + 1, device=costs.device).expand_as(costs)
     costs = costs.nan_to_num(torch.inf).clamp(min=0)
+    if not freedom.noise_known:
+        costs = costs * freedom.left(bands)[:, -1:] / costs[:, -1:].clamp(min=1e-100)
     significant = freedom.penalised(costs, bands).argmin(1, keepdim=True)
     fits = freedom.fits(costs.gather(1, significant)[:, 0], significant[:, 0] + 1)
+    if not freedom.noise_known:
+        # The widest band stood in for the noise. That is fair if the cost levels off, with much data to spare.
+        fits = (significant[:, 0] < costs.shape[1] - 2) & (freedom.values > 4 * costs.shape[1] * freedom.per_lag)
     variances = diagonal(inverse(information)).unflatten(-1, (-1, len(beamwidth))) / beamwidth.square()
     # Adding a few values keeps a band that leaves almost none from looking perfect by chance.
     left = freedom.left(bands)

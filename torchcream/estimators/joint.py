@@ -12,13 +12,15 @@ from torchcream.estimators.gauss_newton import Fit, Stopping, descend
 from torchcream.estimators.implicit import attach, residual_rows
 from torchcream.estimators.joint_fit import JointFit
 from torchcream.estimators.result import Estimate, Solution, Start, merge
-from torchcream.estimators.subspace import Subspace
+from torchcream.estimators.subspace import Subspace, signal_subspace
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
 
 # The widest band that is tried: seven neighbours along a line, or two in each direction of a plane.
 _WIDEST_BAND = {1: 8, 2: 9}
 _MOST_HIDDEN_SOURCES = 3
+# A smaller misfit than this is put down to the array, not to a hidden source.
+_LEAST_HIDDEN_SHARE = 0.05
 
 
 class Joint(Estimator):
@@ -83,9 +85,14 @@ class Joint(Estimator):
         """Coherent sources share an eigenvalue, so more are added where that turns a misfit into a fit."""
         estimate = super()._count_and_estimate(manifold, snapshots, count, spectrum)
         counted = estimate.sources
+        doubtful = pending(estimate.mismatch)
+        if len(doubtful) == 0:
+            return estimate
+        share = _unexplained_share(manifold, snapshots[doubtful], count, estimate[doubtful])
+        hiding = torch.zeros_like(estimate.mismatch).index_copy(0, doubtful, share > _LEAST_HIDDEN_SHARE)
         for sources in range(2, min(int(counted.max()) + _MOST_HIDDEN_SOURCES, manifold.outputs // 2, count - 1) + 1):
             missing = sources - counted
-            index = pending(estimate.mismatch & (missing > 0) & (missing <= _MOST_HIDDEN_SOURCES))
+            index = pending(hiding & estimate.mismatch & (missing > 0) & (missing <= _MOST_HIDDEN_SOURCES))
             if len(index) == 0 or (self.band or 1) > manifold.layout.widest_band(manifold.outputs, sources):
                 continue
             more = self._estimate(manifold, snapshots[index], sources, count, spectrum)
@@ -94,6 +101,15 @@ class Joint(Estimator):
                 kept = pending(torch.ones_like(estimate.mismatch).index_fill(0, index[better], False))
                 estimate = merge([estimate[kept], more[better]], [kept, index[better]])
         return estimate
+
+
+@torch.no_grad()
+def _unexplained_share(manifold: Manifold, snapshots: Tensor, count: int, estimate: Estimate) -> Tensor:
+    """(B,) share of the signal's power that the estimated sources leave."""
+    data = signal_subspace(snapshots, int(estimate.sources.max()), manifold.whitener, count, False)._weighted()
+    coordinates = manifold.chart.coordinates(estimate.azimuth_deg, estimate.elevation_deg).nan_to_num(0)
+    left, _ = residual_rows(manifold.response(coordinates, estimate.coupling.nan_to_num(0)), data)
+    return energy(left.flatten(1)) / energy(data.flatten(1))
 
 
 def _model_error(problem: JointFit, fit: Fit, misfit: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
-"""The stages of one joint fit: start, band, descent, and a second try where the first is doubtful."""
+"""The stages of one joint fit: start, band, descent, and other starts where the first is doubtful."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -9,6 +10,7 @@ from torchcream._tensors import pending, power
 from torchcream.estimators.band import Freedom, choose_band
 from torchcream.estimators.eigen import orthonormal
 from torchcream.estimators.gauss_newton import Fit, Linearisation, Stopping, descend, nearest_coupling
+from torchcream.estimators.pursuit import pursue
 from torchcream.estimators.result import widen
 from torchcream.estimators.search import Grid
 from torchcream.estimators.subspace import Subspace
@@ -16,6 +18,10 @@ from torchcream.model.manifold import Manifold
 from torchcream.model.products import rows_at
 
 _MOST_PROBES = 5
+# A start gets this many steps to prove itself; only the best one is followed to the end.
+_TRIAL_ITERATIONS = 10
+_QUICK_ITERATIONS = 6
+_PURSUIT_BAND = 6
 
 
 class JointFit:
@@ -45,16 +51,33 @@ class JointFit:
             cells, _ = grid.peaks(grid.beam_power(self.data * self.confidence[..., None]), self.sources)
             coordinates = grid.points[cells]
         fit = self._fit_from(coordinates, coupling)
-        if self.sources == 1:
-            return fit
-        index = pending(~self._trusted(fit) & self.subspace.active.any(1), self.stop.fixed)
+        if self.sources > 1:
+            fit = self._retry(fit, ~self._trusted(fit), lambda part, _: part._fit_from(part._one_by_one(grid), None))
+        if self.widest > 1:
+            fit = self._retry(fit, ~self._trusted(fit), JointFit._pursue)
+            # A band that was chosen far from the solution is often too wide.
+            doubtful = self.freedom.fits(fit.cost, fit.band) & (fit.iterations > _QUICK_ITERATIONS) & self.choose
+            fit = self._retry(fit, doubtful, lambda part, old: part._fit_from(old.coordinates, None, anchored=True))
+        return self._retry(fit, ~fit.converged, JointFit._finish, margin=torch.inf)
+
+    def _retry(self, fit: Fit, wanted: Tensor, attempt: Callable[["JointFit", Fit], Fit], margin: float = -1) -> Fit:
+        """Make another `attempt` at the `wanted` captures, and keep it where it is better."""
+        index = pending(wanted & self.subspace.active.any(1), self.stop.fixed)
         if len(index) == 0:
             return fit
-        part, first = self._part(index), fit[index]
-        second = part._fit_from(part._one_by_one(grid), None)
-        better = part.freedom.penalised(second.cost, second.band) < part.freedom.penalised(first.cost, first.band) - 1
-        second = replace(second._where(better, first), iterations=first.iterations + second.iterations)
-        return fit._put(index, second)
+        part, old = self._part(index), fit[index]
+        new = attempt(part, old)
+        better = part.freedom.penalised(new.cost, new.band) < part.freedom.penalised(old.cost, old.band) + margin
+        return fit._put(index, replace(new._where(better & wanted[index], old), iterations=old.iterations + new.iterations))
+
+    def _finish(self, fit: Fit) -> Fit:
+        return self._descend(fit.coordinates, fit.coupling, fit.band, self.stop)
+
+    def _descend(self, coordinates: Tensor, coupling: Tensor, band: Tensor, stop: Stopping) -> Fit:
+        if not (stop.fixed or band.is_meta):
+            coupling = coupling[..., : int(band.max())]
+        fit = descend(self.manifold, self.data, self.freedom.left(band), coordinates, coupling, band, stop)
+        return replace(fit, coupling=widen(fit.coupling, self.widest))
 
     def detected(self, fit: Fit, noise: Tensor | float = 1.0) -> Tensor:
         """(B,) whether every source explains clearly more than a source fitted to noise would."""
@@ -62,7 +85,7 @@ class JointFit:
         return fit.strength.amin(-1) / noise > 1.5 * chance + 6 * chance.sqrt() + 6
 
     def _trusted(self, fit: Fit) -> Tensor:
-        return self.freedom.fits(fit.cost, fit.band) & self.detected(fit) & fit.converged
+        return self.freedom.fits(fit.cost, fit.band) & self.detected(fit)
 
     def _uncoupled(self, coordinates: Tensor, data: Tensor) -> Fit:
         """A rough fit without coupling."""
@@ -92,7 +115,14 @@ class JointFit:
             coordinates = torch.cat([coordinates, grid.points[grid.peaks(scores, 1)[0]]], 1)
         return coordinates
 
-    def _fit_from(self, coordinates: Tensor, seed: Tensor | None) -> Fit:
+    def _pursue(self, old: Fit) -> Fit:
+        data = self.data * self.confidence[..., None]
+        new = self._fit_from(pursue(self.manifold, data, self.sources, min(self.widest, _PURSUIT_BAND)), None, anchored=True)
+        # So free a search can find anything in data that no band explains.
+        return replace(new, cost=new.cost.masked_fill(~self.freedom.fits(new.cost, new.band), torch.inf))
+
+    def _fit_from(self, coordinates: Tensor, seed: Tensor | None, anchored: bool = False) -> Fit:
+        """Choose the band and descend a little. Unless `anchored`, first move to the best fit without coupling."""
         plain = self._uncoupled(coordinates, self.data)
         band, coupling = plain.band, plain.coupling
         if self.widest == 1:
@@ -101,12 +131,11 @@ class JointFit:
             # Without coupling to explain the misfit, two close sources can fall onto each other.
             gaps = (plain.coordinates[:, :, None] - plain.coordinates[:, None]) / self.manifold.chart.beamwidth
             apart = (gaps.norm(dim=-1) < 0.02).sum((1, 2)) == self.sources
-            coordinates = torch.where(apart[:, None, None], plain.coordinates, coordinates)
+            coordinates = torch.where(apart[:, None, None] & (not anchored), plain.coordinates, coordinates)
             coordinates, coupling, band = self._probe(coordinates, plain, seed)
-        if not (self.stop.fixed or band.is_meta):
-            coupling = coupling[..., : int(band.max())]
-        fit = descend(self.manifold, self.data, self.freedom.left(band), coordinates, coupling, band, self.stop)
-        return replace(fit, coupling=widen(fit.coupling, self.widest), iterations=fit.iterations + plain.iterations)
+        brief = replace(self.stop, max_iterations=min(self.stop.max_iterations, _TRIAL_ITERATIONS))
+        fit = self._descend(coordinates, coupling, band, brief)
+        return replace(fit, iterations=fit.iterations + plain.iterations)
 
     def _probe(self, coordinates: Tensor, plain: Fit, seed: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """Linearise with the widest band, which predicts the cost of every narrower one, and choose."""

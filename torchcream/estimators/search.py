@@ -43,7 +43,7 @@ class Grid:
         """(B, G) power of the rows along each unit-norm response. Of a basis, M minus the summed null spectrum."""
         return self.scan(rows, lambda products, energies: power(products).sum(2) / energies.clamp(min=1e-30))
 
-    def peaks(self, spectrum: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    def peaks(self, spectrum: Tensor, count: int, allowed: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """(B, count) indices of the highest local maxima of a positive spectrum, and whether there are that many."""
         spectrum = spectrum.nan_to_num(0).masked_fill(~self.visible, -1)
         image = spectrum.unflatten(1, (1, *self.shape))
@@ -54,7 +54,7 @@ class Grid:
         # A source midway between two points makes them equal; only the first counts.
         level = pad(image, (1, 0), value=-2)[..., :-1] == image
         level |= pad(image, (0, 0, 1, 0), value=-2)[..., :-1, :] == image
-        is_peak = ((image == tops) & ~level).flatten(1) & self.visible
+        is_peak = ((image == tops) & ~level).flatten(1) & (self.visible if allowed is None else allowed & self.visible)
         ranked = torch.where(is_peak, spectrum, -1 / spectrum.clamp(min=1e-30))
         return ranked.topk(count).indices, is_peak.sum(-1) >= count
 

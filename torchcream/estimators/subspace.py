@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcream._tensors import Batched, chunk_length
+from torchcream._tensors import Batched, chunk_length, empty
 from torchcream.estimators.eigen import attached_eigenpairs, exact_eigenpairs, iterated_eigenpairs
 from torchcream.model.combiner import apply_blocks
 
@@ -73,15 +73,22 @@ class Subspace(Batched):
 
 
 def whitened_chunks(snapshots: Tensor, whitener: Tensor | None) -> Iterator[Tensor]:
-    """(B, M, P, T) snapshots, whitened and scaled to about 1 so that no square overflows, a few at a time."""
-    for part in snapshots.split(chunk_length(snapshots[0].numel() * 8, snapshots.device, 27 * 2**20)):
-        sample = part.detach()[..., :: max(1, (part.shape[-1] - 1) // 2)].resolve_conj()
+    """(B, M, P, T) snapshots, whitened and scaled to about 1 so that no square overflows, a few at a time.
+
+    Each chunk overwrites the one before.
+    """
+    parts = snapshots.split(chunk_length(snapshots[0].numel() * 8, snapshots.device, 27 * 2**20))
+    tracked = torch.is_grad_enabled() and (snapshots.requires_grad or (whitener is not None and whitener.requires_grad))
+    room = None if tracked else empty(parts[0].shape, snapshots)
+    for part in parts:
+        sample = part.detach()[..., :: max(1, (part.shape[-1] - 1) // 2)].resolve_conj().contiguous()
         size = torch.view_as_real(sample).abs().flatten(1).amax(1).double()
         scale = torch.where(size > 1e-300, torch.exp2(-size.log2().round()), 1)[:, None, None, None]
+        out = None if room is None else room[: len(part)]
         if whitener is None:
-            yield part * scale.to(part.dtype)
+            yield torch.mul(part, scale.to(part.dtype), out=out)
         else:
-            yield apply_blocks((whitener * scale[..., None]).to(part.dtype), part)
+            yield apply_blocks((whitener * scale[..., None]).to(part.dtype), part, out)
 
 
 def signal_subspace(snapshots: Tensor, sources: int, whitener: Tensor | None, count: int, fixed: bool) -> Subspace:

@@ -42,9 +42,11 @@ def as_combiner(combiner: Any, elements: int) -> Tensor:
     return weights
 
 
-def apply_blocks(blocks: Tensor, values: Tensor) -> Tensor:
+def apply_blocks(blocks: Tensor, values: Tensor, out: Tensor | None = None) -> Tensor:
     """A block-diagonal matrix, given as (..., J, rows, columns), times (..., J·columns, T)."""
-    return (blocks @ values.unflatten(-2, (blocks.shape[-3], -1))).flatten(-3, -2)
+    split = (blocks.shape[-3], -1)
+    out = None if out is None else out.unflatten(-2, split)
+    return torch.matmul(blocks, values.unflatten(-2, split), out=out).flatten(-3, -2)
 
 
 class Combiner(nn.Module):

@@ -3,6 +3,7 @@
 Vectors are rows here, so that the element axis is last and contiguous.
 """
 
+import copy
 import math
 from functools import cached_property
 
@@ -40,6 +41,16 @@ class Manifold:
             self._sector_edges_deg = model.calibration.sector_edges_deg
             if matrix is not None:
                 self.mixing = matrix if self.mixing is None else self.mixing @ matrix
+
+    def every(self, step: int) -> "Manifold":
+        """The same manifold at every `step`-th subcarrier."""
+        part = copy.copy(self)
+        part.wavenumbers = self.wavenumbers[::step]
+        if self.mixing is not None and self.mixing.ndim == 3:
+            part.mixing = self.mixing[::step]
+        if self._sectors is not None:
+            part._sectors = self._sectors[::step]
+        return part
 
     @property
     def plain(self) -> bool:

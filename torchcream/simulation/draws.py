@@ -32,20 +32,19 @@ class Draws:
         values = np.stack([stream.standard_normal((*shape, 2)) for stream in self._streams])
         return torch.view_as_complex(torch.as_tensor(values * 0.5**0.5, device=self.device))
 
-    def noise(self, trials: range, *shape: int) -> Tensor:
-        """(len(trials), *shape) complex64 normals of variance 2, for the given rows of the batch."""
-        pairs = torch.empty(len(trials), *shape, 2, dtype=torch.float32, device=self.device)
-        if pairs.is_meta:
-            return torch.view_as_complex(pairs)
+    def fill_noise(self, out: Tensor, rows: slice, deviation: Tensor) -> None:
+        """Fill complex64 `out` with noise for those rows of the batch; `deviation` is that of each real part."""
+        if out.is_meta:
+            return
 
-        def fill(row: Tensor, trial: int) -> None:
-            row.normal_(generator=torch.Generator(self.device).manual_seed(self._noise_seeds[trial]))
+        def fill(row: Tensor, seed: int, size: float) -> None:
+            row.normal_(0, size, generator=torch.Generator(self.device).manual_seed(seed))
 
+        jobs = (torch.view_as_real(out), self._noise_seeds[rows], deviation.tolist())
         # A CPU generator is serial, and is most of a large trial's cost.
-        threads = torch.get_num_threads() if self.device.type == "cpu" and pairs[0].numel() > 2**17 else 1
+        threads = torch.get_num_threads() if self.device.type == "cpu" and out[0].numel() > 2**16 else 1
         if threads == 1:
-            list(map(fill, pairs, trials))
+            list(map(fill, *jobs))
         else:
             with ThreadPoolExecutor(threads) as pool:
-                list(pool.map(fill, pairs, trials))
-        return torch.view_as_complex(pairs)
+                list(pool.map(fill, *jobs))

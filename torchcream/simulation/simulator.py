@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcream._tensors import Batched, chunk_length, pick
+from torchcream._tensors import Batched, chunk_length, empty, pick
 from torchcream.errors import OptionError, require_count
 from torchcream.model.array import ArrayModel
 from torchcream.model.capture import Capture
@@ -49,6 +49,7 @@ class Trials(Batched):
         )
 
 
+@torch.no_grad()
 def simulate(
     model: ArrayModel,
     scene: Scene | None = None,
@@ -94,13 +95,18 @@ def _snapshots(model: ArrayModel, draws: Draws, response: Tensor, waveforms: Ten
     batch, subcarriers, elements, _ = response.shape
     count = waveforms.shape[-1]
     blocks = None if model.combiner is None else model.combiner._blocks(model.combiner.matrix.mH).to(response.dtype)
-    deviation = (noise_variance / 2).sqrt().to(response.real.dtype)[:, None, None, None, None]
-    snapshots = response.new_empty(batch, subcarriers, model.outputs, count)
-    size = chunk_length(8 * subcarriers * elements * count, response.device, 2**24)
+    deviation = (noise_variance / 2).sqrt()
+    snapshots = empty((batch, subcarriers, model.outputs, count), response)
+    size = chunk_length(8 * subcarriers * elements * count, response.device, 27 * 2**20)
+    room = empty((min(size, batch), subcarriers, elements, count), response.new_empty(0, dtype=torch.complex64))
     for start in range(0, batch, size):
         rows = slice(start, start + size)
-        signals = draws.noise(range(batch)[rows], subcarriers, elements, count).to(response.dtype)
-        torch.view_as_real(signals).mul_(deviation[rows])
+        noise = room[: len(snapshots[rows])]
+        draws.fill_noise(noise, rows, deviation[rows])
+        signals = noise.to(response.dtype)
         signals.flatten(0, 1).baddbmm_(response[rows].flatten(0, 1), waveforms[rows].flatten(0, 1))
-        snapshots[rows] = signals if blocks is None else apply_blocks(blocks, signals)
+        if blocks is None:
+            snapshots[rows] = signals
+        else:
+            apply_blocks(blocks, signals, snapshots[rows])
     return snapshots
