@@ -1,1 +1,93 @@
+"""Wideband direction finding with beam-split and mutual-coupling calibration.
+
+Names load on first use, so that the command line can answer `--help` without importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 __version__ = "0.1.0"
+
+_EXPORTS = {
+    "api": ["estimate"],
+    "calibration.calibrate": ["calibrate"],
+    "calibration.fit": ["CalibrationFit"],
+    "calibration.measured": ["calibration_from_impedance", "calibration_from_responses"],
+    "errors": [
+        "CalibrationError",
+        "CaptureError",
+        "FileError",
+        "IdentifiabilityError",
+        "OptionError",
+        "TorchcreamError",
+        "TorchcreamWarning",
+    ],
+    "estimators.joint": ["Joint"],
+    "estimators.music": ["CreamMusic"],
+    "estimators.result": ["Estimate", "Start"],
+    "io.calibrations": ["load_calibration", "save_calibration"],
+    "io.captures": ["load_capture", "save_capture"],
+    "io.touchstone": ["load_touchstone"],
+    "learned.estimators": ["Learned", "WarmStart"],
+    "model.ambiguity": ["ambiguities"],
+    "model.array": ["ArrayModel"],
+    "model.calibration": ["Calibration"],
+    "model.capture": ["Capture"],
+    "performance.bounds": ["cramer_rao_bound"],
+    "performance.metrics": ["azimuth_errors_deg", "match_sources", "response_error"],
+    "simulation.arrays": ["make_array"],
+    "simulation.coupling": ["RandomCoupling"],
+    "simulation.scene": ["Scene"],
+    "simulation.simulator": ["simulate"],
+}
+_MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_MODULES)
+
+if TYPE_CHECKING:
+    from torchcream.api import estimate as estimate
+    from torchcream.calibration.calibrate import calibrate as calibrate
+    from torchcream.calibration.fit import CalibrationFit as CalibrationFit
+    from torchcream.calibration.measured import (
+        calibration_from_impedance as calibration_from_impedance,
+        calibration_from_responses as calibration_from_responses,
+    )
+    from torchcream.errors import (
+        CalibrationError as CalibrationError,
+        CaptureError as CaptureError,
+        FileError as FileError,
+        IdentifiabilityError as IdentifiabilityError,
+        OptionError as OptionError,
+        TorchcreamError as TorchcreamError,
+        TorchcreamWarning as TorchcreamWarning,
+    )
+    from torchcream.estimators.joint import Joint as Joint
+    from torchcream.estimators.music import CreamMusic as CreamMusic
+    from torchcream.estimators.result import Estimate as Estimate, Start as Start
+    from torchcream.io.calibrations import load_calibration as load_calibration, save_calibration as save_calibration
+    from torchcream.io.captures import load_capture as load_capture, save_capture as save_capture
+    from torchcream.io.touchstone import load_touchstone as load_touchstone
+    from torchcream.learned.estimators import Learned as Learned, WarmStart as WarmStart
+    from torchcream.model.ambiguity import ambiguities as ambiguities
+    from torchcream.model.array import ArrayModel as ArrayModel
+    from torchcream.model.calibration import Calibration as Calibration
+    from torchcream.model.capture import Capture as Capture
+    from torchcream.performance.bounds import cramer_rao_bound as cramer_rao_bound
+    from torchcream.performance.metrics import (
+        azimuth_errors_deg as azimuth_errors_deg,
+        match_sources as match_sources,
+        response_error as response_error,
+    )
+    from torchcream.simulation.arrays import make_array as make_array
+    from torchcream.simulation.coupling import RandomCoupling as RandomCoupling
+    from torchcream.simulation.scene import Scene as Scene
+    from torchcream.simulation.simulator import simulate as simulate
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'torchcream' has no attribute {name!r}")
+    return getattr(import_module(f"torchcream.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -49,6 +49,11 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
         raise FileError(f"cannot read {path} as {kind}: {cause}") from error
     except Exception as error:
         raise FileError(f"cannot read {path} as {kind}: it is truncated or damaged ({error})") from error
+
+
+def refuse_overwriting(output: PathLike, inputs: Iterable[PathLike]) -> None:
+    if any(Path(output).exists() and Path(path).exists() and Path(output).samefile(path) for path in inputs):
+        raise FileError(f"{output} is also an input; choose another name for the output")
 
 
 def require_version(path: PathLike, found: int, newest: int) -> None:

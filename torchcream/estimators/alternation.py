@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
-from torchcream._tensors import inner, loaded, pending, pick, solve
+from torchcream._tensors import inner, loaded, pending, pick, power, solve
 from torchcream.estimators.result import Solution, Start, widen
 from torchcream.estimators.search import Grid
 from torchcream.estimators.spectrum import climb, grid_spectrum, spectrum_slope, subcarrier_spectra
@@ -26,16 +26,22 @@ def closed_form_coupling(
         return subspace.basis.new_ones(*subspace.active.shape, coordinates.shape[1], 1)
     span = manifold.span(coordinates, band)
     inside = inner(subspace.basis, span.flatten(2, 3)).mT.unflatten(2, span.shape[2:4])
-    sigma = inner(span, span) - inner(inside, inside)
-    block, target = sigma[..., 1:, 1:], -sigma[..., 1:, 0]
+    gram = inner(span, span)
+    sigma, pull = gram - inner(inside, inside), 0 * gram[..., 0]
     if prior is not None and prior.coupling_std is not None and prior.azimuth_deg is not None:
         anchors = manifold.chart.coordinates(prior.azimuth_deg, prior.elevation_deg)
         nearest = (coordinates[:, :, None] - anchors[:, None]).norm(dim=-1).argmin(-1)[:, None]
         mean, deviation = pick(prior.coupling, nearest, 2), pick(prior.coupling_std, nearest, 2)
-        # What the prior's own response leaves outside the subspace, per dimension, measures that noise.
-        noise = (mean.conj() * (sigma * mean[..., None, :]).sum(-1)).sum(-1, keepdim=True).real / span.shape[-1]
-        precision = noise / deviation[..., 1:].square().clamp(min=1e-24)
-        block, target = block + torch.diag_embed(precision), target + precision * mean[..., 1:]
+        # Noise leaves a share of even the best response outside the subspace. Left in Σ, that share pays for
+        # shrinking the response, and at low SNR it would outweigh any prior.
+        overlap = inside.mT @ solve(loaded(gram, 1e-10), inside.conj())
+        share = 1 - torch.linalg.eigvalsh(overlap.nan_to_num(0))[..., -1:, None]
+        # Noise turns each signal vector by a known variance per dimension, and the response along with it.
+        along = power((mean[..., None] * inside).sum(-2))
+        noise = (along / subspace._weights()[:, :, None]).sum(-1, keepdim=True)
+        precision = noise / deviation.square().clamp(min=1e-24)
+        sigma, pull = sigma - share * gram + torch.diag_embed(precision), precision * mean
+    block, target = sigma[..., 1:, 1:], pull[..., 1:] - sigma[..., 1:, 0]
     rest = solve(loaded(block), target[..., None])[..., 0]
     return pad(torch.where(subspace.active[..., None, None], rest, 0), (1, 0), value=1)
 
@@ -57,12 +63,19 @@ class Alternation:
     """
 
     def __init__(
-        self, manifold: Manifold, subspace: Subspace, sources: int, band: int, sectors: int | None, exact: bool, fixed: bool
+        self,
+        manifold: Manifold,
+        subspace: Subspace,
+        sources: int,
+        band: int,
+        sectors: int | None,
+        exact: bool,
+        fixed: bool,
     ) -> None:
         self.manifold, self.subspace, self.sources, self.band = manifold, subspace, sources, band
         self.fixed = fixed
         self.precision = 1e-11 if exact else 1e-4
-        self.grid = Grid(manifold)
+        self.grid = Grid(manifold, fine=True)
         self.sector, self.members = self.grid.sectors(sectors)
         self.passes: list[_Pass] = []
         self.start: Start | None = None
@@ -71,6 +84,8 @@ class Alternation:
     def run(self, start: Start | None, tolerance: float, max_iterations: int) -> Solution:
         subspace, sources = self.subspace, self.sources
         batch, subcarriers = subspace.active.shape
+        # Unscaled, the spectrum trusts weak responses most, which would undo what a prior gains at low SNR.
+        self.unit = start is not None and start.coupling_std is not None
         self.spectrum = grid_spectrum(self.grid, subspace)
         self.entry = torch.zeros_like(self.spectrum, dtype=torch.long)
         self.launch = self.grid.points.expand(batch, -1, -1).clone()
@@ -116,7 +131,9 @@ class Alternation:
         if not self.passes and self.start is None:
             coupling = coupling[..., :1]
         launch = self.launch[index[:, None], cells]
-        peaks, arrived = climb(self.manifold, self.subspace[index], launch, coupling, self.precision, self.fixed)
+        peaks, arrived = climb(
+            self.manifold, self.subspace[index], launch, coupling, self.unit, self.precision, self.fixed
+        )
         gaps = ((peaks[:, :, None] - peaks[:, None]) / chart.beamwidth).norm(dim=-1)
         distinct = (gaps < 0.01).sum((1, 2)) == self.sources
         order = chart.angles_deg(peaks)[0].argsort(-1)
@@ -133,12 +150,14 @@ class Alternation:
         # Estimates that share a sector split it between them.
         distance = (points[cells][:, :, None] - coordinates[:, None]).norm(dim=-1)
         owner = distance.masked_fill(self.sector[cells][..., None] != self.sector[home][:, None], torch.inf).argmin(-1)
-        around = subcarrier_spectra(self.manifold, subspace, points[cells], pick(coupling, owner[:, None], 2), torch.float32)
+        around = subcarrier_spectra(
+            self.manifold, subspace, points[cells], pick(coupling, owner[:, None], 2), self.unit, torch.float32
+        )
         self.spectrum[rows, cells] = around.sum(1)
         self.entry[rows, cells] = first_entry + owner
         self.launch[rows, cells] = points[cells]
         # A peak can be far narrower than the grid, so the estimate stands in for its nearest point.
-        self.spectrum[rows, home] = subcarrier_spectra(self.manifold, subspace, coordinates, coupling).sum(1)
+        self.spectrum[rows, home] = subcarrier_spectra(self.manifold, subspace, coordinates, coupling, self.unit).sum(1)
         self.launch[rows, home] = coordinates
 
     def attach(self, start: Start | None) -> tuple[Tensor, Tensor]:
@@ -156,12 +175,16 @@ class Alternation:
         history = [latest.new_zeros(batch, 1 + sources, latest.shape[-1])]
 
         def coupling_of(step: _Pass, anchors: Tensor) -> Tensor:
-            fresh = closed_form_coupling(self.manifold, self.subspace[step.index], anchors, self.band, self._prior(step.index))
+            fresh = closed_form_coupling(
+                self.manifold, self.subspace[step.index], anchors, self.band, self._prior(step.index)
+            )
             fixed = pick(given[step.index], step.entry.clamp(max=sources)[:, None], 2)
             return torch.where((step.entry > sources)[:, None, :, None], fresh, fixed)
 
         def slope(step: _Pass, anchors: Tensor) -> Tensor:
-            return spectrum_slope(self.manifold, self.subspace[step.index], step.coordinates, coupling_of(step, anchors))
+            return spectrum_slope(
+                self.manifold, self.subspace[step.index], step.coordinates, coupling_of(step, anchors), self.unit
+            )
 
         for step in self.passes:
             anchors = pick(torch.cat(history, 1)[step.index], step.entry)
@@ -176,6 +199,6 @@ class Alternation:
         """(B, K, A, A) derivative of `spectrum_slope` at a pass's peaks."""
         coupling = pick(self.table[step.index], step.entry[:, None], 2)
         peaks = step.coordinates.clone().requires_grad_()
-        slope = spectrum_slope(self.manifold, self.subspace[step.index], peaks, coupling)
+        slope = spectrum_slope(self.manifold, self.subspace[step.index], peaks, coupling, self.unit)
         rows = [torch.autograd.grad(axis.sum(), peaks, retain_graph=True)[0] for axis in slope.unbind(-1)]
         return loaded(torch.stack(rows, -2))

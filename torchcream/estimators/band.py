@@ -37,11 +37,14 @@ class Freedom(Batched):
         return cost + (band - 1) * (1.05 * per_lag + 3 * per_lag.sqrt())
 
 
-def choose_band(freedom: Freedom, costs: Tensor, information: Tensor, beamwidth: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def choose_band(
+    freedom: Freedom, costs: Tensor, information: Tensor, beamwidth: Tensor, calibrated: bool
+) -> tuple[Tensor, Tensor, Tensor]:
     """From (B, L) costs and their information: the band to use, whether it fits, and the best one with coupling.
 
     Among bands that explain the data, a lag must lower the cost significantly. If none does, every lag is
-    significant and most are harmful, so the band must instead earn its place by a smaller error.
+    significant and most are harmful, so the band must instead earn its place by a smaller error. So it
+    must on a `calibrated` array, where what is left is mostly the calibration's own noise.
     """
     bands = torch.arange(1, costs.shape[1] + 1, device=costs.device).expand_as(costs)
     costs = costs.nan_to_num(torch.inf).clamp(min=0)
@@ -58,4 +61,5 @@ def choose_band(freedom: Freedom, costs: Tensor, information: Tensor, beamwidth:
     error = (variances.abs().sum((-2, -1)) * costs / left * (1 + 8 / left)).nan_to_num(torch.inf)
     least, coupled = error[:, 1:].min(1)
     earned = torch.where(_REQUIRED_GAIN * least < error[:, 0], coupled + 2, 1)
-    return torch.where(fits, significant[:, 0] + 1, earned), fits, coupled + 2
+    needed = (least < error[:, 0]) | (not calibrated)
+    return torch.where(fits, torch.where(needed, significant[:, 0] + 1, 1), earned), fits, coupled + 2

@@ -72,7 +72,9 @@ class Estimator(nn.Module):
         """The signal subspace of (..., M, P, T) snapshots, with the batch flattened, to share among estimators."""
         require_count("sources", sources)
         flat, manifold = self._prepare(snapshots, sources)
-        return signal_subspace(flat, sources, manifold.whitener, snapshot_count or flat.shape[-1], self.fixed_iterations)
+        return signal_subspace(
+            flat, sources, manifold.whitener, snapshot_count or flat.shape[-1], self.fixed_iterations
+        )
 
     def _solve(
         self, manifold: Manifold, snapshots: Tensor, subspace: Subspace, sources: int, start: Start | None
@@ -125,8 +127,11 @@ class Estimator(nn.Module):
         estimate = solution.publish(self.model, manifold.chart, subspace.active.any(1))
         return with_spectrum(estimate, manifold, subspace) if spectrum else estimate
 
+    def _count(self, snapshots: Tensor, count: int) -> Tensor:
+        return count_sources(Manifold(self.model), snapshots, count)
+
     def _count_and_estimate(self, manifold: Manifold, snapshots: Tensor, count: int, spectrum: bool) -> Estimate:
-        counts = count_sources(Manifold(self.model), snapshots, count)
+        counts = self._count(snapshots, count)
         groups = {sources: (counts == sources).nonzero()[:, 0] for sources in counts.unique().tolist()}
         parts = [self._estimate(manifold, snapshots[rows], k, count, spectrum) for k, rows in groups.items()]
         return merge(parts, list(groups.values()))

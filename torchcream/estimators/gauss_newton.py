@@ -120,7 +120,13 @@ class Stopping:
 
 
 def descend(
-    manifold: Manifold, data: Tensor, freedom: Tensor, coordinates: Tensor, coupling: Tensor, band: Tensor, stop: Stopping
+    manifold: Manifold,
+    data: Tensor,
+    freedom: Tensor,
+    coordinates: Tensor,
+    coupling: Tensor,
+    band: Tensor,
+    stop: Stopping,
 ) -> Fit:
     """Minimise from the given point. `freedom` is the (B,) cost that noise alone would leave.
 
@@ -156,12 +162,18 @@ def descend(
         gain = (model.cost - predicted[index]) / noise.clamp(min=1e-100)
         settled = (squared_deviations < 0.01) & (gain < 0.005 * freedom[index] + 0.1)
         short = (move / beamwidth).norm(dim=-1).amax(-1) < stop.beamwidths
-        close = squared_deviations + model.coupling_gain / noise < stop.deviations**2 if stop.deviations < 0.1 else settled
+        close = (
+            squared_deviations + model.coupling_gain / noise < stop.deviations**2 if stop.deviations < 0.1 else settled
+        )
         information = at_band(model.information, old.band)
-        new = Fit(here, coefficients, old.band, model.cost, information, model.strength, old.iterations, settled | short)
+        new = Fit(
+            here, coefficients, old.band, model.cost, information, model.strength, old.iterations, settled | short
+        )
         best = best._put(index, new._where(fell, old))
         trial_coordinates[index] = torch.where(fell[:, None, None], here + move, (here + old.coordinates) / 2)
-        trial_coupling[index] = torch.where(fell[:, None, None, None], moved_coupling, (coefficients + old.coupling) / 2)
+        trial_coupling[index] = torch.where(
+            fell[:, None, None, None], moved_coupling, (coefficients + old.coupling) / 2
+        )
         stuck = ~fell & (((here - old.coordinates) / beamwidth).norm(dim=-1).amax(-1) < 1e-13)
         finished[index] = (fell & (close | short)) | stuck
         iterations[index] += 1

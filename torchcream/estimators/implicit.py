@@ -13,7 +13,9 @@ def residual_rows(responses: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
     return data - amplitudes.mT @ responses, amplitudes
 
 
-def attach(manifold: Manifold, data: Tensor, coordinates: Tensor, coupling: Tensor, band: Tensor) -> tuple[Tensor, Tensor]:
+def attach(
+    manifold: Manifold, data: Tensor, coordinates: Tensor, coupling: Tensor, band: Tensor
+) -> tuple[Tensor, Tensor]:
     """The same coordinates and coupling, as functions of `data` and of the array model.
 
     At a minimum the gradient g vanishes, so dx = −H⁻¹·dg. H is the exact Hessian: the Gauss-Newton matrix is
@@ -45,4 +47,6 @@ def attach(manifold: Manifold, data: Tensor, coordinates: Tensor, coupling: Tens
     follow, free = solve(block, cross), solve(block, pull[..., angles:, :])
     schur = (hessian[..., :angles, :angles] - cross.mT @ follow).sum(1)
     move = solve(loaded(schur), (pull[..., :angles, :] - cross.mT @ free).sum(1))
-    return coordinates + move.view_as(coordinates), coupling + as_coupling((free - follow @ move[:, None])[..., 0]) * used
+    return coordinates + move.view_as(coordinates), coupling + as_coupling(
+        (free - follow @ move[:, None])[..., 0]
+    ) * used

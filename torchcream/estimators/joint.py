@@ -47,8 +47,12 @@ class Joint(Estimator):
     ) -> Solution:
         stop = Stopping(self.max_iterations, self.fixed_iterations)
         with torch.no_grad():
-            problem = JointFit(manifold, subspace, sources, self._widest(manifold, subspace, sources), self.band is None, stop)
-            fit = problem.run(*((None, None) if start is None else (start._coordinates(manifold.chart), start.coupling)))
+            problem = JointFit(
+                manifold, subspace, sources, self._widest(manifold, subspace, sources), self.band is None, stop
+            )
+            fit = problem.run(
+                *((None, None) if start is None else (start._coordinates(manifold.chart), start.coupling))
+            )
             if not (stop.fixed or fit.band.is_meta):
                 fit = replace(fit, coupling=fit.coupling[..., : int(fit.band.max())])
             left = problem.freedom.left(fit.band)
@@ -65,12 +69,16 @@ class Joint(Estimator):
             fit = _polish(problem, fit, model_error, mismatch, snapshots.dtype == torch.complex128)
             noise = (fit.cost / left).clamp(min=1 if subspace._noise_known else 1e-100)
             covariance = inverse(2 * fit.information) * (noise * repeats)[:, None, None]
-            resolved = problem.detected(fit, torch.where(mismatch, 1e-3, noise)) & _separate(fit, covariance / repeats[:, None, None])
+            resolved = problem.detected(fit, torch.where(mismatch, 1e-3, noise)) & _separate(
+                fit, covariance / repeats[:, None, None]
+            )
         coordinates, coupling = fit.coordinates, fit.coupling
         if self._wants_gradients(snapshots):
             coordinates, coupling = attach(manifold, subspace._weighted(model_error), coordinates, coupling, fit.band)
         coupling = coupling / coupling[..., :1]
-        return Solution(coordinates, coupling, fit.band, fit.iterations, fit.converged, resolved, covariance, misfit, mismatch)
+        return Solution(
+            coordinates, coupling, fit.band, fit.iterations, fit.converged, resolved, covariance, misfit, mismatch
+        )
 
     def _widest(self, manifold: Manifold, subspace: Subspace, sources: int) -> int:
         layout = manifold.layout
@@ -128,9 +136,15 @@ def _polish(problem: JointFit, fit: Fit, model_error: Tensor, mismatch: Tensor, 
     if len(index) == 0:
         return fit
     old = fit[index]
-    stop = replace(problem.stop, deviations=1e-8, max_iterations=4 * problem.stop.max_iterations) if exact else problem.stop
+    stop = (
+        replace(problem.stop, deviations=1e-8, max_iterations=4 * problem.stop.max_iterations)
+        if exact
+        else problem.stop
+    )
     data = problem.subspace[index]._weighted(model_error[index])
-    new = descend(problem.manifold, data, problem.freedom[index].left(old.band), old.coordinates, old.coupling, old.band, stop)
+    new = descend(
+        problem.manifold, data, problem.freedom[index].left(old.band), old.coordinates, old.coupling, old.band, stop
+    )
     return fit._put(index, replace(new, iterations=old.iterations + new.iterations))
 
 

@@ -68,7 +68,9 @@ class JointFit:
         part, old = self._part(index), fit[index]
         new = attempt(part, old)
         better = part.freedom.penalised(new.cost, new.band) < part.freedom.penalised(old.cost, old.band) + margin
-        return fit._put(index, replace(new._where(better & wanted[index], old), iterations=old.iterations + new.iterations))
+        return fit._put(
+            index, replace(new._where(better & wanted[index], old), iterations=old.iterations + new.iterations)
+        )
 
     def _finish(self, fit: Fit) -> Fit:
         return self._descend(fit.coordinates, fit.coupling, fit.band, self.stop)
@@ -117,7 +119,9 @@ class JointFit:
 
     def _pursue(self, old: Fit) -> Fit:
         data = self.data * self.confidence[..., None]
-        new = self._fit_from(pursue(self.manifold, data, self.sources, min(self.widest, _PURSUIT_BAND)), None, anchored=True)
+        new = self._fit_from(
+            pursue(self.manifold, data, self.sources, min(self.widest, _PURSUIT_BAND)), None, anchored=True
+        )
         # So free a search can find anything in data that no band explains.
         return replace(new, cost=new.cost.masked_fill(~self.freedom.fits(new.cost, new.band), torch.inf))
 
@@ -154,7 +158,9 @@ class JointFit:
             model = Linearisation(rows, nearest)
             costs = torch.cat([plain.cost[index, None], model.predicted[:, 1:]], 1)
             information = torch.cat([plain.information[index, None], model.information[:, 1:]], 1)
-            band[index], fits, promising = choose_band(self.freedom[index], costs, information, beamwidth)
+            band[index], fits, promising = choose_band(
+                self.freedom[index], costs, information, beamwidth, self.manifold.calibrated
+            )
             move, coupling[index] = model.step(torch.where(fits, band[index], promising), beamwidth)
             coordinates[index] += move
             length = (move / beamwidth).norm(dim=-1).amax(-1)

@@ -1,5 +1,6 @@
 """The paper's four methods, which differ only in what they calibrate."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchcream.errors import IdentifiabilityError, OptionError, require_count
 from torchcream.estimators.alternation import Alternation
 from torchcream.estimators.base import Estimator
-from torchcream.estimators.result import Solution, Start
+from torchcream.estimators.result import Solution, Start, widen
 from torchcream.estimators.subspace import Subspace
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
@@ -33,6 +34,8 @@ class CreamMusic(Estimator):
         sectors: sectors along each search axis; by default each is two beamwidths wide.
         tolerance: the paper's ε, on the summed change of the direction cosines.
         max_iterations: the cap on iterations.
+        prior_std: L − 1 standard deviations of a fixed prior at zero coupling, for the closed-form step. The
+            paper has none.
         whiten: whiten the combiner's noise. The paper does not.
         fixed_iterations: always run `max_iterations`, and never wait for the device to test convergence.
     """
@@ -46,6 +49,7 @@ class CreamMusic(Estimator):
         sectors: int | None = None,
         tolerance: float = 1e-4,
         max_iterations: int = 50,
+        prior_std: Sequence[float] | None = None,
         whiten: bool = True,
         fixed_iterations: bool = False,
     ) -> None:
@@ -56,6 +60,7 @@ class CreamMusic(Estimator):
         if not (isinstance(tolerance, int | float) and tolerance >= 0):
             raise OptionError(f"tolerance must be a number of at least 0, not {tolerance!r}")
         self.beam_split, self.band, self.sectors, self.whiten = beam_split, band, sectors, whiten
+        self.prior_std = prior_std
         self.tolerance, self.max_iterations, self.fixed_iterations = tolerance, max_iterations, fixed_iterations
 
     def _solve(
@@ -67,6 +72,13 @@ class CreamMusic(Estimator):
                 f"for {sources}; the joint method does not"
             )
         band = self.band
+        if start is None and self.prior_std is not None:
+            deviation = subspace.eigenvalues.new_tensor([0, *self.prior_std]).expand(
+                *subspace.active.shape, sources, -1
+            )
+            start = Start(
+                widen(subspace.basis.new_ones(*deviation.shape[:3], 1), deviation.shape[-1]), None, None, deviation
+            )
         if start is not None:
             if band not in (None, start.coupling.shape[-1]):
                 raise OptionError(f"the start has {start.coupling.shape[-1]} coupling coefficients, and band is {band}")

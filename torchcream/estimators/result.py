@@ -31,6 +31,7 @@ class Estimate(Batched):
         resolved: (...) whether every source was found as a peak of its own.
         misfit: (...) unexplained power over what noise accounts for: about 1 where the model fits.
         mismatch: (...) whether the misfit is significant.
+        impedance: (..., M, lags) complex first row of the coupling's inverse, after a blind impedance fit.
         spectrum: (..., G) MUSIC pseudo-spectrum summed over subcarriers, on request.
         subcarrier_spectra: (..., M, G) its terms.
         spectrum_azimuth_deg, spectrum_elevation_deg: (..., G) its directions.
@@ -49,6 +50,7 @@ class Estimate(Batched):
     resolved: Tensor
     misfit: Tensor
     mismatch: Tensor
+    impedance: Tensor | None = None
     spectrum: Tensor | None = None
     subcarrier_spectra: Tensor | None = None
     spectrum_azimuth_deg: Tensor | None = None
@@ -131,7 +133,9 @@ def merge(parts: Sequence[Estimate], indices: Sequence[Tensor] | None = None) ->
 
     def padded(part: Estimate) -> Estimate:
         missing = sources - part.azimuth_deg.shape[-1]
-        changes = {name: pad(t, (0, missing), value=torch.nan) for name, t in part._tensors().items() if name in _ANGLES}
+        changes = {
+            name: pad(t, (0, missing), value=torch.nan) for name, t in part._tensors().items() if name in _ANGLES
+        }
         changes["beam_split"] = pad(part.beam_split, (0, 0, 0, missing), value=torch.nan)
         changes["coupling"] = pad(widen(part.coupling, band), (0, 0, 0, missing), value=torch.nan)
         return replace(part, **changes)

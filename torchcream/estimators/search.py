@@ -12,11 +12,16 @@ from torchcream.model.manifold import Manifold
 
 
 class Grid:
-    """G directions, a third of a beamwidth apart, that all captures of a batch share."""
+    """G directions, a third of a beamwidth apart, that all captures of a batch share.
 
-    def __init__(self, manifold: Manifold) -> None:
+    A `fine` grid is denser on small arrays, where MUSIC's peaks can lie much closer than a beamwidth.
+    """
+
+    def __init__(self, manifold: Manifold, fine: bool = False) -> None:
         self._manifold = manifold
-        mesh, visible = manifold.chart.mesh(3)
+        least = fine * (192 if manifold.chart.axes == 1 else 24)
+        self._density = max(3, least * float(manifold.layout.beamwidths.min()))
+        mesh, visible = manifold.chart.mesh(self._density)
         self.shape = mesh.shape[:2]
         self.points = mesh.flatten(0, 1)
         """(G, A)."""
@@ -61,12 +66,12 @@ class Grid:
     def sectors(self, count: int | None) -> tuple[Tensor, Tensor]:
         """Each point's sector, (G,), and each sector's points, (S, C), for `count` sectors along each axis.
 
-        By default a sector is six points wide: the main lobe.
+        By default a sector is two beamwidths wide: the main lobe.
         """
         device = self.points.device
         tiles = []
         for length in self.shape:
-            width = min(length, 6) if count is None else math.ceil(length / count)
+            width = min(length, round(2 * self._density)) if count is None else math.ceil(length / count)
             cells = torch.arange(math.ceil(length / width) * width, device=device).view(-1, width)
             tiles.append((torch.arange(length, device=device) // width, cells.clamp(max=length - 1)))
         (row_sector, rows), (column_sector, columns) = tiles

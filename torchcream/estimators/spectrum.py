@@ -1,4 +1,7 @@
-"""The MUSIC pseudo-spectrum Σ_m 1/‖P⊥·e_m(θ)‖², and the climb to its peaks."""
+"""The MUSIC pseudo-spectrum Σ_m 1/‖P⊥·e_m(θ)‖², and the climb to its peaks.
+
+The paper leaves the coupled response e as it is. With `unit`, it is scaled to unit norm.
+"""
 
 from dataclasses import replace
 
@@ -18,27 +21,44 @@ _FIXED_CLIMBS = 6
 def grid_spectrum(grid: Grid, subspace: Subspace) -> Tensor:
     """(B, G) spectrum without coupling."""
     active = subspace.active.T[..., None]
-    return grid.scan(subspace.basis, lambda products, norms: active / (norms - power(products).sum(2)).clamp(1e-6 * norms))
+    return grid.scan(
+        subspace.basis, lambda products, norms: active / (norms - power(products).sum(2)).clamp(1e-6 * norms)
+    )
 
 
 def subcarrier_spectra(
-    manifold: Manifold, subspace: Subspace, points: Tensor, coupling: Tensor, dtype: torch.dtype = torch.float64
+    manifold: Manifold,
+    subspace: Subspace,
+    points: Tensor,
+    coupling: Tensor,
+    unit: bool = False,
+    dtype: torch.dtype = torch.float64,
 ) -> Tensor:
     """(B, M, G) terms of the spectrum at (B, G, A) points, each with its own (B, M, G, L) coupling."""
     size = chunk_length(16 * coupling[:, :, 0, 0].numel() * manifold.outputs, manifold.device)
     basis = subspace.basis.to(dtype.to_complex())
     terms = []
     for where, coefficients in zip(points.split(size, 1), coupling.split(size, 2), strict=True):
-        responses = manifold.mix(manifold.pairs.couple(manifold.steering(where, dtype=dtype), coefficients.to(basis.dtype)))
+        responses = manifold.mix(
+            manifold.pairs.couple(manifold.steering(where, dtype=dtype), coefficients.to(basis.dtype))
+        )
         norms = energy(responses)
         null = norms - power(inner(basis, responses)).sum(2)
-        terms.append(subspace.active[..., None] / null.clamp(8 * torch.finfo(dtype).eps * norms))
+        terms.append(
+            subspace.active[..., None] * (norms if unit else 1) / null.clamp(8 * torch.finfo(dtype).eps * norms)
+        )
     return torch.cat(terms, -1).double()
 
 
-def _local_model(manifold: Manifold, subspace: Subspace, coordinates: Tensor, coupling: Tensor) -> tuple[Tensor, ...]:
+def _local_model(
+    manifold: Manifold, subspace: Subspace, coordinates: Tensor, coupling: Tensor, unit: bool
+) -> tuple[Tensor, ...]:
     """Value, half the gradient and half the curvature of each subcarrier's ‖P⊥·e‖², as (B, M, K, ...)."""
     rows = manifold.response(coordinates, coupling, slopes=True)
+    if unit:
+        rows = rows * energy(rows[..., :1, :]).clamp(min=1e-100).rsqrt()[..., None]
+        growth = (rows[..., 1:, :] * rows[..., :1, :].conj()).real.sum(-1, keepdim=True)
+        rows = torch.cat([rows[..., :1, :], rows[..., 1:, :] - growth * rows[..., :1, :]], -2)
     inside = inner(subspace.basis, rows.flatten(2, 3)).mT.unflatten(2, rows.shape[2:4])
     pairs = torch.view_as_real(rows).flatten(-2)
     whole = pairs @ pairs.mT
@@ -50,14 +70,20 @@ def _local_model(manifold: Manifold, subspace: Subspace, coordinates: Tensor, co
     return value.masked_fill(~subspace.active[..., None], 1e100), outside[..., 0, 1:], curvature
 
 
-def spectrum_slope(manifold: Manifold, subspace: Subspace, coordinates: Tensor, coupling: Tensor) -> Tensor:
+def spectrum_slope(manifold: Manifold, subspace: Subspace, coordinates: Tensor, coupling: Tensor, unit: bool) -> Tensor:
     """(B, K, A) values that vanish at the spectrum's peaks, in proportion to its gradient."""
-    value, gradient, _ = _local_model(manifold, subspace, coordinates, coupling)
+    value, gradient, _ = _local_model(manifold, subspace, coordinates, coupling, unit)
     return (gradient * (value.detach().amin(1, keepdim=True) / value).square()[..., None]).sum(1)
 
 
 def climb(
-    manifold: Manifold, subspace: Subspace, coordinates: Tensor, coupling: Tensor, tolerance: float, fixed: bool
+    manifold: Manifold,
+    subspace: Subspace,
+    coordinates: Tensor,
+    coupling: Tensor,
+    unit: bool,
+    tolerance: float,
+    fixed: bool,
 ) -> tuple[Tensor, Tensor]:
     """Move (B, K, A) coordinates to the nearest peaks, to `tolerance` beamwidths. Also says which captures arrived.
 
@@ -71,7 +97,7 @@ def climb(
     index = pending(~arrived, True)
     for _ in range(_FIXED_CLIMBS if fixed or coordinates.is_meta else _MOST_CLIMBS):
         here = trial[index]
-        value, gradient, curvature = _local_model(manifold, subspace[index], here, coupling[index])
+        value, gradient, curvature = _local_model(manifold, subspace[index], here, coupling[index], unit)
         step = torch.zeros_like(here)
         for _ in range(5):
             bend = (curvature * step[:, None, :, None]).sum(-1)

@@ -93,7 +93,9 @@ def whitened_chunks(snapshots: Tensor, whitener: Tensor | None) -> Iterator[Tens
 
 def signal_subspace(snapshots: Tensor, sources: int, whitener: Tensor | None, count: int, fixed: bool) -> Subspace:
     """The subspace of (B, M, P, T) snapshots that stand for `count`. Double precision is solved exactly."""
-    return Subspace._concatenate([_subspace(data, sources, count, fixed) for data in whitened_chunks(snapshots, whitener)])
+    return Subspace._concatenate(
+        [_subspace(data, sources, count, fixed) for data in whitened_chunks(snapshots, whitener)]
+    )
 
 
 def _subspace(data: Tensor, sources: int, count: int, fixed: bool) -> Subspace:

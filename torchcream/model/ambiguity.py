@@ -27,7 +27,10 @@ def grating_shifts(model: ArrayModel) -> Tensor:
     shifts = mesh.flatten(0, 1)
     size = chunk_length(8 * len(wavenumbers) * len(local_m), device)
     pattern = torch.cat(
-        [power(phasor(wavenumbers.float() * (part @ local_m.T).float()).mean(-1)).mean(0) for part in shifts.split(size)]
+        [
+            power(phasor(wavenumbers.float() * (part @ local_m.T).float()).mean(-1)).mean(0)
+            for part in shifts.split(size)
+        ]
     ).reshape(1, *mesh.shape[:2])
     tops = (pattern == torch.nn.functional.max_pool2d(pattern, 3, 1, 1)) & (pattern > 0.95 * _ALIAS_POWER)
     found = shifts[tops.flatten()]

@@ -57,7 +57,9 @@ class ArrayModel(nn.Module):
         self.to(positions.device)
 
     def _lay_out(self, *_: Any) -> None:
-        positions_m, frequencies_hz = (t.double().cpu().numpy() for t in (self._nominal_positions_m, self.frequencies_hz))
+        positions_m, frequencies_hz = (
+            t.double().cpu().numpy() for t in (self._nominal_positions_m, self.frequencies_hz)
+        )
         self._layout = Layout(positions_m.copy(), frequencies_hz.copy(), float(self.speed_mps))
         if self.calibration is not None:
             self.calibration._check(self._layout, float(self.speed_mps))

@@ -86,7 +86,9 @@ class Calibration(nn.Module):
             )
         shift_m = abs((own_m - own_m.mean(0)) - (other_m - other_m.mean(0))).max()
         if shift_m > 2e-3 * layout.wavelength_m:
-            raise CalibrationError(f"the calibration is for another geometry: positions differ by up to {shift_m:.3g} m")
+            raise CalibrationError(
+                f"the calibration is for another geometry: positions differ by up to {shift_m:.3g} m"
+            )
         if not 0.9 < speed_mps / self.speed_mps < 1.1:
             raise CalibrationError(f"the calibration is for a speed of {self.speed_mps:g} m/s, not {speed_mps:g} m/s")
         (low, high), wanted = self.band_hz, layout.frequencies_hz

@@ -1,5 +1,6 @@
 """A capture: snapshots, and the array that took them."""
 
+import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -77,6 +78,8 @@ class Capture:
 
     def model(self, calibration: Calibration | None = None) -> ArrayModel:
         """The array model, on the snapshots' device."""
+        # A copy, so that moving the model leaves the caller's calibration where it is.
+        calibration = copy.deepcopy(calibration)
         return ArrayModel(self.positions_m, self.frequencies_hz, self.combiner, self.speed_mps, calibration)
 
     def to(self, device: torch.device | str) -> Self:

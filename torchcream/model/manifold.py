@@ -35,6 +35,7 @@ class Manifold:
             self.whitener, self.mixing = model.combiner._whitening()
         elif model.combiner is not None:
             self.mixing = model.combiner.matrix.to(torch.complex128).mH
+        self.calibrated = model.calibration is not None
         self._sectors = None
         if model.calibration is not None:
             matrix, self._sectors = model.calibration(model.frequencies_hz)
@@ -92,9 +93,7 @@ class Manifold:
         mixing = self.mixing.to(rows.dtype)
         return rows @ mixing.mT if mixing.ndim == 2 else torch.einsum("bm...n,mpn->bm...p", rows, mixing)
 
-    def response(
-        self, coordinates: Tensor, coupling: Tensor | None = None, *, slopes: bool = False
-    ) -> Tensor:
+    def response(self, coordinates: Tensor, coupling: Tensor | None = None, *, slopes: bool = False) -> Tensor:
         """`steering` as observed, with (B, M, K, L) banded coupling."""
         rows = self.steering(coordinates, slopes=slopes)
         if coupling is not None and coupling.shape[-1] > 1:

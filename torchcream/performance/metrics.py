@@ -25,7 +25,9 @@ def match_sources(
 ) -> Tensor:
     """(..., K) index of the estimate that goes with each true source, for the least sum of squared angles."""
     if azimuth_deg.shape != true_azimuth_deg.shape:
-        raise OptionError(f"cannot match estimates of shape {tuple(azimuth_deg.shape)} to {tuple(true_azimuth_deg.shape)}")
+        raise OptionError(
+            f"cannot match estimates of shape {tuple(azimuth_deg.shape)} to {tuple(true_azimuth_deg.shape)}"
+        )
     if elevation_deg is None or true_elevation_deg is None:
         elevation_deg = true_elevation_deg = None
     found = unit_vectors(azimuth_deg, elevation_deg)[..., None, :, :]

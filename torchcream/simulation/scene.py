@@ -75,7 +75,10 @@ class Scene:
     def _directions(self, draws: Draws, chart: Chart) -> tuple[Tensor, Tensor]:
         """(B, K) azimuths and elevations. Each source takes its first candidate that is clear of the others."""
         shares = draws.uniform(0, 1, 2, self.sources, _CANDIDATES)
-        azimuth, elevation = _within(self.azimuth_range_deg, shares[:, 0]), _within(self.elevation_range_deg, shares[:, 1])
+        azimuth, elevation = (
+            _within(self.azimuth_range_deg, shares[:, 0]),
+            _within(self.elevation_range_deg, shares[:, 1]),
+        )
         if self.first_azimuth_range_deg is not None:
             azimuth[:, :1] = _within(self.first_azimuth_range_deg, shares[:, 0, :1])
         for candidates, fixed in ((azimuth, self.azimuth_deg), (elevation, self.elevation_deg)):
@@ -93,7 +96,9 @@ class Scene:
             crowded |= ~clear.any(-1).all()
             chosen[:, source] = pick(options, clear.int().argmax(-1, keepdim=True))[:, 0]
         if self.azimuth_deg is None and not crowded.is_meta and crowded:
-            raise OptionError(f"{self.sources} sources do not fit the angle range with min_separation={self.min_separation}")
+            raise OptionError(
+                f"{self.sources} sources do not fit the angle range with min_separation={self.min_separation}"
+            )
         return chosen[..., 0], chosen[..., 1]
 
     def _waveforms(self, draws: Draws, response: Tensor) -> Tensor:

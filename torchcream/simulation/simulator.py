@@ -75,7 +75,9 @@ def simulate(
     azimuth_deg, elevation_deg = scene._directions(draws, chart)
     snr_db = scene.snr_db + scene.snr_spread_db * draws.uniform(-1, 1)
     noise_variance = 10 ** (-snr_db / 10)
-    coefficients = coupling._draw(draws, model.frequencies_hz.double(), chart.cosines(azimuth_deg, elevation_deg)[..., 0])
+    coefficients = coupling._draw(
+        draws, model.frequencies_hz.double(), chart.cosines(azimuth_deg, elevation_deg)[..., 0]
+    )
     response = model.response(azimuth_deg, elevation_deg, coefficients).to(torch.complex128)
     waveforms = scene._waveforms(draws, response)
     snapshots = _snapshots(model, draws, response.to(dtype), waveforms.to(dtype), noise_variance)

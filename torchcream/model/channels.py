@@ -1,0 +1,50 @@
+"""Finding dead channels, and doing without them."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchcream._tensors import chunk_length, energy
+from torchcream.errors import CaptureError
+from torchcream.model.capture import Capture
+
+# A channel below this share of the upper quartile of the powers is dead. A beam can be weak by design.
+_DEAD_ELEMENT, _DEAD_OUTPUT = 1e-2, 1e-8
+_LEAST_VALUES = 16
+
+
+def dead_channels(capture: Capture) -> Tensor:
+    """(B, P) for the flattened batch. A capture that is all zero has none."""
+    snapshots = capture.snapshots.detach().reshape(-1, *capture.snapshots.shape[-3:])
+    powers = []
+    for part in snapshots.split(chunk_length(snapshots[0].nbytes, snapshots.device)):
+        power = energy(part).double().sum(1)
+        if not (power.isfinite().all() and power.amax(-1).min() > 1e-25):
+            part = part.to(torch.complex128)
+            power = energy(part / part.abs().amax((1, 2, 3), keepdim=True).clamp(min=1e-300)).sum(1)
+        powers.append(power)
+    power = torch.cat(powers)
+    reliable = capture.combiner is None and snapshots[0, :, 0].numel() >= _LEAST_VALUES
+    return power < (_DEAD_ELEMENT if reliable else _DEAD_OUTPUT) * power.quantile(0.75, -1, keepdim=True)
+
+
+def without(capture: Capture, dead: Tensor) -> Capture:
+    """The capture with the (P,) `dead` channels dropped. Their elements stay, because they still couple."""
+    if not dead.any():
+        return capture
+    if (~dead).sum() < 2:
+        raise CaptureError("all channels but one are dead")
+    combiner = capture.combiner
+    if combiner is None:
+        combiner = torch.eye(len(dead), dtype=torch.complex128, device=dead.device)
+    return replace(capture, snapshots=capture.snapshots[..., ~dead, :], combiner=combiner[:, ~dead])
+
+
+def describe(dead: Tensor) -> str:
+    numbers = ", ".join(map(str, dead.nonzero()[:, 0].tolist()))
+    return (
+        f"channel {numbers} (counting from 0) is dead"
+        if dead.sum() == 1
+        else f"channels {numbers} (counting from 0) are dead"
+    )
