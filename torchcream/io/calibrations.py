@@ -1,0 +1,61 @@
+"""Calibration files, and files of measured responses."""
+
+from typing import Any
+
+import torch
+
+from torchcream._files import PathLike, require_version
+from torchcream.errors import FileError
+from torchcream.io.axes import as_complex, as_position_rows, as_vector
+from torchcream.io.containers import kind_of, open_arrays, write_npz
+from torchcream.model.calibration import Calibration
+
+FORMAT_VERSION = 1
+_OPTIONAL = ("matrix", "sector_coupling", "sector_edges_deg", "position_offsets_m")
+
+
+def save_calibration(path: PathLike, calibration: Calibration) -> None:
+    """Write a calibration as an .npz archive of plain arrays."""
+    names = ("positions_m", "frequencies_hz", "band_hz", "speed_mps", "description", *_OPTIONAL)
+    arrays = {name: getattr(calibration, name) for name in names}
+    for name in ("matrix", "sector_coupling"):
+        if arrays[name] is not None:
+            arrays[name] = torch.view_as_complex(arrays[name])
+    write_npz(path, {"format": "torchcream calibration", "format_version": FORMAT_VERSION} | arrays)
+
+
+def load_calibration(path: PathLike) -> Calibration:
+    """Read a file from `save_calibration` or `torchcream calibrate`."""
+    with open_arrays(path) as arrays:
+        if "format" not in arrays or str(arrays.raw("format")) != "torchcream calibration":
+            raise FileError(f"{path} is not a torchcream calibration; make one with torchcream calibrate")
+        require_version(path, int(arrays.scalar("format_version")), FORMAT_VERSION)
+        low_hz, high_hz = arrays["band_hz"].tolist()
+        return Calibration(
+            arrays["positions_m"],
+            arrays["frequencies_hz"],
+            **{name: arrays[name] for name in _OPTIONAL if name in arrays},
+            band_hz=(low_hz, high_hz),
+            speed_mps=arrays.scalar("speed_mps"),
+            description=str(arrays.raw("description")),
+        )
+
+
+def read_responses(path: PathLike) -> dict[str, Any] | None:
+    """The arrays of a file that holds an (M, D, N) `response` to D directions instead of snapshots; else None."""
+    if kind_of(path) in ("WAV", "SigMF"):
+        return None
+    with open_arrays(path) as arrays:
+        if "response" not in arrays or "snapshots" in arrays:
+            return None
+        fields: dict[str, Any] = {
+            "frequencies_hz": as_vector(arrays["frequencies_hz"]),
+            "positions_m": as_position_rows(arrays["positions_m"]),
+        }
+        fields |= {
+            name: as_complex(name, arrays[name]) for name in ("response", "uncoupled_response") if name in arrays
+        }
+        fields |= {name: arrays[name].reshape(-1, 1) for name in ("azimuth_deg", "elevation_deg") if name in arrays}
+        if fields["response"].ndim != 3:
+            raise FileError(f"{path}: response must have shape (M, D, N), not {fields['response'].shape}")
+        return fields | ({"speed_mps": arrays.scalar("speed_mps")} if "speed_mps" in arrays else {})

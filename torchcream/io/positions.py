@@ -1,0 +1,96 @@
+"""Element positions from a CSV file, as people and spreadsheets write it."""
+
+import codecs
+import csv
+import math
+import re
+import unicodedata
+
+import numpy as np
+
+from torchcream._files import PathLike, reading
+from torchcream.errors import FileError
+
+_LARGEST_BYTES = 2**24
+_METRES_PER = {"": 1.0, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "μm": 1e-6}
+_HEADING = re.compile(r"(?:pos(?:ition)?s?[ _]?)?([xyz])(?:[ _/(\[]+([^\W\d]+)[)\]]?)?")
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+
+
+def read_positions(path: PathLike) -> np.ndarray:
+    """(N, 3) metres, from one element a row: y alone, or x, y and z, or the columns that a header names."""
+    rows = _rows(path)
+    if not rows:
+        raise FileError(f"{path} holds no positions")
+    first = rows[0][1]
+    if any(_NUMBER.fullmatch(cell) for cell in first):
+        if len(rows) == 1:
+            rows = [(rows[0][0], [cell]) for cell in first]
+        width = len(rows[0][1])
+        if width not in (1, 3):
+            raise FileError(f"{path} has {width} columns; give y alone, or x, y and z, or add a header such as x,y")
+        columns = {1: (0, 1.0)} if width == 1 else {axis: (axis, 1.0) for axis in range(3)}
+    else:
+        width, columns, rows = len(first), _columns(path, first), [row for row in rows[1:] if row[1] != first]
+    positions = np.zeros((len(rows), 3))
+    for position, (line, cells) in zip(positions, rows, strict=True):
+        if len(cells) > width or len(cells) <= max(column for column, _ in columns.values()):
+            raise FileError(f"{path}, line {line}: expected {width} columns, found {len(cells)}")
+        for axis, (column, metres) in columns.items():
+            if not _NUMBER.fullmatch(cells[column]) or not math.isfinite(
+                value := float(cells[column].replace(",", "."))
+            ):
+                raise FileError(f"{path}, line {line}: {cells[column]!r} is not a finite number")
+            position[axis] = value * metres
+    return positions
+
+
+def _columns(path: PathLike, headings: list[str]) -> dict[int, tuple[int, float]]:
+    """For each axis that is named, its column and its unit."""
+    columns = {}
+    for column, heading in enumerate(headings):
+        if match := _HEADING.fullmatch(heading.lower()):
+            axis, unit = "xyz".index(match[1]), match[2] or ""
+            if unit not in _METRES_PER or axis in columns:
+                raise FileError(f"{path}: cannot use the column {heading!r}; give x, y and z once, in m, cm, mm or um")
+            columns[axis] = (column, _METRES_PER[unit])
+    if not columns and [heading.lower() for heading in headings] == ["positions_m"]:
+        return {1: (0, 1.0)}
+    if not columns:
+        raise FileError(f"{path}: the header {headings!r} names none of the columns x, y and z")
+    return columns
+
+
+def _rows(path: PathLike) -> list[tuple[int, list[str]]]:
+    """The cells of each line that holds any, with its number."""
+    with reading(path, "a table of positions") as source:
+        if source.stat().st_size > _LARGEST_BYTES:
+            raise FileError(f"{path} is too large for a table of positions")
+        text = unicodedata.normalize("NFKC", _decode(source.read_bytes()))
+        text = text.translate({0x2212: "-", 0x2013: "-", 0x200B: None, 0xFEFF: None, 0x1A: None})
+        lines = [(number, line.strip(" ")) for number, line in enumerate(text.splitlines(), 1)]
+        # NumPy writes its header as a comment.
+        if lines and re.fullmatch(r"#\s*([xyz]\w*[\s,;]*)+", lines[0][1]):
+            lines[0] = (1, lines[0][1].lstrip("# "))
+        lines = [(n, line) for n, line in lines if line.strip() and not line.lower().startswith(("#", "%", "sep="))]
+        body = "\n".join(line for _, line in lines)
+        delimiter = next((mark for mark in ";\t|," if mark in body), " ")
+        rows = []
+        for number, line in lines:
+            cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                rows.append((number, cells))
+        return rows
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        return data.decode("cp1252")
