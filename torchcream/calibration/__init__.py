@@ -1,0 +1,1 @@
+"""Fitting an array model to captures."""
