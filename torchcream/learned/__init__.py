@@ -1,0 +1,1 @@
+"""The learned baseline. Only `data` and `training` import Lightning."""

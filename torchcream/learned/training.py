@@ -1,0 +1,73 @@
+"""The Lightning module that trains a `DirectionNetwork`."""
+
+import math
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+
+from torchcream.learned.data import Batch
+from torchcream.learned.loss import losses
+from torchcream.learned.network import DirectionNetwork
+from torchcream.performance.metrics import azimuth_errors_deg
+
+_WARM_UP_SHARE = 0.03
+
+
+class NetworkTraining(LightningModule):
+    """AdamW, with a rate that warms up and then falls along a cosine over `steps`."""
+
+    def __init__(
+        self, network: DirectionNetwork, steps: int, learning_rate: float = 3e-3, weight_decay: float = 0.01
+    ) -> None:
+        super().__init__()
+        self.network, self.steps, self.learning_rate, self.weight_decay = network, steps, learning_rate, weight_decay
+        self._errors_deg: list[Tensor] = []
+
+    def training_step(self, batch: Batch, _: int) -> Tensor:
+        return self._loss("train", batch)
+
+    def validation_step(self, batch: Batch, _: int) -> None:
+        self._score("val", batch)
+
+    def test_step(self, batch: Batch, _: int) -> None:
+        self._score("test", batch)
+
+    def on_validation_epoch_end(self) -> None:
+        self._summarise("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._summarise("test")
+
+    def configure_optimizers(self) -> Any:
+        def share(step: int) -> float:
+            done = min(1.0, (step + 1) / self.steps)
+            return min(done / _WARM_UP_SHARE, 0.505 + 0.495 * math.cos(math.pi * done))
+
+        optimizer = torch.optim.AdamW(
+            self.parameters(), self.learning_rate, (0.9, 0.98), weight_decay=self.weight_decay
+        )
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _loss(self, stage: str, batch: Batch) -> Tensor:
+        terms = losses(self.network, **batch)
+        total = torch.stack(list(terms.values())).sum()
+        # Ranks must log the same names, and labelled captures have no coupling term.
+        logged = {"coupling": 0 * total} | terms | {"loss": total}
+        named = {f"{stage}_{name}": value for name, value in logged.items()}
+        self.log_dict(named, on_step=False, on_epoch=True, batch_size=len(batch["sines"]), sync_dist=True)
+        return total
+
+    def _score(self, stage: str, batch: Batch) -> None:
+        self._loss(stage, batch)
+        found, _ = self.network(batch["snapshots"], batch["spacings"], batch["sines"].shape[-1])
+        azimuths_deg = (sines.double().clamp(-1, 1).asin().rad2deg() for sines in (found.sines, batch["sines"]))
+        self._errors_deg.append(azimuth_errors_deg(*azimuths_deg).abs().flatten())
+
+    def _summarise(self, stage: str) -> None:
+        errors_deg = torch.cat(self._errors_deg).float()
+        self._errors_deg.clear()
+        figures = {f"{stage}_median_deg": errors_deg.median(), f"{stage}_over_1_deg": (errors_deg > 1).float().mean()}
+        self.log_dict(figures, prog_bar=True, sync_dist=True)
