@@ -1,1 +1,1 @@
-"""Hydra configs, installed as `torchcream.conf`."""
+"""Hydra configs, shipped as `torchcream.conf`."""

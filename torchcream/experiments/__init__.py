@@ -1,0 +1,1 @@
+"""Hydra entry points, reports and plots."""

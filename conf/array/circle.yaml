@@ -1,0 +1,7 @@
+defaults:
+  - paper
+  - _self_
+
+shape: circle
+elements: 32
+rf_chains: null

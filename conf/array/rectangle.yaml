@@ -1,0 +1,7 @@
+defaults:
+  - paper
+  - _self_
+
+shape: rectangle
+elements: 256
+rows: 16

@@ -1,0 +1,3 @@
+learned:
+  _target_: torchcream.Learned
+  checkpoint: null

@@ -1,0 +1,54 @@
+"""The `torchcream` command. Nothing heavy is imported until the arguments have been parsed."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from torchcream._text import printable
+from torchcream.cli.parser import HYDRA_COMMANDS, build_parser
+from torchcream.errors import TorchcreamError, TorchcreamWarning
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("default", TorchcreamWarning)
+        try:
+            _run(words)
+            sys.stdout.flush()
+        except TorchcreamError as error:
+            print(f"torchcream: error: {printable(str(error))}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            return 130
+        except BrokenPipeError:
+            # The reader has gone; keep the interpreter's own last flush quiet.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+    return 0
+
+
+def _run(words: list[str]) -> None:
+    if words and words[0] in HYDRA_COMMANDS and not {"-h", "--help"} & set(words):
+        import_module(HYDRA_COMMANDS[words[0]]).main(words[1:])
+        return
+    parser = build_parser()
+    options, rest = parser.parse_known_args(words)
+    # A list of words may go on after a flag.
+    listed = getattr(options, "words", None)
+    if rest and (listed is None or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if listed is not None:
+        listed += rest
+    import_module(f"torchcream.cli.{options.command}").run(options)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"torchcream: warning: {printable(str(message))}", file=sys.stderr)

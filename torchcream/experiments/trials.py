@@ -1,0 +1,135 @@
+"""Running estimators side by side on the same simulated trials."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchcream._tensors import as_tensor, pick
+from torchcream.errors import IdentifiabilityError, OptionError, require_count, warn
+from torchcream.estimators.base import Estimator
+from torchcream.estimators.result import Estimate
+from torchcream.learned.estimators import Learned
+from torchcream.model.array import ArrayModel
+from torchcream.performance.bounds import cramer_rao_bound
+from torchcream.performance.metrics import match_sources, response_error, wrap_deg
+from torchcream.simulation.coupling import RandomCoupling
+from torchcream.simulation.scene import Scene
+from torchcream.simulation.simulator import Trials, simulate
+
+TRUTH = "truth"
+Outcomes = dict[str, dict[str, np.ndarray]]
+"""For `TRUTH` and for each method, arrays with one row for each trial."""
+
+
+def timed(function: Callable[[], Any], device: torch.device) -> tuple[Any, float]:
+    """A call's result and its seconds, with the device idle before and after."""
+    wait = partial(torch.cuda.synchronize, device) if device.type == "cuda" else lambda: None
+    wait()
+    started = time.perf_counter()
+    result = function()
+    wait()
+    return result, time.perf_counter() - started
+
+
+@torch.no_grad()
+def run_trials(
+    model: ArrayModel,
+    scene: Scene,
+    coupling: RandomCoupling,
+    estimators: Mapping[str, Callable[..., Any]],
+    trials: int,
+    seed: int = 0,
+    batch_size: int = 16,
+    bound: str = "deterministic",
+    label: str | None = None,
+) -> Outcomes:
+    """Each estimator is called with (B, M, P, T) snapshots and K, and nothing else of the truth.
+
+    A `label` shows a progress bar. Estimates are stored in the order of the true sources.
+    """
+    for name, value in (("trials", trials), ("batch_size", batch_size), ("scene.sources", scene.sources)):
+        require_count(name, value)
+    if not estimators or TRUTH in estimators or any("/" in name for name in estimators):
+        raise OptionError(f"give at least one estimator, with a name other than {TRUTH!r} and without a slash")
+    columns: dict[str, dict[str, list[np.ndarray]]] = defaultdict(lambda: defaultdict(list))
+    with tqdm(total=trials, desc=label, unit="trial", disable=label is None, leave=False) as progress:
+        for first in range(0, trials, batch_size):
+            batch = simulate(model, scene, coupling, trials=range(first, min(trials, first + batch_size)), seed=seed)
+            for name, values in _run_batch(model, scene, estimators, batch, bound).items():
+                for key, tensor in values.items():
+                    # Small tensors that outlive a batch would pin the heap around them; NumPy's copies do not.
+                    columns[name][key].append(tensor.numpy(force=True).copy())
+            progress.update(len(batch.snapshots))
+            del batch
+    return {name: {key: np.concatenate(parts) for key, parts in values.items()} for name, values in columns.items()}
+
+
+def _run_batch(
+    model: ArrayModel, scene: Scene, estimators: Mapping[str, Callable[..., Any]], batch: Trials, bound: str
+) -> dict[str, dict[str, Tensor]]:
+    device, results = batch.snapshots.device, {TRUTH: _truth(model, scene, batch, bound)}
+    true_response = model.response(batch.azimuth_deg, batch.elevation_deg, batch.coupling)
+    subspaces: dict[bool, tuple[Any, float]] = {}
+    for name, estimator in estimators.items():
+        call, shared_seconds = partial(estimator, batch.snapshots, scene.sources), 0.0
+        if isinstance(estimator, Estimator) and not isinstance(estimator, Learned):
+            if estimator.whiten not in subspaces:
+                subspaces[estimator.whiten] = timed(partial(estimator.subspace, batch.snapshots, scene.sources), device)
+            subspace, shared_seconds = subspaces[estimator.whiten]
+            call = partial(call, subspace=subspace)
+        found, seconds = timed(call, device)
+        results[name] = _score(name, model, found, batch, true_response)
+        # Each method is charged for the whole subspace, as if it ran alone.
+        results[name]["seconds"] = torch.full(
+            (len(batch.snapshots),), (seconds + shared_seconds) / len(batch.snapshots)
+        )
+    return results
+
+
+def _truth(model: ArrayModel, scene: Scene, batch: Trials, kind: str) -> dict[str, Tensor]:
+    truth = {"azimuth_deg": batch.azimuth_deg, "elevation_deg": batch.elevation_deg}
+    try:
+        bound = cramer_rao_bound(
+            model,
+            batch.azimuth_deg,
+            batch.elevation_deg,
+            source_covariance=batch.source_covariance,
+            noise_variance=batch.noise_variance,
+            snapshots=scene.snapshots,
+            coupling=batch.coupling,
+            kind=kind,
+        )
+    except IdentifiabilityError as error:
+        warn(f"there is no bound: {error}")
+        return truth
+    return truth | {name.replace("std", "bound"): values for name, values in bound._tensors().items()}
+
+
+def _score(name: str, model: ArrayModel, found: Any, batch: Trials, true_response: Tensor) -> dict[str, Tensor]:
+    """`found` is an `Estimate`, anything with an `azimuth_deg`, or the azimuths themselves."""
+    device = batch.snapshots.device
+    azimuth_deg = as_tensor(getattr(found, "azimuth_deg", found), torch.float64).to(device)
+    if azimuth_deg.shape != batch.azimuth_deg.shape:
+        raise OptionError(
+            f"{name} returned azimuths of shape {tuple(azimuth_deg.shape)}, not {tuple(batch.azimuth_deg.shape)}"
+        )
+    elevation_deg = getattr(found, "elevation_deg", None)
+    elevation_deg = None if elevation_deg is None else as_tensor(elevation_deg, torch.float64).to(device)
+    order = match_sources(azimuth_deg, batch.azimuth_deg, elevation_deg, batch.elevation_deg)
+    scores = {"azimuth_deg": pick(azimuth_deg, order)}
+    scores["azimuth_error_deg"] = wrap_deg(scores["azimuth_deg"] - batch.azimuth_deg)
+    if elevation_deg is not None:
+        scores["elevation_error_deg"] = pick(elevation_deg, order) - batch.elevation_deg
+    if isinstance(found, Estimate):
+        response = pick(model.response(azimuth_deg, elevation_deg, found.coupling).mT, order[:, None], 2).mT
+        scores["response_error"] = response_error(response, true_response)
+        scores["azimuth_std_deg"] = pick(found.azimuth_std_deg, order)
+        scores |= {key: getattr(found, key) for key in ("iterations", "converged", "resolved", "band", "misfit")}
+    return scores
