@@ -149,33 +149,23 @@ def _where(flags: Tensor) -> str:
 
 def _warn_of_doubts(result: Estimate, model: ArrayModel, coupling: str | None) -> None:
     layout = model._layout
-    empty = (result.sources > 0) & result.azimuth_deg.isnan().all(-1)
+    empty = ~result.converged & result.azimuth_deg.isnan().all(-1)
     if empty.all():
         raise CaptureError("the snapshots are all zero")
     spacing = layout.spacing_m / layout.wavelength_m
     if (layout.rank == 1 and spacing > 0.51) or (layout.rank > 1 and len(grating_shifts(model))):
-        warn(
-            f"elements are {spacing:.2f} wavelengths apart at the highest frequency, so directions can alias (grating lobes)"
-        )
+        warn(f"elements are {spacing:.2f} wavelengths apart at the top of the band, so directions can alias")
+    worst = float(result.misfit.nan_to_num(0).max())
     doubts = {
-        "the snapshots are all zero": empty,
-        "the sources are not all resolved": ~result.resolved & ~empty,
-        "the iteration did not converge": ~result.converged & ~empty,
+        "the snapshots are all zero{}": empty,
+        "the sources are not all resolved{}": ~result.resolved & ~empty,
+        "the iteration did not converge{}": ~result.converged & ~empty,
+        "the impedance model is left out{}: it needs two sources, a high SNR, and coupling that it explains": (
+            (result.band == 1) & (result.sources > 0) & (coupling == "impedance")
+        ),
+        f"the array model does not fit{{}} (misfit up to {worst:.3g}, where noise gives 1), "
+        "so the error bars are widened; a better calibration may help": result.mismatch,
     }
-    if coupling == "impedance":
-        unused = (
-            "the impedance model is left out, because it needs two sources, a high SNR and coupling that it explains"
-        )
-        doubts[unused] = (result.band == 1) & (result.sources > 0)
     for message, flags in doubts.items():
         if flags.any():
-            warn(
-                message.replace(", because", f"{_where(flags)}, because")
-                if ", because" in message
-                else message + _where(flags)
-            )
-    if result.mismatch.any():
-        warn(
-            f"the array model does not fit{_where(result.mismatch)} (misfit up to {result.misfit[result.mismatch].max():.3g}, "
-            "where noise gives 1), so the error bars are widened; a calibration may help"
-        )
+            warn(message.format(_where(flags)))

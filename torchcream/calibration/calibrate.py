@@ -67,14 +67,18 @@ def calibrate(
     for training, test in ([(kept, held_out)] if held_out else []) + [(groups, [])]:
         for structure in structures:
             try:
-                with warnings.catch_warnings(action="ignore" if test else None, category=TorchcreamWarning):
+                with warnings.catch_warnings(action="ignore", category=TorchcreamWarning):
                     fit = solved(structure, training)
             except (IdentifiabilityError, OptionError) as error:
                 failures.append(error)
                 continue
             misfit = _misfit(fit, test) if test else float(fit())
             # Without held-out captures, generalised cross-validation stands in for them.
-            score = misfit if test else (misfit + 1e-15) / float(fit._problem.left / fit._problem.values + 1e-9) ** 2
+            score = (
+                max(misfit - 0.9 * _noise_share(test), 0.02 * misfit)
+                if test
+                else (misfit + 1e-15) / float(fit._problem.left / fit._problem.values + 1e-9) ** 2
+            )
             if best is None or score < _REQUIRED_FALL * best[0]:
                 best = (score, misfit, fit)
         if best is not None:
@@ -84,8 +88,8 @@ def calibrate(
     _, after, fit = best
     nothing = CalibrationFit._of(Structure(layout, "none", False, None, 1), groups, empty, False)
     before = _misfit(nothing, test or groups)
-    if test:
-        fit = solved(fit._problem.structure, groups)
+    # The last fit has every capture, and raises its warnings.
+    fit = solved(fit._problem.structure, groups)
     if test and after > before * (1 + 1e-6):
         if coupling == "auto":
             fit, after = nothing, before
@@ -111,6 +115,12 @@ def _split(groups: Sequence[References]) -> tuple[list[References], list[Referen
     return parts if first >= _HELD_OUT_EVERY else (list(groups), [])
 
 
+def _noise_share(groups: Sequence[References]) -> float:
+    """The misfit that noise leaves under any model. Models are compared by what they add to it."""
+    noise = sum(int(group.values) for group in groups if group.noise_known)
+    return noise / sum(float(energy(group.data.flatten())) for group in groups)
+
+
 def _misfit(fit: CalibrationFit, groups: Sequence[References]) -> float:
     """The misfit of other references with the calibration held, once their unknown angles have settled."""
     own, solution = fit._problem, fit._point()
@@ -122,4 +132,4 @@ def _misfit(fit: CalibrationFit, groups: Sequence[References]) -> float:
         step = solve(loaded(equations[..., :-1], 1e-6), equations[..., -1:])[..., 0].clamp(-0.1, 0.1)
         trial = replace(point, moves=point.moves + torch.nn.functional.pad(step, (own.offsets, 0)))
         point = trial._where(problem.cost(trial) < problem.cost(point), point)
-    return float(problem.cost(point) / sum(energy(group.data.flatten()) for group in groups))
+    return float(problem.cost(point) / problem.power)

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from torchcream._tensors import as_pairs, diagonal, energy
+from torchcream._tensors import as_pairs, diagonal
 from torchcream.calibration.measured import aligned
 from torchcream.calibration.problem import Point, Problem
 from torchcream.calibration.references import References, gather
@@ -83,8 +83,7 @@ class CalibrationFit(nn.Module):
 
     def forward(self) -> Tensor:
         """The share of the captures' signal power that the model leaves unexplained."""
-        problem = self._problem
-        return problem.cost(self._point())[0] / sum(energy(group.data.flatten()) for group in problem.groups)
+        return (self._problem.cost(self._point()) / self._problem.power)[0]
 
     @torch.no_grad()
     def solve(self, max_iterations: int = 50) -> Self:
@@ -189,10 +188,10 @@ class CalibrationFit(nn.Module):
 
     def _check_response(self, point: Point, noise: Tensor) -> None:
         problem = self._problem
-        if (
-            problem.structure.size
-            and not noise * problem.response_variance(point, problem.linearise(point)) < _LARGEST_RESPONSE_VARIANCE
-        ):
-            raise self._refusal(
-                "too few references, or too weak or too alike: over most directions the response stays unknown"
-            )
+        if problem.structure.size == 0:
+            return
+        variance = noise * problem.response_variance(point, problem.linearise(point))
+        if not variance < _LARGEST_RESPONSE_VARIANCE:
+            raise self._refusal("too few references, or too weak or too alike, to know the response in most directions")
+        if variance * problem.power > problem.cost(problem.neutral()):
+            warn(f"the {problem.structure.name} model is less certain than the error it removes; add references")

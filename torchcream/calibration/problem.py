@@ -61,6 +61,7 @@ class Problem:
         self.offset_axes = offset_axes
         self.offsets = self.offset_axes * structure.elements
         self.moves = self.offsets + sum(group.angles[0, ..., 0].numel() * len(group.free) for group in groups)
+        self.power = torch.stack([energy(group.data.flatten(1)) for group in groups]).sum(0)
         self.values = torch.stack([group.values for group in groups]).sum(0)
         self.left = self.values - knots * structure.unknowns - self.moves / 2
         """(B,) the cost that noise alone would leave."""
@@ -169,7 +170,7 @@ class Problem:
         """The nearest minimum, its (B,) cost, and whether it was reached."""
         cost = self.cost(point)
         damping, done = torch.full_like(cost, 1e-7), torch.zeros_like(cost, dtype=torch.bool)
-        floor = 1e-15 * torch.stack([energy(group.data.flatten(1)) for group in self.groups]).sum(0)
+        floor = 1e-15 * self.power
         for _ in range(max_iterations):
             normal = self.linearise(point)
             follow, reduced = normal.reduced(damping)

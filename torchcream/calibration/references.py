@@ -44,8 +44,7 @@ class References:
     @property
     def values(self) -> Tensor:
         """(B,) complex values that are left once the sources' amplitudes are fitted."""
-        rank, outputs = self.data.shape[-2:]
-        return (self.data[..., 0, :] != 0).any(-1).sum((1, 2)) * rank * (outputs - self.angles.shape[2])
+        return (self.data != 0).any(-1).sum((1, 2, 3)) * (self.data.shape[-1] - self.angles.shape[2])
 
 
 def visible_angles(manifold: Manifold) -> tuple[int, ...]:

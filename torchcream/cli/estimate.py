@@ -38,13 +38,16 @@ def run(options: Namespace) -> None:
         precision=options.precision,
         **{name: value for name, value in given.items() if value is not None},
     )
-    result = find(capture).to("cpu")
+    result = find(capture=capture).to("cpu")
     if options.plot:
         from torchcream.experiments.plots import plot_spectra
 
         first = replace(capture, snapshots=capture.snapshots[:_MOST_PLOTTED], azimuth_deg=None, elevation_deg=None)
         with warnings.catch_warnings(action="ignore"):
             plot_spectra(
-                find(first, spectrum=True), options.method, (capture.azimuth_deg, capture.elevation_deg), options.plot
+                find(capture=first, spectrum=True),
+                options.method,
+                (capture.azimuth_deg, capture.elevation_deg),
+                options.plot,
             )
     print(as_json(result, capture, options.method) if options.json else as_table(result, capture))

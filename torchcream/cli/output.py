@@ -86,9 +86,8 @@ def _remarks(entries: list[dict[str, Any]], capture: Capture) -> list[str]:
     remarks = []
     errors = [error for entry in entries for error in entry.get("azimuth_error_deg", ()) if error is not None]
     if errors:
-        remarks.append(
-            f"RMSE against the file's known azimuths: {math.hypot(*errors) / len(errors) ** 0.5:.3g}° over {len(errors)} sources"
-        )
+        rmse_deg = math.hypot(*errors) / len(errors) ** 0.5
+        remarks.append(f"RMSE against the file's known azimuths: {rmse_deg:.3g}°")
     for index, entry in enumerate(entries):
         for source, lobes in enumerate(entry["grating_deg"]):
             if lobes:

@@ -35,7 +35,7 @@ def closed_form_coupling(
         # Noise leaves a share of even the best response outside the subspace. Left in Σ, that share pays for
         # shrinking the response, and at low SNR it would outweigh any prior.
         overlap = inside.mT @ solve(loaded(gram, 1e-10), inside.conj())
-        share = 1 - torch.linalg.eigvalsh(overlap.nan_to_num(0))[..., -1:, None]
+        share = 1 - torch.linalg.eigvalsh(torch.where(overlap.isfinite(), overlap, 0))[..., -1:, None]
         # Noise turns each signal vector by a known variance per dimension, and the response along with it.
         along = power((mean[..., None] * inside).sum(-2))
         noise = (along / subspace._weights()[:, :, None]).sum(-1, keepdim=True)

@@ -3,16 +3,22 @@
 import torch
 from torch import Tensor
 
-from torchcream._tensors import energy, pending, power
+from torchcream._tensors import diagonal, energy, pending, phasor, power
 
 # A vector has converged when its error is this share of the error that noise causes across the capture.
-_TOLERANCE = 0.01
+_TOLERANCE = 0.002
 _MOST_ITERATIONS = 24
 _FIXED_ITERATIONS = 8
 
 
 def orthonormal(rows: Tensor) -> Tensor:
-    return torch.linalg.qr(rows.mT).Q.mT
+    """Gram-Schmidt, twice for accuracy. Unlike `linalg.qr` it is batched on a GPU. A zero row stays zero."""
+    done: list[Tensor] = []
+    for row in rows.unbind(-2):
+        for other in done * 2:
+            row = torch.addcmul(row, torch.linalg.vecdot(other, row)[..., None], other, value=-1)
+        done.append(row * energy(row).clamp(min=torch.finfo(row.real.dtype).tiny).rsqrt()[..., None])
+    return torch.stack(done, -2)
 
 
 def small_gram(data: Tensor) -> Tensor:
@@ -38,24 +44,27 @@ def iterated_eigenpairs(data: Tensor, rank: int, fixed: bool) -> tuple[Tensor, T
     batch, subcarriers, outputs, count = data.shape
     whole = data.flatten(0, 1)
     total = energy(whole.flatten(1)).double()
-    rows = _apply(whole, orthonormal(whole[..., :: count // rank][..., :rank].mT))[0]
-    values = total.new_zeros(len(whole), rank)
+    # The faint chirp starts a subcarrier whose chosen snapshots happen to be zero.
+    chirp = phasor(torch.arange(rank * outputs, device=data.device).square().view(rank, outputs).float())
+    rows = _apply(whole, orthonormal(whole[..., :: count // rank][..., :rank].mT + 1e-6 * chirp))[0]
+    reduced = whole.new_zeros(len(whole), rank, rank, dtype=torch.complex128)
     index, part = torch.arange(len(whole), device=data.device), whole
     for iteration in range(_FIXED_ITERATIONS if fixed else _MOST_ITERATIONS):
         basis = orthonormal(rows[index])
         image, amplitudes = _apply(part, basis)
         amplitudes = amplitudes.to(torch.complex128)
-        ritz, turn = torch.linalg.eigh(_finite(amplitudes @ amplitudes.mH))
-        ritz, turn = ritz.flip(-1).clamp(min=0), turn.flip(-1).mT.to(data.dtype)
-        basis, image = turn @ basis, turn @ image
-        values[index] = ritz
+        # `eigh` waits for a GPU, so it is left to the end. Gram-Schmidt sorts the vectors well enough to judge them.
+        reduced[index] = within = amplitudes @ amplitudes.mH
+        values = diagonal(reduced)
+        ritz = values[index]
         noise = torch.maximum(total - values.sum(-1), 1e-6 * total)[:, None] / (outputs * count)
         edge = noise[index] * (outputs**0.5 + count**0.5) ** 2
         # Shifting by half the noise's range about halves the steps that a weak source needs.
-        rows[index] = image - (0.45 * torch.minimum(edge, ritz[:, -1:]))[..., None].to(data.dtype) * basis
+        shift = 0.45 * torch.minimum(edge, ritz.amin(-1, keepdim=True))
+        rows[index] = image - shift[..., None].to(data.dtype) * basis
         if fixed:
             continue
-        residual = energy(image - ritz[..., None].to(data.dtype) * basis)
+        residual = energy(image - within.mT.to(data.dtype) @ basis)
         scatter = (values * noise).nan_to_num(0).unflatten(0, (batch, -1)).mean(1)[index // subcarriers] * outputs
         vector_moves = residual * (edge / ritz).clamp(max=1).square() > _TOLERANCE**2 * scatter
         value_moves = residual > 2e-3 * ritz * noise[index] * outputs * count
@@ -65,9 +74,11 @@ def iterated_eigenpairs(data: Tensor, rank: int, fixed: bool) -> tuple[Tensor, T
         if len(index) == 0:
             break
         if iteration == _MOST_ITERATIONS - 1:
-            exact, values[index], _ = exact_eigenpairs(part, rank)
-            rows[index] = exact.to(rows.dtype)
-    basis = orthonormal(rows.to(torch.complex128))
+            exact, exact_values, _ = exact_eigenpairs(part, rank)
+            rows[index], reduced[index] = exact.to(rows.dtype), torch.diag_embed(exact_values).to(reduced.dtype)
+    values, turn = torch.linalg.eigh(_finite(reduced))
+    values = values.flip(-1).clamp(min=0)
+    basis = orthonormal(turn.flip(-1).mT @ rows.to(torch.complex128))
     rest = total - values.sum(-1)
     # At high SNR that difference is lost to rounding, so measure what is left over directly.
     index = pending(rest < 1e-4 * total, fixed)

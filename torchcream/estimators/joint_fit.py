@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -32,6 +33,7 @@ class JointFit:
     ) -> None:
         self.manifold, self.subspace, self.sources = manifold, subspace, sources
         self.widest, self.choose, self.stop = band, choose, stop
+        self.brief = replace(stop, max_iterations=min(stop.max_iterations, _TRIAL_ITERATIONS))
         self.data = subspace._weighted()
         rank, outputs = subspace.basis.shape[-2:]
         weights = subspace._weights()
@@ -55,9 +57,8 @@ class JointFit:
             fit = self._retry(fit, ~self._trusted(fit), lambda part, _: part._fit_from(part._one_by_one(grid), None))
         if self.widest > 1:
             fit = self._retry(fit, ~self._trusted(fit), JointFit._pursue)
-            # A band that was chosen far from the solution is often too wide.
-            doubtful = self.freedom.fits(fit.cost, fit.band) & (fit.iterations > _QUICK_ITERATIONS) & self.choose
-            fit = self._retry(fit, doubtful, lambda part, old: part._fit_from(old.coordinates, None, anchored=True))
+        if self.choose:
+            fit = self._prune(fit)
         return self._retry(fit, ~fit.converged, JointFit._finish, margin=torch.inf)
 
     def _retry(self, fit: Fit, wanted: Tensor, attempt: Callable[["JointFit", Fit], Fit], margin: float = -1) -> Fit:
@@ -71,6 +72,20 @@ class JointFit:
         return fit._put(
             index, replace(new._where(better & wanted[index], old), iterations=old.iterations + new.iterations)
         )
+
+    def _prune(self, fit: Fit) -> Fit:
+        """Drop lags while that pays. A band is predicted too wide far from the solution, or for coherent sources."""
+        doubtful = (fit.iterations > _QUICK_ITERATIONS) | (fit.band >= self.widest - 1)
+        doubtful &= self.freedom.fits(fit.cost, fit.band) & self.subspace.active.any(1)
+        if len(pending(doubtful, self.stop.fixed)):
+            for band in range(self.widest - 1, 1, -1):
+                fit = self._retry(fit, doubtful & (fit.band == band + 1), partial(JointFit._narrowed, band=band))
+        return fit
+
+    def _narrowed(self, fit: Fit, band: int) -> Fit:
+        rows = rows_at(self.manifold, fit.coordinates, band, self.data)
+        coupling = nearest_coupling(rows, self.confidence, fit.coupling[..., :band])
+        return self._descend(fit.coordinates, coupling, torch.full_like(fit.band, band), self.brief)
 
     def _finish(self, fit: Fit) -> Fit:
         return self._descend(fit.coordinates, fit.coupling, fit.band, self.stop)
@@ -137,8 +152,7 @@ class JointFit:
             apart = (gaps.norm(dim=-1) < 0.02).sum((1, 2)) == self.sources
             coordinates = torch.where(apart[:, None, None] & (not anchored), plain.coordinates, coordinates)
             coordinates, coupling, band = self._probe(coordinates, plain, seed)
-        brief = replace(self.stop, max_iterations=min(self.stop.max_iterations, _TRIAL_ITERATIONS))
-        fit = self._descend(coordinates, coupling, band, brief)
+        fit = self._descend(coordinates, coupling, band, self.brief)
         return replace(fit, iterations=fit.iterations + plain.iterations)
 
     def _probe(self, coordinates: Tensor, plain: Fit, seed: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:

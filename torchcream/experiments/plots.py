@@ -4,6 +4,7 @@ import csv
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -112,7 +113,12 @@ def plot_spectra(
             true_azimuth, true_elevation = (None if known is None else known[index].cpu() for known in known_deg)
             if estimate.spectrum_elevation_deg is None or estimate.elevation_deg is None:
                 plot.plot(azimuth_deg, level_db, color=colour)
-                marks = {"transform": plot.get_xaxis_transform(), "ymin": 0, "ymax": 1, "linewidth": 0.8}
+                marks: dict[str, Any] = {
+                    "transform": plot.get_xaxis_transform(),
+                    "ymin": 0,
+                    "ymax": 1,
+                    "linewidth": 0.8,
+                }
                 plot.vlines(found_deg, colors="#D55E00", label="estimate", zorder=1, **marks)
                 if true_azimuth is not None:
                     plot.vlines(true_azimuth, colors="k", linestyles=":", label="known", **marks)

@@ -20,7 +20,7 @@ HEADINGS = {
     "iterations": "iterations",
     "time_ms": "time (ms)",
 }
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
+_LATEX: dict[str, Any] = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",

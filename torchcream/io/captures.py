@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchcream._files import PathLike, require_version, writing
+from torchcream._tensors import as_tensor
 from torchcream.errors import CaptureError, FileError, OptionError, require_choice
 from torchcream.io import recordings
 from torchcream.io.axes import arrange, as_complex, as_directions, as_position_rows, as_vector
@@ -101,7 +102,7 @@ def load_capture(
         if "combiner" in fields:
             fields["combiner"] = fields["combiner"].conj()
     if name == "snapshots":
-        return Capture(data, **fields)
+        return Capture(as_tensor(data), **fields)
     if "snapshot_count" not in fields:
         raise CaptureError(f"{path} holds covariances but no snapshot_count; give --snapshot-count")
     return Capture.from_covariances(data, fields.pop("snapshot_count"), **fields)

@@ -102,7 +102,7 @@ def open_arrays(path: PathLike) -> Iterator[Arrays]:
     with reading(path, kind) as source:
         if kind == "npy":
             yield Arrays(
-                source, kind, {"snapshots": partial(_read_npy, source, "snapshots", partial(source.open, "rb"))}
+                source, kind, {"snapshots": partial(_read_npy, source, "snapshots", lambda: source.open("rb"))}
             )
         elif kind == "npz":
             with zipfile.ZipFile(source) as archive:

@@ -49,6 +49,8 @@ def _columns(path: PathLike, headings: list[str]) -> dict[int, tuple[int, float]
     """For each axis that is named, its column and its unit."""
     columns = {}
     for column, heading in enumerate(headings):
+        if heading.lower() in ("in", "ft", "cm", "mm", "um"):
+            raise FileError(f"{path}: join the unit {heading!r} to its column's name, as in y_mm")
         if match := _HEADING.fullmatch(heading.lower()):
             axis, unit = "xyz".index(match[1]), match[2] or ""
             if unit not in _METRES_PER or axis in columns:
@@ -68,6 +70,7 @@ def _rows(path: PathLike) -> list[tuple[int, list[str]]]:
             raise FileError(f"{path} is too large for a table of positions")
         text = unicodedata.normalize("NFKC", _decode(source.read_bytes()))
         text = text.translate({0x2212: "-", 0x2013: "-", 0x200B: None, 0xFEFF: None, 0x1A: None})
+        text = re.sub(r" +(?=[(\[])", "", text)
         lines = [(number, line.strip(" ")) for number, line in enumerate(text.splitlines(), 1)]
         # NumPy writes its header as a comment.
         if lines and re.fullmatch(r"#\s*([xyz]\w*[\s,;]*)+", lines[0][1]):

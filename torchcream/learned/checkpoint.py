@@ -63,14 +63,14 @@ def find_checkpoint(model: ArrayModel, path: PathLike | None = None) -> Path:
         if array["elements"] == model.elements and within:
             return Path(candidate)
         offered.append(f"{array['elements']} elements {low:.2f} to {high:.2f} wavelengths apart")
-    frequencies_hz = model._layout.frequencies_hz
-    step_hz = np.ptp(frequencies_hz) / max(1, model.subcarriers - 1)
-    band = min(5, max(2, model.elements // 4 + 1))
+    # Only the pitch in wavelengths matters, so the config's own carrier will do.
+    width = np.ptp(spacings) / (spacings.max() + spacings.min()) * 2
+    bandwidth_hz = 300e9 * width * model.subcarriers / max(1, model.subcarriers - 1)
     raise CalibrationError(
         f"no trained network fits this array of {model.elements} elements {spacings.min():.2f} to {spacings.max():.2f} "
         f"wavelengths apart; {'the shipped ones are' if path is None else f'{path} is'} for {', and '.join(offered)}. "
         f"Train one with: torchcream train array=line16 array.elements={model.elements} "
-        f"array.spacing_wavelengths={spacings.max():.4g} array.carrier_hz={frequencies_hz.min() + np.ptp(frequencies_hz) / 2:.6g} "
-        f"array.bandwidth_hz={step_hz * model.subcarriers:.6g} array.subcarriers={model.subcarriers} "
-        f"network.band={band} folder=trained, then pass --checkpoint trained/network.safetensors"
+        f"array.spacing_wavelengths={spacings.max():.4g} array.bandwidth_hz={min(bandwidth_hz, 599e9):.4g} "
+        f"array.subcarriers={model.subcarriers} network.band={min(5, max(2, model.elements // 4 + 1))} "
+        "folder=trained, then pass --checkpoint trained/network.safetensors"
     )

@@ -86,9 +86,9 @@ class SceneData(LightningDataModule):
             rows = torch.from_numpy(random.permutation(len(whole["sines"]))[: self.batch_size])
             return whole | {"snapshots": whole["snapshots"][rows], "sines": whole["sines"][rows]}
         scene = replace(
-            self.scene, **{name: values[random.integers(len(values))] for name, values in self.variations.items()}
+            self.scene, **{name: values[int(random.integers(len(values)))] for name, values in self.variations.items()}
         )
-        coupling = self.couplings[random.integers(len(self.couplings))]
+        coupling = self.couplings[int(random.integers(len(self.couplings)))]
         count = min(self.subcarriers, len(self.spacings)) if role == _TRAINING else len(self.spacings)
         spacings = self.spacings[random.integers(len(self.spacings) - count + 1) :][:count]
         # Only the pitch in wavelengths matters, and a square combiner would just be undone.

@@ -72,14 +72,12 @@ class Combiner(nn.Module):
 
     def _block_count(self) -> int:
         """Read from the weights on each call, because an optimiser may have filled in the zeros."""
-        used = (self.matrix != 0).cpu().numpy()
-        elements, outputs = used.shape
-        row, column = np.nonzero(used)
-        for count in range(min(elements // 4, outputs), 1, -1):
-            divides = elements % count == outputs % count == 0
-            if divides and np.array_equal(row // (elements // count), column // (outputs // count)):
-                return count
-        return 1
+        elements, outputs = self.weights.shape[:2]
+        counts = [count for count in range(1, max(1, elements // 4) + 1) if elements % count == outputs % count == 0]
+        count = torch.tensor(counts, device=self.weights.device)[:, None, None]
+        row, column = (torch.arange(size, device=count.device) for size in (elements, outputs))
+        outside = row[:, None] * count // elements != column * count // outputs
+        return int((count.flatten() * ~(outside & (self.matrix != 0)).flatten(1).any(1)).max())
 
     def _whitening(self) -> tuple[Tensor, Tensor | None]:
         """Blocks of a matrix that whitens the outputs' noise, and the (P, N) map from elements to its result.

@@ -6,9 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcream._tensors import Batched, as_tensor, chunk_length, identity, inverse, solve
+from torchcream._tensors import Batched, as_tensor, chunk_length, identity, inverse, phasor, solve
 from torchcream.errors import IdentifiabilityError, require_choice, require_count
 from torchcream.model.array import ArrayModel
+from torchcream.model.chart import unit_vectors
 from torchcream.model.information import Projection
 from torchcream.model.manifold import Manifold
 from torchcream.model.products import rows_at
@@ -49,7 +50,8 @@ def cramer_rao_bound(
     require_choice("bound", kind, BOUNDS)
     require_count("snapshots", snapshots)
     manifold = Manifold(model)
-    coordinates = manifold.chart.coordinates(*model._angles(azimuth_deg, elevation_deg))
+    angles_deg = model._angles(azimuth_deg, elevation_deg)
+    coordinates = manifold.chart.coordinates(*angles_deg)
     *batch, sources, axes = coordinates.shape
     if not 0 < sources < model.outputs:
         raise IdentifiabilityError(f"a bound for {model.outputs} channels needs 1 to {model.outputs - 1} sources")
@@ -64,6 +66,10 @@ def cramer_rao_bound(
     noise = as_tensor(noise_variance, torch.float64).to(manifold.device).expand(batch).reshape(-1, 1, 1, 1)
     snr = per_subcarrier(source_covariance, sources) / noise
     flat = coordinates.reshape(-1, sources, axes)
+    # The manifold takes its phases at the array's centre, and the model at the origin.
+    path_m = unit_vectors(*angles_deg).reshape(-1, 1, sources, 3) @ model._true_positions_m().mean(0)
+    turn = phasor(manifold.wavenumbers[:, None] * path_m)
+    snr = turn[..., None] * snr * turn[..., None, :].conj()
     size = chunk_length(48 * coupling[0].numel() * model.elements, manifold.device, 2**26)
     parts = zip(flat.split(size), coupling.split(size), snr.split(size), strict=True)
     fisher = 2 * snapshots * torch.cat([_information(manifold, *part, kind) for part in parts])

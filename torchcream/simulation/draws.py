@@ -30,7 +30,7 @@ class Draws:
     def normal(self, *shape: int) -> Tensor:
         """(B, *shape) circular complex normals of unit variance."""
         values = np.stack([stream.standard_normal((*shape, 2)) for stream in self._streams])
-        return torch.view_as_complex(torch.as_tensor(values * 0.5**0.5, device=self.device))
+        return torch.as_tensor(0.5**0.5 * (values[..., 0] + 1j * values[..., 1]), device=self.device)
 
     def fill_noise(self, out: Tensor, rows: slice, deviation: Tensor) -> None:
         """Fill complex64 `out` with noise for those rows of the batch; `deviation` is that of each real part."""
