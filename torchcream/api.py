@@ -79,10 +79,12 @@ def estimate(
     parts, indices = [], []
     for number, dead in enumerate(patterns):
         rows = (owner == number).nonzero()[:, 0]
+        # The network has an input for every element, and cannot do without one.
+        dropped = method != "learned" and not method.endswith("-warm")
         if dead.any():
-            warn(f"{channels.describe(dead)}{_where(owner == number)}, and left out")
-        # The network has an input for every element, and takes a dead one as it is.
-        dead = dead & (method in ("music", "bsc", "mcc", "cream", "joint"))
+            remedy = "and left out" if dropped else "which the network was not trained for; joint leaves it out"
+            warn(f"{channels.describe(dead)}{_where(owner == number)}, {remedy}")
+        dead = dead & dropped
         one = replace(capture, snapshots=snapshots[:1], azimuth_deg=None, elevation_deg=None)
         model = channels.without(one, dead).model(calibration).to(target)
         estimator = build(model)

@@ -57,6 +57,18 @@ def test_sources_are_counted(scene):
     assert (tc.Joint(model)(trials.snapshots).sources == trials.azimuth_deg.shape[1]).all()
 
 
+@pytest.mark.parametrize("noise", ["unequal", "correlated", "one loud channel"])
+def test_noise_that_is_not_white_is_not_counted(line16, noise):
+    snapshots = tc.simulate(line16, tc.Scene(min_separation=0.3), NO_COUPLING, trials=6).snapshots
+    white = torch.randn(snapshots.shape, dtype=snapshots.dtype, generator=torch.Generator().manual_seed(0))
+    extra = {
+        "unequal": white * torch.linspace(0, 0.6, 16)[:, None],
+        "correlated": 0.3 * (white + 0.7 * white.roll(1, -2)),
+        "one loud channel": white * (torch.arange(16) == 3)[:, None],
+    }
+    assert (tc.Joint(line16)(snapshots + extra[noise]).sources == 2).all()
+
+
 def test_a_batch_may_hold_different_counts(line16):
     trials = [tc.simulate(line16, tc.Scene(sources=k, min_separation=0.3)) for k in (2, 0, 1)]
     found = tc.Joint(line16)(torch.cat([one.snapshots for one in trials]))

@@ -13,6 +13,7 @@ from torchcream.io.positions import read_positions
         b"# a comment\n0  -5e-1 0\n\n0 0.25 0\n",
         b"\xef\xbb\xbfx;y;z;\r\n0;-0,5;0;\r\n0;0,25;0;\r\n;;;\r\n",
         b'name,Y (mm)\n"left, low",-500\nright,250\n',
+        b"Roof array\n\nx,y\n0,-0.5\n0,0.25\n",
         b"# z y\n0 -0.5\n0 0.25\n",
         "y_m\tx_m\n−0.5\t0\n0.25\t0\n".encode("utf-16"),
     ],
@@ -30,6 +31,8 @@ def test_tables_as_people_write_them(tmp_path, content):
         ("x,y,z\n0,0,0\n0,nan,0\n", "line 3"),
         ("0,0,0\n0,1\n", "line 2"),
         ("y (ft)\n0\n1\n", "ft"),
+        ("0,0,0\n#REF!,1,0\n", "line 2"),
+        ("x,y,z\n", "no positions"),
         ("east,north\n0,1\n", "names none"),
     ],
 )

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcream._tensors import inner, power
+from torchcream._tensors import energy, power
 from torchcream.estimators.eigen import small_gram
 from torchcream.estimators.search import Grid
 from torchcream.estimators.subspace import signal_subspace, whitened_chunks
@@ -11,13 +11,16 @@ from torchcream.model.manifold import Manifold
 
 # Mean and standard deviation of the Tracy-Widom law for the largest eigenvalue of complex white noise.
 _EDGE_MEAN, _EDGE_DEVIATION = -1.771, 0.902
+# More eigenvalues than this between the last clear step and the floor are a slope of the noise.
+_MOST_FAINT = 2
+_STRONG_DB = 20.0
 
 
 @torch.no_grad()
 def count_sources(manifold: Manifold, snapshots: Tensor, count: int) -> Tensor:
     """(B,) number of sources in (B, M, P, T) snapshots that stand for `count`."""
     if min(snapshots.shape[-2:]) == 1:
-        return _has_plane_wave(manifold, snapshots, count).long()
+        return _plane_waves(manifold, snapshots, count, 1)[0][:, 0].long()
     chunks = whitened_chunks(snapshots, manifold.whitener)
     values = torch.cat([torch.linalg.eigvalsh(small_gram(data)) for data in chunks]).flip(-1)
     active = (values[..., :1] > 1e-20 * values[..., :1].amax(1, keepdim=True)).double()
@@ -36,21 +39,36 @@ def count_sources(manifold: Manifold, snapshots: Tensor, count: int) -> Tensor:
     above_floor = is_noise.int().argmax(-1)
 
     # Measured noise is rarely white: its eigenvalues slope down, and sources stand out by a step instead.
-    steps_db = (-10 * values.log10().diff() * active).sum(1) / used
+    levels_db = (10 * values.log10() * active).sum(1) / used
+    steps_db = -levels_db.diff()
     stands_out = steps_db > (2.5 * steps_db.median(-1, keepdim=True).values).clamp(min=1.5)
     last_step = (stands_out * taken[1:] * (taken[1:] <= above_floor[:, None])).amax(-1)
-    last_step = torch.where(last_step > 0, last_step, _has_plane_wave(manifold, snapshots, count).long())
-    return torch.where(2 * above_floor <= length, above_floor, last_step)
+    sloping = (2 * above_floor > length) | ((last_step > 0) & (above_floor - last_step > _MOST_FAINT))
+    counts = torch.where(sloping, last_step.clamp(min=1), above_floor)
+    most = int(counts.max())
+    if most == 0:
+        return counts
+
+    # A noisy channel stands out too, but its vector points nowhere.
+    directional, testable = _plane_waves(manifold, snapshots, count, most)
+    strong = levels_db[:, :most] - levels_db[:, length // 2, None] > _STRONG_DB
+    unproven = (sloping & (last_step == 0))[:, None]
+    kept = (directional | (~unproven & (strong | ~testable))) & (taken[:most] < counts[:, None])
+    return (kept * taken[1 : most + 1]).amax(-1)
 
 
-def _has_plane_wave(manifold: Manifold, snapshots: Tensor, count: int) -> Tensor:
-    """Whether the subcarriers' strongest vectors agree on a direction more than random vectors would."""
-    subspace = signal_subspace(snapshots, 1, manifold.whitener, count, False)
-    grid, used = Grid(manifold), subspace.active.sum(1).clamp(min=1)
-    height, best = grid.beam_power(subspace.basis).max(-1)
-    response = manifold.response(grid.points[best][:, None])
-    share = power(inner(response, subspace.basis))[..., 0, 0] / power(response).sum((-2, -1))
-    # For a random vector, −(P − 1)·log(1 − share) is exponential with mean 1.
-    evidence = -(manifold.outputs - 1) * torch.log1p(-share.clamp(max=1 - 1e-9)).sum(1)
-    chance = torch.special.gammaincc(used.double(), evidence) * len(grid.points)
-    return (chance < 1e-3) & (height > 0)
+def _plane_waves(manifold: Manifold, snapshots: Tensor, count: int, rank: int) -> tuple[Tensor, Tensor]:
+    """(B, R) whether each eigenvector's subcarriers agree on a direction, and whether a source's surely would."""
+    subspace = signal_subspace(snapshots, rank, manifold.whitener, count, False)
+    grid, used = Grid(manifold), subspace.active.sum(1, keepdim=True).clamp(min=1).double()
+    best = grid.beam_power(subspace.basis.transpose(1, 2).flatten(0, 1)[:, :, None]).argmax(-1)
+    responses = manifold.response(grid.points[best].unflatten(0, (-1, rank)))
+    share = power(torch.linalg.vecdot(responses, subspace.basis)) / energy(responses)
+
+    def significant(mean_evidence: Tensor) -> Tensor:
+        """For a random vector, −(P − 1)·log(1 − share) is exponential with mean 1."""
+        return torch.special.gammaincc(used, (manifold.outputs - 1) * used * mean_evidence) * len(grid.points) < 1e-3
+
+    # The R-th vector mixes R sources, and coupling takes some of each away from the plain response.
+    least_share = 0.6 / torch.arange(1, rank + 1, device=used.device)
+    return significant(-torch.log1p(-share.clamp(max=1 - 1e-9)).sum(1) / used), significant(least_share)

@@ -118,18 +118,21 @@ def climb(
 
 
 def with_spectrum(estimate: Estimate, manifold: Manifold, subspace: Subspace) -> Estimate:
-    """`estimate` with its spectrum on a fine grid. Each source's coupling holds within its main lobe."""
-    chart = manifold.chart
-    mesh, _ = chart.mesh(max(16, 400 * float(manifold.layout.beamwidths[0])) if chart.axes == 1 else 5)
+    """`estimate` with its spectrum on a fine grid. Each source's coupling holds within its main lobe, at unit norm."""
+    chart, beamwidth = manifold.chart, float(manifold.layout.beamwidths[0])
+    mesh, _ = chart.mesh(max(16, 400 * beamwidth) if chart.axes == 1 else max(5, 40 * beamwidth))
     points = mesh.flatten(0, 1).expand(len(estimate.band), -1, -1)
     if chart.rank == 2:
         points = points / points.norm(dim=-1, keepdim=True).clamp(min=1)
     found = chart.coordinates(estimate.azimuth_deg, estimate.elevation_deg).detach()
     distance = ((points[:, :, None] - found[:, None]) / chart.beamwidth).norm(dim=-1).nan_to_num(2)
+    # A peak can be far narrower than the grid, so each estimate takes the place of its nearest point.
+    nearest = distance.argmin(1)[..., None].expand_as(found)
+    points = points.scatter(1, nearest, torch.where(found.isnan(), points.gather(1, nearest), found))
     owner = torch.nn.functional.pad(distance, (1, 0), value=1).argmin(-1)
     table = torch.nn.functional.pad(estimate.coupling.detach(), (0, 0, 1, 0))
     table[:, :, 0, 0] = 1
-    spectra = subcarrier_spectra(manifold, subspace, points, pick(table, owner[:, None], 2))
+    spectra = subcarrier_spectra(manifold, subspace, points, pick(table, owner[:, None], 2), unit=True)
     azimuth_deg, elevation_deg = chart.angles_deg(points)
     return replace(
         estimate,

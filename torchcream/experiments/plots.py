@@ -95,6 +95,8 @@ def draw_metric(plot: Axes, rows: Sequence[Row], axis: str | None, metric: str) 
         if len(levels) <= 8 and places.max() < 1e5:
             plot.set_xticks(levels, list(map(label, levels)))
             plot.xaxis.set_minor_locator(NullLocator())
+    elif len(levels) <= 8:
+        plot.set_xticks(levels)
     plot.set_xlabel(literal(_AXES.get(axis, axis)) if axis else "")
 
 
@@ -124,12 +126,13 @@ def plot_spectra(
                     plot.vlines(true_azimuth, colors="k", linestyles=":", label="known", **marks)
                 plot.set_ylabel("Pseudo-spectrum (dB)")
             else:
-                order = level_db.argsort()
                 elevation_deg = estimate.spectrum_elevation_deg[index].numpy()
-                dots = plot.scatter(
-                    azimuth_deg[order], elevation_deg[order], 30, level_db[order], linewidths=0, rasterized=True
-                )
-                drawing.colorbar(dots, label="Pseudo-spectrum (dB)")
+                if np.linalg.matrix_rank(np.cov(azimuth_deg, elevation_deg)) < 2:
+                    shades: Any = plot.scatter(azimuth_deg, elevation_deg, 12, level_db)
+                else:
+                    shades = plot.tricontourf(azimuth_deg, elevation_deg, level_db, 24)
+                drawing.colorbar(shades, label="Pseudo-spectrum (dB)")
+                plot.grid(False)
                 plot.plot(
                     found_deg, estimate.elevation_deg[index], "o", color="#ff3020", mfc="none", ms=10, label="estimate"
                 )

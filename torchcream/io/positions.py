@@ -14,13 +14,23 @@ from torchcream.errors import FileError
 _LARGEST_BYTES = 2**24
 _METRES_PER = {"": 1.0, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "μm": 1e-6}
 _HEADING = re.compile(r"(?:pos(?:ition)?s?[ _]?)?([xyz])(?:[ _/(\[]+([^\W\d]+)[)\]]?)?")
+# A spreadsheet's errors, such as #REF! and #N/A, are cells and not comments.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|sep=|```")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
 def read_positions(path: PathLike) -> np.ndarray:
     """(N, 3) metres, from one element a row: y alone, or x, y and z, or the columns that a header names."""
     rows = _rows(path)
-    if not rows:
+    # Titles above the header hold neither a number nor the name of a column.
+    titles = 0
+    while titles < len(rows) and not any(
+        _NUMBER.fullmatch(c) or _HEADING.fullmatch(c.lower()) for c in rows[titles][1]
+    ):
+        titles += 1
+    if 0 < titles < len(rows) and not any(_NUMBER.fullmatch(cell) for cell in rows[titles][1]):
+        rows = rows[titles:]
+    if not any(_NUMBER.fullmatch(cell) for _, cells in rows for cell in cells):
         raise FileError(f"{path} holds no positions")
     first = rows[0][1]
     if any(_NUMBER.fullmatch(cell) for cell in first):
@@ -75,7 +85,7 @@ def _rows(path: PathLike) -> list[tuple[int, list[str]]]:
         # NumPy writes its header as a comment.
         if lines and re.fullmatch(r"#\s*([xyz]\w*[\s,;]*)+", lines[0][1]):
             lines[0] = (1, lines[0][1].lstrip("# "))
-        lines = [(n, line) for n, line in lines if line.strip() and not line.lower().startswith(("#", "%", "sep="))]
+        lines = [(n, line) for n, line in lines if line.strip() and not _COMMENT.match(line)]
         body = "\n".join(line for _, line in lines)
         delimiter = next((mark for mark in ";\t|," if mark in body), " ")
         rows = []

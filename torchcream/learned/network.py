@@ -130,4 +130,4 @@ def peaks_only(logits: Tensor) -> Tensor:
 
 
 def _active(snapshots: Tensor) -> Tensor:
-    return (power(snapshots[..., 0].detach()).sum(-1) > 0).float()
+    return (power(snapshots[..., :: max(1, snapshots.shape[-1] - 1)].detach()).sum((-2, -1)) > 0).float()
