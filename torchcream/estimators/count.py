@@ -2,8 +2,9 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchcream._tensors import energy, power
+from torchcream._tensors import energy, pending, power
 from torchcream.estimators.eigen import small_gram
 from torchcream.estimators.search import Grid
 from torchcream.estimators.subspace import signal_subspace, whitened_chunks
@@ -14,6 +15,7 @@ _EDGE_MEAN, _EDGE_DEVIATION = -1.771, 0.902
 # More eigenvalues than this between the last clear step and the floor are a slope of the noise.
 _MOST_FAINT = 2
 _STRONG_DB = 20.0
+_LARGE, _PARTS_OF_BAND = 48, 8
 
 
 @torch.no_grad()
@@ -22,7 +24,7 @@ def count_sources(manifold: Manifold, snapshots: Tensor, count: int) -> Tensor:
     if min(snapshots.shape[-2:]) == 1:
         return _plane_waves(manifold, snapshots, count, 1)[0][:, 0].long()
     chunks = whitened_chunks(snapshots, manifold.whitener)
-    values = torch.cat([torch.linalg.eigvalsh(small_gram(data)) for data in chunks]).flip(-1)
+    values = torch.cat([torch.linalg.eigvalsh(small_gram(_telling(data))) for data in chunks]).flip(-1)
     active = (values[..., :1] > 1e-20 * values[..., :1].amax(1, keepdim=True)).double()
     used = active.sum(1).clamp(min=1)
     # Rounding error is not white; the floor hides it.
@@ -45,16 +47,32 @@ def count_sources(manifold: Manifold, snapshots: Tensor, count: int) -> Tensor:
     last_step = (stands_out * taken[1:] * (taken[1:] <= above_floor[:, None])).amax(-1)
     sloping = (2 * above_floor > length) | ((last_step > 0) & (above_floor - last_step > _MOST_FAINT))
     counts = torch.where(sloping, last_step.clamp(min=1), above_floor)
-    most = int(counts.max())
-    if most == 0:
+    counted = taken < counts[:, None]
+    unproven = (sloping & (last_step == 0))[:, None]
+    strong = (levels_db - levels_db[:, length // 2, None] > _STRONG_DB) & ~unproven
+    index = pending((counted & ~strong).any(1))
+    if len(index) == 0:
         return counts
 
     # A noisy channel stands out too, but its vector points nowhere.
-    directional, testable = _plane_waves(manifold, snapshots, count, most)
-    strong = levels_db[:, :most] - levels_db[:, length // 2, None] > _STRONG_DB
-    unproven = (sloping & (last_step == 0))[:, None]
-    kept = (directional | (~unproven & (strong | ~testable))) & (taken[:most] < counts[:, None])
-    return (kept * taken[1 : most + 1]).amax(-1)
+    most = int(counts[index].max())
+    part = snapshots if len(index) == len(snapshots) else snapshots[index]
+    directional, testable = _plane_waves(manifold, part, count, most)
+    kept = (directional | strong[index, :most] | ~(testable | unproven[index])) & counted[index, :most]
+    return counts.index_copy(0, index, (kept * taken[1 : most + 1]).amax(-1))
+
+
+def _telling(data: Tensor) -> Tensor:
+    """Of large (B, M, P, T) data, the strongest subcarrier in each part of the band, because eigenvalues are dear.
+
+    The choice does not bias the test: the power of white noise is independent of its eigenvalues' ratios.
+    """
+    width = data.shape[1] // _PARTS_OF_BAND
+    if min(data.shape[-2:]) < _LARGE or width < 2:
+        return data
+    powers = pad(energy(data.flatten(2)), (0, -data.shape[1] % width), value=-1).unflatten(1, (-1, width))
+    chosen = powers.argmax(-1) + width * torch.arange(powers.shape[1], device=data.device)
+    return data[torch.arange(len(data), device=data.device)[:, None], chosen]
 
 
 def _plane_waves(manifold: Manifold, snapshots: Tensor, count: int, rank: int) -> tuple[Tensor, Tensor]:
