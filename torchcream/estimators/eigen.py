@@ -6,7 +6,8 @@ from torch import Tensor
 from torchcream._tensors import diagonal, energy, pending, phasor, power
 
 # A vector has converged when its error is this share of the error that noise causes across the capture.
-_TOLERANCE = 0.002
+# Near the noise, faint vectors sway CREAM-MUSIC more than their weight says, and the tighter share holds.
+_TOLERANCES = (0.002, 0.01)
 _MOST_ITERATIONS = 24
 _FIXED_ITERATIONS = 8
 
@@ -65,8 +66,9 @@ def iterated_eigenpairs(data: Tensor, rank: int, fixed: bool) -> tuple[Tensor, T
         if fixed:
             continue
         residual = energy(image - within.mT.to(data.dtype) @ basis)
-        scatter = (values * noise).nan_to_num(0).unflatten(0, (batch, -1)).mean(1)[index // subcarriers] * outputs
-        vector_moves = residual * (edge / ritz).clamp(max=1).square() > _TOLERANCE**2 * scatter
+        signal = (values * noise).nan_to_num(0).unflatten(0, (batch, -1)).mean(1)[index // subcarriers]
+        tolerance = (1e-4 * signal[:, :1] / (noise[index] * edge)).clamp(*_TOLERANCES)
+        vector_moves = residual * (edge / ritz).clamp(max=1).square() > tolerance.square() * signal * outputs
         value_moves = residual > 2e-3 * ritz * noise[index] * outputs * count
         again = pending((vector_moves | value_moves).any(-1))
         if len(again) < len(index):

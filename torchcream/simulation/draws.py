@@ -32,15 +32,15 @@ class Draws:
         values = np.stack([stream.standard_normal((*shape, 2)) for stream in self._streams])
         return torch.as_tensor(0.5**0.5 * (values[..., 0] + 1j * values[..., 1]), device=self.device)
 
-    def fill_noise(self, out: Tensor, rows: slice, deviation: Tensor) -> None:
-        """Fill complex64 `out` with noise for those rows of the batch; `deviation` is that of each real part."""
+    def fill_noise(self, out: Tensor, deviation: Tensor) -> None:
+        """Fill complex64 (B, ...) `out` with noise whose real and imaginary parts have the (B,) `deviation`."""
         if out.is_meta:
             return
 
         def fill(row: Tensor, seed: int, size: float) -> None:
             row.normal_(0, size, generator=torch.Generator(self.device).manual_seed(seed))
 
-        jobs = (torch.view_as_real(out), self._noise_seeds[rows], deviation.tolist())
+        jobs = (torch.view_as_real(out), self._noise_seeds, deviation.tolist())
         # A CPU generator is serial, and is most of a large trial's cost.
         threads = torch.get_num_threads() if self.device.type == "cpu" and out[0].numel() > 2**16 else 1
         if threads == 1:

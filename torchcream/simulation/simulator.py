@@ -95,20 +95,14 @@ def simulate(
 
 def _snapshots(model: ArrayModel, draws: Draws, response: Tensor, waveforms: Tensor, noise_variance: Tensor) -> Tensor:
     batch, subcarriers, elements, _ = response.shape
-    count = waveforms.shape[-1]
-    blocks = None if model.combiner is None else model.combiner._blocks(model.combiner.matrix.mH).to(response.dtype)
-    deviation = (noise_variance / 2).sqrt()
-    snapshots = empty((batch, subcarriers, model.outputs, count), response)
-    size = chunk_length(8 * subcarriers * elements * count, response.device, 27 * 2**20)
-    room = empty((min(size, batch), subcarriers, elements, count), response.new_empty(0, dtype=torch.complex64))
-    for start in range(0, batch, size):
-        rows = slice(start, start + size)
-        noise = room[: len(snapshots[rows])]
-        draws.fill_noise(noise, rows, deviation[rows])
-        signals = noise.to(response.dtype)
-        signals.flatten(0, 1).baddbmm_(response[rows].flatten(0, 1), waveforms[rows].flatten(0, 1))
-        if blocks is None:
-            snapshots[rows] = signals
-        else:
-            apply_blocks(blocks, signals, snapshots[rows])
-    return snapshots
+    shape = (batch, subcarriers, elements, waveforms.shape[-1])
+    signals = empty(shape, response.new_empty(0, dtype=torch.complex64))
+    draws.fill_noise(signals, (noise_variance / 2).sqrt())
+    signals = signals.to(response.dtype)
+    signals.flatten(0, 1).baddbmm_(response.flatten(0, 1), waveforms.flatten(0, 1))
+    if model.combiner is None:
+        return signals
+    blocks = model.combiner._blocks(model.combiner.matrix.mH).to(response.dtype)
+    for part in signals.split(chunk_length(signals[0].nbytes, signals.device)):
+        part[:, :, : model.outputs] = apply_blocks(blocks, part)
+    return signals[:, :, : model.outputs].contiguous()
