@@ -35,7 +35,6 @@ def scene_row(overrides: str, trials: int) -> dict[str, object]:
         "RMSE (°)": f"{summary['rmse_deg']:.1e}",
         "error/bound": ", ".join(f"{ratio:.2f}" for ratio in ratios if ratio > 0),
         "95% coverage": f"{summary['coverage']:.1%}",
-        "ms": f"{summary['time_ms']:.0f}",
     }
 
 

@@ -4,6 +4,7 @@ from functools import partial
 
 import pytest
 import torch
+from benchmark import Synchronisations
 from helpers import NO_COUPLING
 from torch.testing import assert_close
 
@@ -75,6 +76,20 @@ def test_a_fixed_iteration_count_gives_the_same_answer(line16, method):
     snapshots = tc.simulate(line16, tc.Scene(azimuth_deg=[-30, 20]), trials=2).snapshots
     fixed = ALL[method](line16, fixed_iterations=True, max_iterations=12)(snapshots, 2)
     assert_close(fixed.azimuth_deg, ALL[method](line16)(snapshots, 2).azimuth_deg, rtol=0, atol=0.02)
+
+
+@pytest.mark.parametrize("solver", [tc.CreamMusic, tc.Joint])
+def test_only_the_tests_for_convergence_wait_for_the_device(solver):
+    model = tc.make_array(subcarriers=2)
+    snapshots = tc.simulate(model).snapshots
+
+    def waits(steps):
+        estimator = tc.WarmStart(model, partial(solver, fixed_iterations=True, max_iterations=steps))
+        with Synchronisations() as counter:
+            estimator(snapshots, 2)
+        return counter.count
+
+    assert 0 < waits(2) == waits(5) < 10
 
 
 @pytest.mark.parametrize("method", ["cream", "joint", "learned"])

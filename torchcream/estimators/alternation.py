@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from torchcream._tensors import inner, loaded, pending, pick, power, solve
+from torchcream.estimators.eigen import leading
 from torchcream.estimators.result import Solution, Start, widen
 from torchcream.estimators.search import Grid
 from torchcream.estimators.spectrum import climb, grid_spectrum, spectrum_slope, subcarrier_spectra
@@ -35,7 +36,7 @@ def closed_form_coupling(
         # Noise leaves a share of even the best response outside the subspace. Left in Σ, that share pays for
         # shrinking the response, and at low SNR it would outweigh any prior.
         overlap = inside.mT @ solve(loaded(gram, 1e-10), inside.conj())
-        share = 1 - torch.linalg.eigvalsh(torch.where(overlap.isfinite(), overlap, 0))[..., -1:, None]
+        share = 1 - leading(overlap, 8)[0][..., None, None]
         # Noise turns each signal vector by a known variance per dimension, and the response along with it.
         along = power((mean[..., None] * inside).sum(-2))
         noise = (along / subspace._weights()[:, :, None]).sum(-1, keepdim=True)

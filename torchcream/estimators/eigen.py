@@ -22,6 +22,15 @@ def orthonormal(rows: Tensor) -> Tensor:
     return torch.stack(done, -2)
 
 
+def leading(matrices: Tensor, squarings: int) -> tuple[Tensor, Tensor]:
+    """The largest eigenvalue of small positive matrices and its projector, by squaring, which waits for no device."""
+    projector = matrices
+    for _ in range(squarings):
+        projector = projector @ projector
+        projector = projector / diagonal(projector).sum(-1).clamp(min=1e-30)[..., None, None]
+    return (matrices * projector.mT).real.sum((-2, -1)), projector
+
+
 def small_gram(data: Tensor) -> Tensor:
     """Y·Yᴴ or Yᴴ·Y, whichever is smaller, in double precision. They share their nonzero eigenvalues."""
     data = data.to(torch.complex128)

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchcream._tensors import pending, power
+from torchcream._tensors import pending
 from torchcream.estimators.band import Freedom, choose_band
 from torchcream.estimators.eigen import orthonormal
 from torchcream.estimators.gauss_newton import Fit, Linearisation, Stopping, descend, nearest_coupling
@@ -119,8 +119,7 @@ class JointFit:
         data = self.data * self.confidence[..., None]
         rank = data.shape[2]
 
-        def gain(products: Tensor, norms: Tensor) -> Tensor:
-            squares = power(products)
+        def gain(squares: Tensor, norms: Tensor) -> Tensor:
             return squares[:, :, :rank].sum(2) / (1.02 * norms - squares[:, :, rank:].sum(2)).clamp(min=1e-30)
 
         coordinates = grid.points[grid.peaks(grid.beam_power(data), 1)[0]]

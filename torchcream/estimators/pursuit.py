@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcream._tensors import chunk_length, diagonal, inner, loaded, pick
-from torchcream.estimators.eigen import orthonormal
+from torchcream.estimators.eigen import leading, orthonormal
 from torchcream.estimators.search import Grid
 from torchcream.model.manifold import Manifold
 
@@ -48,10 +48,7 @@ def _nearest(manifold: Manifold, points: Tensor, band: int, data: Tensor, taken:
     factor = torch.linalg.cholesky_ex(loaded(inner(span, span), 1e-4)).L
     products = inner(span.flatten(2, 3), data).unflatten(2, span.shape[2:4])
     products = torch.linalg.solve_triangular(factor, products, upper=False)
-    overlap = leading = products.mH @ products
-    for _ in range(3):
-        leading = leading @ leading
-        leading = leading / diagonal(leading).sum(-1).clamp(min=1e-30)[..., None, None]
-    weights = pick(leading, diagonal(leading).argmax(-1)[..., None, None], -1)
+    score, projector = leading(products.mH @ products, 3)
+    weights = pick(projector, diagonal(projector).argmax(-1)[..., None, None], -1)
     coupling = torch.linalg.solve_triangular(factor.mH, products @ weights, upper=True)
-    return (overlap * leading.mT).real.sum((-2, -1)).nan_to_num(0).sum(1), (coupling.mT @ span)[..., 0, :].nan_to_num(0)
+    return score.nan_to_num(0).sum(1), (coupling.mT @ span)[..., 0, :].nan_to_num(0)

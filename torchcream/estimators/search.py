@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
-from torchcream._tensors import chunk_length, energy, power
+from torchcream._tensors import chunk_length, energy, phasor, power
 from torchcream.model.manifold import Manifold
 
 
@@ -30,23 +31,44 @@ class Grid:
     def scan(self, rows: Tensor, score: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """(B, G) sum over subcarriers of a score for (B, M, R, P) rows.
 
-        `score` maps the rows' (M, B, R, G) products with the uncoupled responses, and the responses'
-        (M, 1, G) energies, to (M, B, G). It sees a part of the grid at a time.
+        `score` maps the (M, B, R, G) squared products of the rows with the uncoupled responses, and the responses'
+        (M, 1, G) energies, to (M, B, G). It may see a part of the grid at a time.
         """
         manifold = self._manifold
         batch, subcarriers, rank, _ = rows.shape
         probes = rows.conj().transpose(0, 1).flatten(1, 2).to(torch.complex64).resolve_conj()
+        unit = probes.real.new_ones(1, 1, 1)
+        if manifold.shift_invariant:
+            return score(self._chirp_z(probes).unflatten(1, (batch, rank)), unit).sum(0).double()
         size = chunk_length(8 * subcarriers * max(len(manifold.positions_m), batch * rank), rows.device, 2**22)
         scores = []
         for points in self.points.split(max(size, 16)):
             responses = manifold.mix(manifold.steering(points[None], dtype=torch.float32))[0]
-            energies = probes.real.new_ones(1, 1, 1) if manifold.plain else energy(responses)[:, None]
-            scores.append(score((probes @ responses.mT).unflatten(1, (batch, rank)), energies).sum(0))
+            energies = unit if manifold.plain else energy(responses)[:, None]
+            scores.append(score(power(probes @ responses.mT).unflatten(1, (batch, rank)), energies).sum(0))
         return torch.cat(scores, -1).double()
+
+    def _chirp_z(self, probes: Tensor) -> Tensor:
+        """Squared products of (M, n, N) probes with an evenly spaced line's steering vectors, in N·log N steps.
+
+        With n·g = (n² + g² − (g − n)²)/2, the sum over elements n for point g is a convolution with a chirp.
+        """
+        manifold, elements, points = self._manifold, probes.shape[-1], len(self.points)
+        pitch_m = (manifold.positions_m[1] - manifold.positions_m[0]) @ manifold.chart.frame[0]
+        first = (manifold.wavenumbers * pitch_m * self.points[0, 0])[:, None, None]
+        rate = (manifold.wavenumbers * pitch_m * (self.points[1, 0] - self.points[0, 0]))[:, None, None] / 2
+        length = next_fast_len(elements + points - 1)
+        index = torch.arange(length, dtype=torch.float64, device=probes.device)
+        own = index[:elements]
+        before = phasor(first * own + rate * own.square()).to(probes.dtype) / math.sqrt(elements)
+        chirp = phasor(-rate * torch.where(index < points, index, index - length).square()).to(probes.dtype)
+        size = chunk_length(8 * probes.shape[1] * length, probes.device, 2**20)
+        parts = zip((probes * before).split(size), torch.fft.fft(chirp).split(size), strict=True)
+        return torch.cat([power(torch.fft.ifft(torch.fft.fft(x, length).mul_(h))[..., :points]) for x, h in parts])
 
     def beam_power(self, rows: Tensor) -> Tensor:
         """(B, G) power of the rows along each unit-norm response. Of a basis, M minus the summed null spectrum."""
-        return self.scan(rows, lambda products, energies: power(products).sum(2) / energies.clamp(min=1e-30))
+        return self.scan(rows, lambda squares, energies: squares.sum(2) / energies.clamp(min=1e-30))
 
     def peaks(self, spectrum: Tensor, count: int, allowed: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """(B, count) indices of the highest local maxima of a positive spectrum, and whether there are that many."""

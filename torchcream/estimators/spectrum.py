@@ -21,9 +21,7 @@ _FIXED_CLIMBS = 6
 def grid_spectrum(grid: Grid, subspace: Subspace) -> Tensor:
     """(B, G) spectrum without coupling."""
     active = subspace.active.T[..., None]
-    return grid.scan(
-        subspace.basis, lambda products, norms: active / (norms - power(products).sum(2)).clamp(1e-6 * norms)
-    )
+    return grid.scan(subspace.basis, lambda squares, norms: active / (norms - squares.sum(2)).clamp(1e-6 * norms))
 
 
 def subcarrier_spectra(

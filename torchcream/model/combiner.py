@@ -49,6 +49,10 @@ def apply_blocks(blocks: Tensor, values: Tensor, out: Tensor | None = None) -> T
     return torch.matmul(blocks, values.unflatten(-2, split), out=out).flatten(-3, -2)
 
 
+def _diagonal_blocks(matrix: Tensor, count: int) -> Tensor:
+    return matrix.unflatten(0, (count, -1)).unflatten(2, (count, -1)).diagonal(dim1=0, dim2=2).movedim(-1, 0)
+
+
 class Combiner(nn.Module):
     """Maps (..., N, T) element signals to (..., P, T) outputs, Wᴴ·y."""
 
@@ -67,17 +71,17 @@ class Combiner(nn.Module):
 
     def _blocks(self, matrix: Tensor) -> Tensor:
         """The diagonal blocks, as (J, rows, columns), of a matrix with as many blocks as W has."""
-        count = 1 if self.weights.requires_grad or self.weights.is_meta else self._block_count()
-        return matrix.unflatten(0, (count, -1)).unflatten(2, (count, -1)).diagonal(dim1=0, dim2=2).movedim(-1, 0)
+        return _diagonal_blocks(
+            matrix, 1 if self.weights.requires_grad or self.weights.is_meta else self._block_count()
+        )
 
     def _block_count(self) -> int:
         """Read from the weights on each call, because an optimiser may have filled in the zeros."""
         elements, outputs = self.weights.shape[:2]
         counts = [count for count in range(1, max(1, elements // 4) + 1) if elements % count == outputs % count == 0]
-        count = torch.tensor(counts, device=self.weights.device)[:, None, None]
-        row, column = (torch.arange(size, device=count.device) for size in (elements, outputs))
-        outside = row[:, None] * count // elements != column * count // outputs
-        return int((count.flatten() * ~(outside & (self.matrix != 0)).flatten(1).any(1)).max())
+        used = (self.weights[..., 0] != 0) | (self.weights[..., 1] != 0)
+        inside = torch.stack([_diagonal_blocks(used, count).sum() for count in counts])
+        return int((inside.new_tensor(counts) * (inside == inside[0])).max())
 
     def _whitening(self) -> tuple[Tensor, Tensor | None]:
         """Blocks of a matrix that whitens the outputs' noise, and the (P, N) map from elements to its result.
