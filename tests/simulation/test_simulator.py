@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import NO_COUPLING
+from helpers import NO_COUPLING, bound_deg
 from torch.testing import assert_close
 
 import torchcream as tc
@@ -43,3 +43,10 @@ def test_angles_and_coupling_keep_their_limits(line16):
 def test_an_impossible_scene_is_refused(line16, options):
     with pytest.raises(tc.OptionError, match=next(iter(options))):
         tc.simulate(line16, tc.Scene(**options))
+
+
+@pytest.mark.parametrize("shape", ["line", "circle"])
+def test_simulation_and_the_bound_run_on_the_meta_device(shape):
+    model = tc.make_array(shape=shape, elements=16).to("meta")
+    bound = bound_deg(model, tc.simulate(model, trials=3))
+    assert bound.is_meta and bound.shape == (3, 2)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcream._tensors import Batched, diagonal, inverse
 
 # Where no band explains the data, coupling must cut the predicted variance this many times to be used.
-_REQUIRED_GAIN = 4.0
+_REQUIRED_GAIN = 8.0
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def main(arguments: Sequence[str]) -> None:
 def run_point(config: DictConfig) -> None:
     hydra = HydraConfig.get()
     sweeping = hydra.mode == RunMode.MULTIRUN
-    folder = Path(hydra.runtime.output_dir)
+    folder = Path(hydra.runtime.cwd, hydra.sweep.dir if sweeping else hydra.run.dir)
     require_choice("bound", config.bound, BOUNDS)
     device = resolve_device(config.device)
     identity = {key: value for key, value in plain(config, resolve=False).items() if key not in _INCIDENTAL}

@@ -12,11 +12,6 @@ from torchcream.errors import CaptureError, OptionError, require_count
 SPEED_OF_LIGHT_MPS = 299_792_458.0
 
 
-def line_positions(elements: int, spacing_m: float) -> Tensor:
-    """(N, 3) positions in metres along y, starting at the origin."""
-    return rectangle_positions(1, elements, spacing_m)
-
-
 def rectangle_positions(rows: int, columns: int, spacing_m: float) -> Tensor:
     """(rows·columns, 3) positions in metres in the y–z plane, row by row; a row runs along y."""
     require_count("the number of rows", rows)

@@ -13,8 +13,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcream.errors import CaptureError
+
 # Separations agree when they differ by less than this share of the smallest spacing.
 _TOLERANCE = 0.05
+# The table of lags grows with the square of this.
+_MOST_ELEMENTS = 4096
 
 
 def _bin(values: np.ndarray, width: float) -> np.ndarray:
@@ -45,6 +49,8 @@ class Pairs:
         count, rank = self._local_m.shape
         if self.in_line:
             return np.abs(np.arange(count) - np.arange(count)[:, None])
+        if count > _MOST_ELEMENTS:
+            raise CaptureError(f"{count} elements are over the limit of {_MOST_ELEMENTS} for an array of this shape")
         separation = np.abs(self._local_m - self._local_m[:, None])
         distance = np.linalg.norm(separation, axis=-1)
         ring = rank == 2 and count > 4 and np.ptp(np.linalg.norm(self._local_m, axis=-1)) < self._width_m
