@@ -5,4 +5,4 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      snr_db: -30,-25,-20,-15,-10,0,10,20,30,40
+      snr_db: -30,-20,-15,-10,0,10,20,30,40

@@ -124,9 +124,10 @@ class Alternation:
         chart = self.manifold.chart
         spectrum, entries = self.spectrum[index], self.entry[index]
         # A source's coupling accounts for one peak. Its side lobes, which can outgrow another source, do not count.
-        tops = spectrum.new_zeros(len(index), self.table.shape[2])
-        tops.scatter_reduce_(1, entries, spectrum.masked_fill(~self.grid.visible, 0), "amax")
-        cells, enough = self.grid.peaks(spectrum, self.sources, (entries == 0) | (spectrum == tops.gather(1, entries)))
+        owners = torch.where(entries > 0, 1 + (entries - 1) % self.sources, 0)
+        tops = spectrum.new_zeros(len(index), 1 + self.sources)
+        tops.scatter_reduce_(1, owners, spectrum.masked_fill(~self.grid.visible, 0), "amax")
+        cells, enough = self.grid.peaks(spectrum, self.sources, (owners == 0) | (spectrum == tops.gather(1, owners)))
         entry = entries.gather(1, cells)
         coupling = self.table[index[:, None], :, entry].transpose(1, 2)
         if not self.passes and self.start is None:
