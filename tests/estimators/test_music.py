@@ -45,6 +45,13 @@ def test_the_papers_scene_ranks_the_methods_as_published():
     assert rms(errors_deg(tc.estimate(capture, 2, "bsc", whiten=False), trials)) > 2 * rms(errors["bsc"])
 
 
+@pytest.mark.parametrize("band", [1, 5])
+def test_unwhitened_music_finds_a_source_where_the_combiner_gains_most(band):
+    model = tc.make_array(subcarriers=16)
+    trials = tc.simulate(model, tc.Scene(snr_db=30, azimuth_deg=[-46.5, 0.45]), trials=4)
+    assert errors_deg(tc.CreamMusic(model, band=band, whiten=False)(trials.snapshots, 2), trials).abs().max() < 0.1
+
+
 def test_the_true_coupling_as_a_start_converges_at_once(line16):
     trials = tc.simulate(line16, tc.Scene(snr_db=40, min_separation=0.3), trials=4)
     cream = tc.CreamMusic(line16)

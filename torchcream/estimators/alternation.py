@@ -87,7 +87,7 @@ class Alternation:
         batch, subcarriers = subspace.active.shape
         # Unscaled, the spectrum trusts weak responses most, which would undo what a prior gains at low SNR.
         self.unit = start is not None and start.coupling_std is not None
-        self.spectrum = grid_spectrum(self.grid, subspace)
+        self.spectrum = grid_spectrum(self.grid, self.manifold, subspace)
         self.entry = torch.zeros_like(self.spectrum, dtype=torch.long)
         self.launch = self.grid.points.expand(batch, -1, -1).clone()
         self.table = widen(subspace.basis.new_ones(batch, subcarriers, 1 + sources, 1), self.band)

@@ -18,10 +18,15 @@ _MOST_CLIMBS = 40
 _FIXED_CLIMBS = 6
 
 
-def grid_spectrum(grid: Grid, subspace: Subspace) -> Tensor:
-    """(B, G) spectrum without coupling."""
+def grid_spectrum(grid: Grid, manifold: Manifold, subspace: Subspace) -> Tensor:
+    """(B, G) spectrum without coupling, for responses of the mean norm.
+
+    Where the combiner's gain is low, the spectrum's floor can stand above the flanks of a narrow peak elsewhere,
+    and the flanks are all that a grid sees.
+    """
     active = subspace.active.T[..., None]
-    return grid.scan(subspace.basis, lambda squares, norms: active / (norms - squares.sum(2)).clamp(1e-6 * norms))
+    spectrum = grid.scan(subspace.basis, lambda squares, norms: active / (1 - squares.sum(2) / norms).clamp(min=1e-6))
+    return spectrum if manifold.mixing is None else spectrum / energy(manifold.mixing.mT).mean()
 
 
 def subcarrier_spectra(
