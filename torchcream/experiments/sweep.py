@@ -50,7 +50,9 @@ def run_point(config: DictConfig) -> None:
         print(f"{label or 'this run'}: already finished", file=sys.stderr)
     else:
         model = build(config.array).to(device)
-        estimators = {str(name): build(node, model) for name, node in config.estimators.items() if node is not None}
+        estimators = {
+            str(name): build(node, model) for name, node in config.get("estimators", {}).items() if node is not None
+        }
         scene, coupling = build(config.scene), build(config.coupling)
         outcomes = run_trials(
             model, scene, coupling, estimators, config.trials, config.seed, config.batch_size, config.bound, label

@@ -10,7 +10,7 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from torchcream.errors import CaptureError, require_count
+from torchcream.errors import CaptureError, OptionError, require_count
 from torchcream.learned.inputs import network_input, spacings_of
 from torchcream.model.array import ArrayModel
 from torchcream.model.capture import Capture
@@ -68,6 +68,8 @@ class SceneData(LightningDataModule):
             ("batch_size", "batches_per_epoch", "held_out_batches", "subcarriers"), counts, strict=True
         ):
             require_count(name, value)
+        if not all(isinstance(values, list | tuple) and values for values in (couplings, *variations.values())):
+            raise OptionError("couplings, and each of the variations, must be a list that is not empty")
         self.batch_size, self.batches_per_epoch, self.held_out_batches, self.subcarriers = counts
         self.scene, self.couplings, self.variations = scene, couplings, variations
         self.model, self.workers, self.seed = model, workers, seed

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 import torch
 from torch import Tensor
@@ -29,6 +30,8 @@ class RandomCoupling:
 
     def __post_init__(self) -> None:
         require_choice("coupling kind", self.kind, ("independent", "smooth", "none"))
+        if not (isinstance(self.strength, Real) and math.isfinite(self.strength)):
+            raise OptionError(f"coupling strength must be a finite number, not {self.strength!r}")
         if len({len(row) if isinstance(row, Sequence) else -1 for row in self.magnitudes} - {-1}) != 1:
             raise OptionError("coupling magnitudes must be a list of equally long lists")
 
