@@ -29,7 +29,7 @@ def on_dipoles() -> dict[str, dict[str, float]]:
     for name, estimator in setting(f"array=line16 {CHOSEN}")[3].items():
         found = estimator(capture.snapshots, 2)
         errors_deg = tc.azimuth_errors_deg(found.azimuth_deg, capture.azimuth_deg)
-        summaries[name] = {"rmse_deg": rms(errors_deg), "median_deg": float(errors_deg.abs().quantile(0.5))}
+        summaries[name] = {"rmse_deg": rms(errors_deg)}
     return summaries
 
 

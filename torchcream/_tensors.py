@@ -35,6 +35,12 @@ def energy(values: Tensor) -> Tensor:
     return pairs.square().sum(-1) if pairs.requires_grad else torch.linalg.vector_norm(pairs, dim=-1).square()
 
 
+def unit_scale(snapshots: Tensor) -> Tensor:
+    """(B, 1, 1, 1) powers of two, which round nothing, that bring each capture's largest value to about 1."""
+    size = torch.view_as_real(snapshots.detach().resolve_conj().contiguous()).abs().flatten(1).amax(1).double()
+    return torch.where(size > 1e-300, torch.exp2(-size.log2().round()), 1)[:, None, None, None]
+
+
 def phasor(phase: Tensor) -> Tensor:
     """exp(j·phase); several times faster than `torch.polar` or a complex `exp`."""
     return torch.complex(phase.cos(), phase.sin())

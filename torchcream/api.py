@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcream._files import PathLike
-from torchcream._tensors import chunk_length, resolve_device
+from torchcream._tensors import chunk_length, resolve_device, unit_scale
 from torchcream.calibration.blind import refine_impedance
 from torchcream.calibration.structure import MODELS
 from torchcream.errors import CaptureError, IdentifiabilityError, OptionError, require_choice, warn
@@ -133,8 +133,7 @@ def _builder(method: str, coupling: str | None, options: dict[str, Any]) -> Call
 def _in_precision(snapshots: Tensor, precision: str) -> Tensor:
     if precision == "double" or snapshots.dtype != torch.complex128:
         return snapshots.to(torch.complex128 if precision == "double" else torch.complex64)
-    size = torch.view_as_real(snapshots.detach().resolve_conj()).abs().flatten(1).amax(1).clamp(min=1e-300)
-    return (snapshots * torch.exp2(-size.log2().round())[:, None, None, None]).to(torch.complex64)
+    return (snapshots * unit_scale(snapshots)).to(torch.complex64)
 
 
 def _where(flags: Tensor) -> str:

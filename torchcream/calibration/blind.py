@@ -10,11 +10,11 @@ from torchcream.calibration.problem import Problem
 from torchcream.calibration.references import References, start_angles, visible_angles
 from torchcream.calibration.structure import Structure
 from torchcream.errors import OptionError
+from torchcream.estimators.band import repetitions, within_noise
 from torchcream.estimators.joint import Joint
 from torchcream.estimators.result import Estimate
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
-from torchcream.performance.metrics import wrap_deg
 
 _MOST_LAGS = 1024
 # The directions must move by more than this many of the blind fit's variances, or it would add more than it removes.
@@ -34,7 +34,7 @@ def refine_impedance(model: ArrayModel, snapshots: Tensor, plain: Estimate, coun
     if structure.size > _MOST_LAGS:
         raise OptionError(f"this array has {structure.size} lags, too many for a blind impedance fit")
     neutral = structure.neutral(snapshots.device).repeat(len(snapshots), model.subcarriers, 1)
-    result = replace(plain._map(torch.clone), impedance=neutral)
+    result = replace(plain, impedance=neutral)
     # With one source, the model can explain any direction.
     for sources in set(plain.sources.tolist()) - {0, 1}:
         rows = ((plain.sources == sources) & plain.azimuth_deg[:, 0].isfinite()).nonzero()[:, 0]
@@ -55,9 +55,8 @@ def _refined(
     problem.left += (~subspace.active).sum(1) * structure.unknowns
     point, cost, converged = problem.refine(problem.start(), 50)
     misfit = problem.noise(cost)
-    mismatch = (misfit > 1.15 + 6 / problem.left.clamp(min=1).sqrt()) & subspace._noise_known
-    # As in the joint estimator, the model's error is taken to repeat at every subcarrier.
-    repeats = 1 + (subspace.active.sum(1) - 1) * (1 - 1 / misfit) * mismatch
+    mismatch = ~within_noise(cost, problem.left.clamp(min=1)) & subspace._noise_known
+    repeats = repetitions(misfit, mismatch, subspace.active)
     covariance, share = problem.move_covariance(problem.linearise(point))
     variances = diagonal(covariance) * (misfit * repeats)[:, None]
     earned = (point.moves.square().sum(1) > _REQUIRED_SHIFT * variances.sum(1)) & (share > 1e-9) & (problem.left >= 1)
@@ -68,7 +67,7 @@ def _refined(
     deviations[..., list(free)] = variances.sqrt().view(len(start), sources, -1)
     # Through the chart, a direction that has crossed the array's plane comes back to its front.
     angles_deg = torch.stack(manifold.chart.angles_deg(manifold.chart.coordinates(*angles.rad2deg().unbind(-1))), -1)
-    order = wrap_deg(angles_deg[..., 0]).argsort(-1)
+    order = angles_deg[..., 0].argsort(-1)
     missing = (0, 0, 0, plain.azimuth_deg.shape[1] - sources)
     angles_deg, deviations_deg = (
         torch.nn.functional.pad(pick(t, order), missing, value=torch.nan) for t in (angles_deg, deviations.rad2deg())

@@ -51,7 +51,7 @@ def calibrate(
 ) -> Calibrated:
     """Solve a `CalibrationFit`, whose arguments these are. `auto` tries each model that the captures determine."""
     require_choice("coupling model", coupling, ("auto", *MODELS))
-    groups, empty = gather([captures] if isinstance(captures, Capture) else captures, blind, sources, frequency_bins)
+    groups, empty = gather(captures, blind, sources, frequency_bins)
     layout = groups[0].manifold.layout
     if coupling == "auto" and (band is not None or sectors > 1):
         coupling = "banded"

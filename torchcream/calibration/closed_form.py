@@ -13,9 +13,9 @@ from torchcream.estimators.eigen import orthonormal
 from torchcream.model.chart import unit_vectors
 
 
-def steering(group: References, angles: Tensor, offsets_m: Tensor | float = 0.0) -> Tensor:
-    """(B, C, M, K, N) unit-modulus vectors at (B, C, K, 2) angles, for (B, 1, N, 3) offsets of the positions."""
-    path_m = unit_vectors(*angles.rad2deg().unbind(-1)) @ (group.manifold.positions_m + offsets_m).mT
+def steering(group: References, offsets_m: Tensor | float = 0.0) -> Tensor:
+    """(B, C, M, K, N) unit-modulus vectors at the group's angles, for (B, 1, N, 3) offsets of the positions."""
+    path_m = unit_vectors(*group.angles.rad2deg().unbind(-1)) @ (group.manifold.positions_m + offsets_m).mT
     return phasor(group.manifold.wavenumbers[:, None, None] * path_m[:, :, None])
 
 
@@ -48,7 +48,7 @@ def closed_form(structure: Structure, groups: Sequence[References], knots: int) 
     gram = start.new_zeros(*start.shape[:2], size, size)
     for whole in groups:
         for group in map(whole.captures, slices(whole, structure.size)):
-            rows = steering(group, group.angles)
+            rows = steering(group)
             if structure.kind == "impedance":
                 # Z·u lies in the span of the steering vectors.
                 vectors, basis = structure.pairs.expand(group.data, size), orthonormal(rows)
@@ -77,7 +77,7 @@ def _full(groups: Sequence[References]) -> Tensor:
     for group in groups:
         order = group.knots.argsort()
         captures, sources, rank = *group.angles.shape[1:3], group.data.shape[3]
-        directions.append(steering(group, group.angles)[:, :, order].transpose(1, 2).flatten(2, 3))
+        directions.append(steering(group)[:, :, order].transpose(1, 2).flatten(2, 3))
         unit = orthonormal(group.data[:, :, order]).transpose(1, 2)
         vectors.append(unit[:, :, :, None].expand(-1, -1, -1, sources, -1, -1).flatten(2, 4))
         owners.append(count + torch.arange(captures * sources * rank, device=order.device) // rank)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchcream._tensors import as_pairs, diagonal
 from torchcream.calibration.measured import aligned
-from torchcream.calibration.problem import Point, Problem
+from torchcream.calibration.problem import Normal, Point, Problem
 from torchcream.calibration.references import References, gather
 from torchcream.calibration.structure import Structure
 from torchcream.errors import IdentifiabilityError, OptionError, warn
@@ -53,9 +53,7 @@ class CalibrationFit(nn.Module):
         sources: int | None = None,
         frequency_bins: int | None = None,
     ) -> None:
-        groups, empty = gather(
-            [captures] if isinstance(captures, Capture) else captures, blind, sources, frequency_bins
-        )
+        groups, empty = gather(captures, blind, sources, frequency_bins)
         self._set_up(
             Structure(groups[0].manifold.layout, coupling, gain_phase, band, sectors), groups, empty, position_errors
         )
@@ -96,10 +94,13 @@ class CalibrationFit(nn.Module):
         point = problem.start()
         if problem.structure.size <= _MOST_REFINED:
             # Most degenerate fits show at once; do not iterate on them.
-            self._check_moves(point, None)
+            if problem.moves:
+                self._check_moves(problem.linearise(point), 0.0)
             point, cost, done = problem.refine(point, max_iterations)
-            self._check_moves(point, problem.noise(cost))
-            self._check_response(point, problem.noise(cost))
+            normal, noise = problem.linearise(point), problem.noise(cost)
+            if problem.moves:
+                self._check_moves(normal, noise)
+            self._check_response(point, normal, noise)
             if problem.left < 1:
                 warn("the references are only just enough: the fit is exact, so nothing checks the model; add more")
             elif not done:
@@ -166,12 +167,10 @@ class CalibrationFit(nn.Module):
         ):
             raise OptionError(f"the {structure.name} model has {structure.size} coefficients here, too many to fit")
 
-    def _check_moves(self, point: Point, noise: Tensor | None) -> None:
+    def _check_moves(self, normal: Normal, noise: Tensor | float) -> None:
         problem = self._problem
-        if problem.moves == 0:
-            return
-        covariance, share = problem.move_covariance(problem.linearise(point))
-        deviations = diagonal(covariance * (0 if noise is None else noise))[0].sqrt()
+        covariance, share = problem.move_covariance(normal)
+        deviations = diagonal(covariance * noise)[0].sqrt()
         beamwidth = float(problem.groups[0].manifold.layout.beamwidths.max())
         # Typical angles count: one near endfire is always poor, and does no harm.
         vague = (
@@ -186,11 +185,11 @@ class CalibrationFit(nn.Module):
             what = "position errors" if problem.offsets else "unknown directions"
             raise self._refusal(f"it trades off against the {what}; add references in more known directions")
 
-    def _check_response(self, point: Point, noise: Tensor) -> None:
+    def _check_response(self, point: Point, normal: Normal, noise: Tensor) -> None:
         problem = self._problem
         if problem.structure.size == 0:
             return
-        variance = noise * problem.response_variance(point, problem.linearise(point))
+        variance = noise * problem.response_variance(point, normal)
         if not variance < _LARGEST_RESPONSE_VARIANCE:
             raise self._refusal("too few references, or too weak or too alike, to know the response in most directions")
         if variance * problem.power > problem.cost(problem.neutral()):

@@ -17,7 +17,7 @@ from torchcream.calibration.references import References
 from torchcream.calibration.structure import Structure
 from torchcream.estimators.eigen import orthonormal
 from torchcream.estimators.implicit import residual_rows
-from torchcream.model.chart import unit_vectors
+from torchcream.model.chart import sphere_tangents, unit_vectors
 
 _LEAST_DAMPING = 1e-11
 
@@ -109,12 +109,11 @@ class Problem:
         coefficients = point.coefficients[:, None, group.knots]
         dense = None if dense is None else dense[:, None, group.knots]
         offsets_m = self.offsets_m(point)[:, None]
-        rows = steering(group, group.angles, offsets_m)[..., None, :]
+        rows = steering(group, offsets_m)[..., None, :]
         sector = structure.sector(group.angles[:, :, None, :, 0])
         if slopes:
             azimuth, elevation = group.angles.rad2deg().unbind(-1)
-            east = unit_vectors(azimuth + 90) * group.angles[..., 1:].cos()
-            tangents = torch.stack([east, unit_vectors(azimuth, elevation + 90)], -2)[..., list(group.free), :]
+            tangents = sphere_tangents(group.angles)[..., list(group.free), :]
             toward = self.wavelength_m * unit_vectors(azimuth, elevation)[..., None, : self.offset_axes, None]
             each = torch.eye(structure.elements, dtype=toward.dtype, device=toward.device)[:, None]
             paths_m = torch.cat(

@@ -62,9 +62,10 @@ def start_angles(manifold: Manifold, estimate: Estimate) -> Tensor:
 
 @torch.no_grad()
 def gather(
-    captures: Sequence[Capture], blind: bool, sources: int | None, bins: int | None
+    captures: Capture | Sequence[Capture], blind: bool, sources: int | None, bins: int | None
 ) -> tuple[list[References], Calibration]:
     """One problem from all captures, and an empty calibration with its geometry, frequencies and band."""
+    captures = [captures] if isinstance(captures, Capture) else captures
     if not captures:
         raise CaptureError("a calibration needs at least one capture")
     groups = [group for capture in captures for group in _references(_alive(capture), blind, sources)]

@@ -11,7 +11,6 @@ from torchcream.model.calibration import sector_of
 from torchcream.model.layout import Layout
 
 MODELS = ("none", "banded", "impedance", "gain-phase", "full")
-_PAPER_BAND = 5
 
 
 class Structure:
@@ -28,7 +27,7 @@ class Structure:
         self.pairs, self.elements, self.sectors = layout.pairs, len(layout.positions_m), sectors
         self.has_gains = coupling == "gain-phase" or (gain_phase and coupling != "full")
         self.kind = "none" if coupling == "gain-phase" else coupling
-        self.band = min(_PAPER_BAND, layout.widest_band(self.elements, 1)) if band is None else band
+        self.band = layout.default_band(self.elements, 1) if band is None else band
         layout.check_band(self.band, self.elements, 1)
         sizes = {"none": 0, "banded": sectors * self.band, "full": self.elements**2}
         self.coupling_size = self.pairs.count if self.kind == "impedance" else sizes[self.kind]

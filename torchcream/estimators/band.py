@@ -11,6 +11,16 @@ from torchcream._tensors import Batched, diagonal, inverse
 _REQUIRED_GAIN = 8.0
 
 
+def within_noise(cost: Tensor, expected: Tensor) -> Tensor:
+    """Whether a cost is the one `expected` of noise. The margin allows for the error of the noise level itself."""
+    return cost < 1.15 * expected + 6 * expected.sqrt()
+
+
+def repetitions(misfit: Tensor, mismatch: Tensor, active: Tensor) -> Tensor:
+    """(B,) factor on the variance: a model's error repeats at all (B, M) `active` subcarriers, and does not average."""
+    return 1 + (active.sum(1) - 1) * (1 - 1 / misfit) * mismatch
+
+
 @dataclass(frozen=True)
 class Freedom(Batched):
     """Counts of complex values: with unit weights, noise adds 1 to the cost for each that is not fitted."""
@@ -27,9 +37,8 @@ class Freedom(Batched):
         return (self.values.view(shape) - self.per_lag.view(shape) * (band - 1)).clamp(min=0.5)
 
     def fits(self, cost: Tensor, band: Tensor) -> Tensor:
-        """Whether noise accounts for the (B,) cost. The margin allows for the error of the noise level itself."""
-        left = self.left(band)
-        return (cost < 1.15 * left + 6 * left.sqrt()) & self.noise_known
+        """Whether noise accounts for the (B,) cost."""
+        return within_noise(cost, self.left(band)) & self.noise_known
 
     def penalised(self, cost: Tensor, band: Tensor) -> Tensor:
         """The cost, plus more for each lag than fitting noise with it would gain."""

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcream._tensors import diagonal, energy, inverse, pending
 from torchcream.errors import require_count
+from torchcream.estimators.band import repetitions
 from torchcream.estimators.base import Estimator
 from torchcream.estimators.gauss_newton import Fit, Stopping, descend
 from torchcream.estimators.implicit import attach, residual_rows
@@ -59,8 +60,7 @@ class Joint(Estimator):
             if subspace._noise_known:
                 misfit = fit.cost / left
                 mismatch = ~problem.freedom.fits(fit.cost, fit.band)
-                # Model errors tend to repeat at every subcarrier, so they do not average out.
-                repeats = 1 + (subspace.active.sum(1) - 1) * (1 - 1 / misfit) * mismatch
+                repeats = repetitions(misfit, mismatch, subspace.active)
             else:
                 misfit = _residual_coherence(manifold, problem.data, fit)
                 mismatch = misfit > 1.5 + 6 / manifold.outputs**0.5

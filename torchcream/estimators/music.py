@@ -14,8 +14,6 @@ from torchcream.estimators.subspace import Subspace
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
 
-_PAPER_BAND = 5
-
 
 class CreamMusic(Estimator):
     """CREAM-MUSIC, Algorithm 1 of the paper, and its reductions.
@@ -84,7 +82,7 @@ class CreamMusic(Estimator):
                 raise OptionError(f"the start has {start.coupling.shape[-1]} coupling coefficients, and band is {band}")
             band = start.coupling.shape[-1]
         if band is None:
-            band = min(_PAPER_BAND, manifold.layout.widest_band(manifold.outputs, sources))
+            band = manifold.layout.default_band(manifold.outputs, sources)
         manifold.layout.check_band(band, manifold.outputs, sources)
         exact = snapshots.dtype == torch.complex128
         alternation = Alternation(manifold, subspace, sources, band, self.sectors, exact, self.fixed_iterations)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcream._tensors import Batched, chunk_length, empty
+from torchcream._tensors import Batched, chunk_length, empty, unit_scale
 from torchcream.estimators.eigen import attached_eigenpairs, exact_eigenpairs, iterated_eigenpairs
 from torchcream.model.combiner import apply_blocks
 
@@ -81,9 +81,7 @@ def whitened_chunks(snapshots: Tensor, whitener: Tensor | None) -> Iterator[Tens
     tracked = torch.is_grad_enabled() and (snapshots.requires_grad or (whitener is not None and whitener.requires_grad))
     room = None if tracked else empty(parts[0].shape, snapshots)
     for part in parts:
-        sample = part.detach()[..., :: max(1, (part.shape[-1] - 1) // 2)].resolve_conj().contiguous()
-        size = torch.view_as_real(sample).abs().flatten(1).amax(1).double()
-        scale = torch.where(size > 1e-300, torch.exp2(-size.log2().round()), 1)[:, None, None, None]
+        scale = unit_scale(part[..., :: max(1, (part.shape[-1] - 1) // 2)])
         out = None if room is None else room[: len(part)]
         if whitener is None:
             yield torch.mul(part, scale.to(part.dtype), out=out)

@@ -18,6 +18,13 @@ def unit_vectors(azimuth_deg: Tensor, elevation_deg: Tensor | None = None) -> Te
     return torch.stack([elevation.cos() * azimuth.cos(), elevation.cos() * azimuth.sin(), elevation.sin()], -1)
 
 
+def sphere_tangents(angles: Tensor) -> Tensor:
+    """(..., 2, 3) derivatives of the unit vectors at (..., 2) azimuth and elevation, in radians."""
+    azimuth_deg, elevation_deg = torch.rad2deg(angles).unbind(-1)
+    east = unit_vectors(azimuth_deg + 90) * angles[..., 1:].cos()
+    return torch.stack([east, unit_vectors(azimuth_deg, elevation_deg + 90)], -2)
+
+
 class Chart:
     """Maps (..., A) search coordinates to directions, with A = 1 for a line array and 2 otherwise."""
 
@@ -52,9 +59,7 @@ class Chart:
     def tangents(self, coordinates: Tensor) -> Tensor:
         """(..., A, 3) derivatives of `vectors`."""
         if self.rank == 3:
-            azimuth, elevation = torch.rad2deg(coordinates).unbind(-1)
-            east = unit_vectors(azimuth + 90) * coordinates[..., 1:].cos()
-            return torch.stack([east, unit_vectors(azimuth, elevation + 90)], -2)
+            return sphere_tangents(coordinates)
         room = 1 - coordinates.square().sum(-1, keepdim=True)
         fall = coordinates * room.clamp(min=1e-14).rsqrt() * (room > 0)
         return self.frame[: self.rank] - fall[..., None] * self.frame[self.rank]

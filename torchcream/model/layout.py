@@ -10,6 +10,7 @@ from torchcream.model.pairs import Pairs
 
 # An array that is thinner than this many wavelengths cannot tell its two sides apart.
 _FLAT_WAVELENGTHS = 0.05
+_PAPER_BAND = 5
 
 
 def _frame(centred_m: np.ndarray, wavelength_m: float) -> tuple[np.ndarray, int]:
@@ -82,6 +83,10 @@ class Layout:
         """The most coupling coefficients, counting the leading 1, that one capture can identify."""
         # At broadside the response is symmetric, and so holds only N/2 different values.
         return max(1, min(self.pairs.count, outputs - sources, (len(self.positions_m) + 1) // 2))
+
+    def default_band(self, outputs: int, sources: int) -> int:
+        """The paper's, or as many coefficients as the array can identify."""
+        return min(_PAPER_BAND, self.widest_band(outputs, sources))
 
     def check_band(self, band: int, outputs: int, sources: int) -> None:
         require_count("the number of coupling coefficients", band)
