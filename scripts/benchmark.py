@@ -13,7 +13,7 @@ from common import print_table, rms, setting
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcream as tc
-from torchcream._tensors import resolve_device
+from torchcream._devices import resolve_device
 from torchcream.experiments.trials import run_trials, timed
 
 # Operations that make the host wait for a GPU: they return a value, a size or an error code.

@@ -10,7 +10,7 @@ from multiprocessing import get_context
 import torch
 from common import print_table, setting
 
-from torchcream._tensors import resolve_device
+from torchcream._devices import resolve_device
 from torchcream.experiments.summary import summarise
 from torchcream.experiments.trials import run_trials, timed
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _EXPORTS = {
-    "api": ["estimate"],
+    "api.estimate": ["estimate"],
     "calibration.calibrate": ["calibrate"],
     "calibration.fit": ["CalibrationFit"],
     "calibration.measured": ["calibration_from_impedance", "calibration_from_responses"],
@@ -22,8 +22,9 @@ _EXPORTS = {
         "TorchcreamError",
         "TorchcreamWarning",
     ],
+    "estimators.base": ["Estimator"],
     "estimators.joint": ["Joint"],
-    "estimators.music": ["CreamMusic"],
+    "estimators.music.cream": ["CreamMusic"],
     "estimators.result": ["Estimate", "Start"],
     "io.calibrations": ["load_calibration", "save_calibration"],
     "io.captures": ["load_capture", "save_capture"],
@@ -44,7 +45,7 @@ _MODULES = {name: module for module, names in _EXPORTS.items() for name in names
 __all__ = sorted(_MODULES)
 
 if TYPE_CHECKING:
-    from torchcream.api import estimate as estimate
+    from torchcream.api.estimate import estimate as estimate
     from torchcream.calibration.calibrate import calibrate as calibrate
     from torchcream.calibration.fit import CalibrationFit as CalibrationFit
     from torchcream.calibration.measured import (
@@ -60,8 +61,9 @@ if TYPE_CHECKING:
         TorchcreamError as TorchcreamError,
         TorchcreamWarning as TorchcreamWarning,
     )
+    from torchcream.estimators.base import Estimator as Estimator
     from torchcream.estimators.joint import Joint as Joint
-    from torchcream.estimators.music import CreamMusic as CreamMusic
+    from torchcream.estimators.music.cream import CreamMusic as CreamMusic
     from torchcream.estimators.result import Estimate as Estimate, Start as Start
     from torchcream.io.calibrations import load_calibration as load_calibration, save_calibration as save_calibration
     from torchcream.io.captures import load_capture as load_capture, save_capture as save_capture

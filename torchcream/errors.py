@@ -1,7 +1,11 @@
 """The errors and the warning that torchcream raises."""
 
+import inspect
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+
+# More numbers than this would bury the message.
+_MOST_LISTED = 8
 
 
 class TorchcreamError(ValueError):
@@ -32,8 +36,35 @@ class TorchcreamWarning(UserWarning):
     """The result stands, but needs care."""
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, TorchcreamWarning, stacklevel=3)
+class CaptureWarning(TorchcreamWarning):
+    """A doubt about some captures of a batch: their flat indices, and the doubt as it reads for any one of them."""
+
+    captures: Sequence[int] = ()
+    doubt = ""
+
+
+def warn(message: str | TorchcreamWarning) -> None:
+    """Raise a warning that points at the first line outside this package and torch."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("torchcream", "torch"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, TorchcreamWarning, stacklevel=level)
+
+
+def warn_of(template: str, flags: Sequence[bool]) -> None:
+    """Warn about the captures that are flagged, if any are. Their numbers take the place of `{}` in the template."""
+    numbers = [number for number, flag in enumerate(flags) if flag]
+    if not numbers:
+        return
+    if len(numbers) == len(flags):
+        where = " in every capture" if len(flags) > 1 else ""
+    else:
+        where = f" in capture{'s' if len(numbers) > 1 else ''} {', '.join(map(str, numbers[:_MOST_LISTED]))}"
+        if len(numbers) > _MOST_LISTED:
+            where += f" and {len(numbers) - _MOST_LISTED} more"
+    warning = CaptureWarning(template.replace("{}", where))
+    warning.captures, warning.doubt = numbers, template.replace("{}", "")
+    warn(warning)
 
 
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:

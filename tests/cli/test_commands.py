@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import torchcream as tc
-from torchcream._tensors import resolve_device
+from torchcream._devices import resolve_device
 
 
 @pytest.mark.parametrize("method", ["music", "bsc", "mcc", "cream", "joint", "learned", "cream-warm", "joint-warm"])

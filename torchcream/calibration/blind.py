@@ -5,14 +5,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchcream._tensors import chunk_length, diagonal, pick
+from torchcream._algebra import diagonal
+from torchcream._devices import chunk_length
+from torchcream._records import put_rows, select_rows
+from torchcream._tensors import pick
 from torchcream.calibration.problem import Problem
 from torchcream.calibration.references import References, start_angles, visible_angles
 from torchcream.calibration.structure import Structure
 from torchcream.errors import OptionError
-from torchcream.estimators.band import repetitions, within_noise
 from torchcream.estimators.joint import Joint
 from torchcream.estimators.result import Estimate
+from torchcream.fitting.band import repetitions, within_noise
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
 
@@ -30,7 +33,7 @@ def refine_impedance(model: ArrayModel, snapshots: Tensor, plain: Estimate, coun
     """
     if model.calibration is not None and model.calibration.sector_coupling is not None:
         raise OptionError("--coupling impedance cannot be added to a banded calibration")
-    structure = Structure(model._layout, "impedance", False, None, 1)
+    structure = Structure(model.layout, "impedance", False, None, 1)
     if structure.size > _MOST_LAGS:
         raise OptionError(f"this array has {structure.size} lags, too many for a blind impedance fit")
     neutral = structure.neutral(snapshots.device).repeat(len(snapshots), model.subcarriers, 1)
@@ -40,7 +43,7 @@ def refine_impedance(model: ArrayModel, snapshots: Tensor, plain: Estimate, coun
         rows = ((plain.sources == sources) & plain.azimuth_deg[:, 0].isfinite()).nonzero()[:, 0]
         size = chunk_length(16 * sources * model.subcarriers * structure.size * model.elements, snapshots.device, 2**25)
         for part in rows.split(size) if len(rows) else ():
-            result = result._put(part, _refined(model, structure, snapshots[part], result[part], sources, count))
+            result = put_rows(result, part, _refined(model, structure, snapshots[part], result[part], sources, count))
     return result
 
 
@@ -50,12 +53,12 @@ def _refined(
     manifold, subspace = Manifold(model), Joint(model).subspace(snapshots, sources, snapshot_count=count)
     free, start = visible_angles(manifold), start_angles(manifold, plain)[:, :sources]
     knots = torch.arange(model.subcarriers, device=snapshots.device)
-    group = References(manifold, subspace._weighted()[:, None], start[:, None], free, knots, subspace._noise_known)
+    group = References(manifold, subspace.weighted()[:, None], start[:, None], free, knots, subspace.noise_known)
     problem = Problem(structure, [group], model.subcarriers)
     problem.left += (~subspace.active).sum(1) * structure.unknowns
     point, cost, converged = problem.refine(problem.start(), 50)
     misfit = problem.noise(cost)
-    mismatch = ~within_noise(cost, problem.left.clamp(min=1)) & subspace._noise_known
+    mismatch = ~within_noise(cost, problem.left.clamp(min=1)) & subspace.noise_known
     repeats = repetitions(misfit, mismatch, subspace.active)
     covariance, share = problem.move_covariance(problem.linearise(point))
     variances = diagonal(covariance) * (misfit * repeats)[:, None]
@@ -83,7 +86,7 @@ def _refined(
         impedance=point.coefficients / point.coefficients[..., :1],
         band=torch.full_like(plain.band, structure.size),
         converged=converged,
-        misfit=cost / problem.left.clamp(min=1) if subspace._noise_known else plain.misfit,
+        misfit=cost / problem.left.clamp(min=1) if subspace.noise_known else plain.misfit,
         mismatch=mismatch,
     )
-    return refined._where(earned, plain)
+    return select_rows(earned, refined, plain)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from torchcream._tensors import energy, loaded, solve
+from torchcream._algebra import energy, regularised, solve
+from torchcream._records import select_rows
 from torchcream.calibration.fit import CalibrationFit
 from torchcream.calibration.problem import Point, Problem
 from torchcream.calibration.references import References, gather
@@ -129,7 +130,7 @@ def _misfit(fit: CalibrationFit, groups: Sequence[References]) -> float:
     point = Point(solution.coefficients, torch.nn.functional.pad(offsets, (0, problem.moves - own.offsets)))
     for _ in range(_SETTLING_STEPS if problem.moves > own.offsets else 0):
         equations = problem.linearise(point).shared[:, own.offsets :, own.offsets :]
-        step = solve(loaded(equations[..., :-1], 1e-6), equations[..., -1:])[..., 0].clamp(-0.1, 0.1)
+        step = solve(regularised(equations[..., :-1], 1e-6), equations[..., -1:])[..., 0].clamp(-0.1, 0.1)
         trial = replace(point, moves=point.moves + torch.nn.functional.pad(step, (own.offsets, 0)))
-        point = trial._where(problem.cost(trial) < problem.cost(point), point)
+        point = select_rows(problem.cost(trial) < problem.cost(point), trial, point)
     return float(problem.cost(point) / problem.power)

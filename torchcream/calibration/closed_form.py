@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchcream._tensors import chunk_length, diagonal, energy, identity, inner, loaded, phasor, solve
+from torchcream._algebra import diagonal, energy, identity, inner, orthonormal, phasor, regularised, solve
+from torchcream._devices import chunk_length
 from torchcream.calibration.measured import regress
 from torchcream.calibration.references import References
 from torchcream.calibration.structure import Structure
-from torchcream.estimators.eigen import orthonormal
 from torchcream.model.chart import unit_vectors
 
 
@@ -63,7 +63,7 @@ def closed_form(structure: Structure, groups: Sequence[References], knots: int) 
             gram.index_add_(1, group.knots, inner(vectors, vectors))
     # The least misfit with the mean of the diagonal held at 1.
     anchor = start[..., :size, None]
-    start[..., :size] = solve(loaded(gram, 1e-9), anchor)[..., 0]
+    start[..., :size] = solve(regularised(gram, 1e-9), anchor)[..., 0]
     if structure.kind == "banded":
         start[..., :size] = (structure.bands(start) / structure.bands(start)[..., :1]).flatten(-2)
     else:

@@ -6,7 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from torchcream._tensors import as_pairs, diagonal
+from torchcream._algebra import diagonal
+from torchcream._tensors import as_pairs
 from torchcream.calibration.measured import aligned
 from torchcream.calibration.problem import Normal, Point, Problem
 from torchcream.calibration.references import References, gather

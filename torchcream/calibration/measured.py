@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcream._tensors import as_tensor, diagonal, identity, solve
+from torchcream._algebra import diagonal, identity, solve
+from torchcream._tensors import as_tensor
 from torchcream.errors import CalibrationError, IdentifiabilityError
 from torchcream.model.calibration import Calibration
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_frequencies, as_positions

@@ -11,12 +11,23 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchcream._tensors import Batched, diagonal, energy, identity, inner, inverse, loaded, pending, solve
+from torchcream._algebra import (
+    TINY,
+    diagonal,
+    energy,
+    identity,
+    inner,
+    inverse,
+    orthonormal,
+    regularised,
+    residual_rows,
+    solve,
+)
+from torchcream._devices import indices_where
+from torchcream._records import Batched, select_rows
 from torchcream.calibration.closed_form import closed_form, observed, slices, steering
 from torchcream.calibration.references import References
 from torchcream.calibration.structure import Structure
-from torchcream.estimators.eigen import orthonormal
-from torchcream.estimators.implicit import residual_rows
 from torchcream.model.chart import sphere_tangents, unit_vectors
 
 _LEAST_DAMPING = 1e-11
@@ -42,7 +53,7 @@ class Normal:
     """(B, U, U + 1)."""
 
     def damped(self, damping: Tensor) -> Tensor:
-        level = diagonal(self.own).mean(-1).nan_to_num(0) * damping[:, None] + 1e-100
+        level = diagonal(self.own).mean(-1).nan_to_num(0) * damping[:, None] + TINY
         return self.own + level[..., None, None] * identity(self.own)
 
     def reduced(self, damping: Tensor) -> tuple[Tensor, Tensor]:
@@ -77,7 +88,7 @@ class Problem:
         if solved is None:
             return neutral
         point = replace(neutral, coefficients=solved)
-        return point._where(self.cost(point) < self.cost(neutral), neutral)
+        return select_rows(self.cost(point) < self.cost(neutral), point, neutral)
 
     def offsets_m(self, point: Point) -> Tensor:
         """(B, N, 3)."""
@@ -174,7 +185,7 @@ class Problem:
             normal = self.linearise(point)
             follow, reduced = normal.reduced(damping)
             system = reduced[..., :-1] + torch.diag_embed(damping[:, None] * diagonal(normal.shared[..., :-1]))
-            move = solve(loaded(system), reduced[..., -1:])
+            move = solve(regularised(system), reduced[..., -1:])
             change = follow[..., -1:] - follow[..., :-1] @ move[:, None].to(follow.dtype)
             trial = Point(point.coefficients + change[..., 0], point.moves + move[..., 0])
             new = self.cost(trial)
@@ -182,9 +193,9 @@ class Problem:
             # A fall of 0.01 is a tenth of a standard deviation.
             small = (cost - new).abs() < 0.01 * cost / self.left.clamp(min=1) + floor
             done |= (small & (damping < 1e-5)) | (damping > 1e3)
-            point, cost = trial._where(fell, point), torch.where(fell, new, cost)
+            point, cost = select_rows(fell, trial, point), torch.where(fell, new, cost)
             damping = torch.where(fell, damping / 10, damping * 30).clamp(min=_LEAST_DAMPING)
-            if len(pending(~done)) == 0:
+            if len(indices_where(~done)) == 0:
                 break
         return point, cost, done
 
@@ -196,7 +207,7 @@ class Problem:
     def move_covariance(self, normal: Normal) -> tuple[Tensor, Tensor]:
         """(B, U, U) for unit noise, and the (B,) least share of information that the coefficients leave the moves."""
         information = normal.reduced(normal.shared.new_full((len(normal.shared),), _LEAST_DAMPING))[1][..., :-1]
-        scale = diagonal(normal.shared[..., :-1]).clamp(min=1e-100).rsqrt()
+        scale = diagonal(normal.shared[..., :-1]).clamp(min=TINY).rsqrt()
         share = torch.linalg.eigvalsh((information * scale[:, None] * scale[..., None]).nan_to_num(0, 0, 0))[:, 0]
         return inverse(2 * information), share
 

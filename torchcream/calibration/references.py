@@ -11,7 +11,7 @@ from torchcream._tensors import pick
 from torchcream.errors import CalibrationError, CaptureError, require_count, warn
 from torchcream.estimators.joint import Joint
 from torchcream.estimators.result import Estimate
-from torchcream.estimators.subspace import Subspace
+from torchcream.fitting.subspace import Subspace
 from torchcream.model import channels
 from torchcream.model.calibration import Calibration
 from torchcream.model.capture import Capture
@@ -79,7 +79,7 @@ def gather(
     empty = Calibration(captures[0].positions_m, knots_hz, band_hz=band_hz, speed_mps=captures[0].speed_mps)
     for number, capture in enumerate(captures[1:], 2):
         try:
-            empty._check(capture.model()._layout, capture.speed_mps)
+            empty.require_array(capture.model().layout, capture.speed_mps)
         except CalibrationError as error:
             raise CalibrationError(f"capture {number} is from another array than the first: {error}") from None
     nearest = [
@@ -112,10 +112,8 @@ def _references(capture: Capture, blind: bool, sources: int | None) -> list[Refe
 
     def group(subspace: Subspace, angles: Tensor, free: tuple[int, ...]) -> list[References]:
         kept = subspace.active.any(1)
-        data, knots = subspace._weighted()[kept][None], torch.arange(model.subcarriers, device=snapshots.device)
-        return (
-            [References(manifold, data, angles[kept][None], free, knots, subspace._noise_known)] if kept.any() else []
-        )
+        data, knots = subspace.weighted()[kept][None], torch.arange(model.subcarriers, device=snapshots.device)
+        return [References(manifold, data, angles[kept][None], free, knots, subspace.noise_known)] if kept.any() else []
 
     if capture.azimuth_deg is not None and not blind:
         azimuth_deg = capture.azimuth_deg.reshape(len(snapshots), -1)

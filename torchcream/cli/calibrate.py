@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from torchcream._devices import resolve_device
 from torchcream._files import refuse_overwriting
-from torchcream._tensors import resolve_device
 from torchcream._text import printable
 from torchcream.calibration.calibrate import calibrate
 from torchcream.calibration.measured import calibration_from_responses

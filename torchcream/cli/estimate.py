@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 from torchcream._files import refuse_overwriting
-from torchcream.api import estimate
+from torchcream.api.estimate import estimate
 from torchcream.cli.output import as_json, as_table
 from torchcream.cli.parser import file_options
 from torchcream.io.captures import load_capture

@@ -95,7 +95,7 @@ def _remarks(entries: list[dict[str, Any]], capture: Capture) -> list[str]:
                     f"{az:.2f}°" + f" at elevation {el:.2f}°" * ("elevation_deg" in entry) for az, el in lobes[:6]
                 )
                 remarks.append(f"Capture {index}, source {source} could be a grating lobe of azimuth {listed}")
-    rank = capture.model()._layout.rank
+    rank = capture.model().layout.rank
     if rank < 3:
         remarks.append(
             f"A {'line' if rank == 1 else 'planar'} array cannot tell a source from its mirror image behind the array."

@@ -4,9 +4,10 @@ import argparse
 from typing import Any
 
 from torchcream import __version__
+from torchcream.cli.compare_flags import add_compare
+from torchcream.methods import METHODS
 
 HYDRA_COMMANDS = {"evaluate": "torchcream.experiments.sweep", "train": "torchcream.experiments.train"}
-_METHODS = ("music", "bsc", "mcc", "cream", "joint", "learned", "cream-warm", "joint-warm")
 _MODELS = ("none", "banded", "impedance", "gain-phase", "full")
 _SCENE_GROUPS = """\
   array=paper|line16|rectangle|circle   scene=paper|paper90|rectangle|circle   coupling=paper|smooth|none
@@ -58,6 +59,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     _add_estimate(command("estimate", "find the directions in a capture"))
     _add_calibrate(command("calibrate", "fit the array's coupling, gains or positions, and write a calibration"))
+    compare = command("compare", "run several methods side by side on your captures")
+    add_compare(compare)
+    _add_shared(compare)
     simulate = command("simulate", "write a simulated capture", _SIMULATE)
     simulate.add_argument("-o", "--output", required=True, metavar="CAPTURE", help="an .npz or .mat file")
     evaluate = command("evaluate", "compare estimators and the bound on simulated trials", _EVALUATE)
@@ -74,7 +78,7 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("capture", metavar="CAPTURE", help=".npz, .npy, .mat, HDF5, SigMF or WAV")
     add("--sources", type=int, metavar="K", help="number of sources (default: estimated)")
-    add("--method", choices=_METHODS, default="joint", metavar="NAME", help=f"{', '.join(_METHODS)} (default: joint)")
+    add("--method", choices=METHODS, default="joint", metavar="NAME", help=f"{', '.join(METHODS)} (default: joint)")
     add(
         "--coupling",
         choices=_MODELS,

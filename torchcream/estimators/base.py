@@ -5,12 +5,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from torchcream._tensors import as_tensor, chunk_length
+from torchcream._devices import chunk_length
+from torchcream._records import tensors_of, with_batch_shape
+from torchcream._tensors import as_tensor
 from torchcream.errors import IdentifiabilityError, OptionError, require_count
-from torchcream.estimators.count import count_sources
 from torchcream.estimators.result import Estimate, Solution, Start, merge
 from torchcream.estimators.spectrum import with_spectrum
-from torchcream.estimators.subspace import Subspace, signal_subspace
+from torchcream.fitting.count import count_sources
+from torchcream.fitting.subspace import Subspace, signal_subspace
 from torchcream.model.array import ArrayModel
 from torchcream.model.capture import check_snapshots
 from torchcream.model.manifold import Manifold
@@ -21,11 +23,16 @@ class Estimator(nn.Module):
 
     complex64 snapshots take the fast path, whose error is a small part of what noise causes. complex128
     snapshots are solved to rounding error. Results are double precision either way.
+
+    A method of your own subclasses this and writes `find`. It then has the checks, batching, source count and
+    result of the others, and `estimate` takes the class as its `method`.
     """
 
     whiten = True
     beam_split = True
     fixed_iterations = False
+    uses_subspace = True
+    """Whether the method reads the signal subspace, which a sweep then finds once for all its methods."""
 
     def __init__(self, model: ArrayModel) -> None:
         super().__init__()
@@ -52,7 +59,7 @@ class Estimator(nn.Module):
         """
         flat, manifold = self._prepare(snapshots, sources)
         batch = snapshots.shape[:-3]
-        count = snapshot_count or snapshots.shape[-1]
+        snapshot_count = snapshot_count or snapshots.shape[-1]
         if sources is None and (start is not None or subspace is not None):
             raise OptionError("sources must be given together with a start or a subspace")
         if start is not None and sources:
@@ -62,11 +69,11 @@ class Estimator(nn.Module):
         for first in range(0, len(flat), size):
             rows = slice(first, first + size)
             if sources is None:
-                parts.append(self._count_and_estimate(manifold, flat[rows], count, spectrum))
+                parts.append(self._count_and_estimate(manifold, flat[rows], snapshot_count, spectrum))
             else:
                 given = (None if start is None else start[rows], None if subspace is None else subspace[rows])
-                parts.append(self._estimate(manifold, flat[rows], sources, count, spectrum, *given))
-        return merge(parts)._map(lambda values: values.reshape((*batch, *values.shape[1:])))
+                parts.append(self._estimate(manifold, flat[rows], sources, snapshot_count, spectrum, *given))
+        return with_batch_shape(merge(parts), batch)
 
     def subspace(self, snapshots: Tensor, sources: int, *, snapshot_count: int | None = None) -> Subspace:
         """The signal subspace of (..., M, P, T) snapshots, with the batch flattened, to share among estimators."""
@@ -76,10 +83,22 @@ class Estimator(nn.Module):
             flat, sources, manifold.whitener, snapshot_count or flat.shape[-1], self.fixed_iterations
         )
 
+    def find(self, snapshots: Tensor, sources: int) -> Tensor | tuple[Tensor, Tensor]:
+        """(B, K) azimuths in degrees, or azimuths and elevations, of K sources in (B, M, P, T) snapshots."""
+        raise OptionError(f"{type(self).__name__} has no find(snapshots, sources); call the module itself")
+
     def _solve(
         self, manifold: Manifold, snapshots: Tensor, subspace: Subspace, sources: int, start: Start | None
     ) -> Solution:
-        raise NotImplementedError
+        """The hook of the package's own methods, which work in search coordinates."""
+        found = self.find(snapshots, sources)
+        angles_deg = self.model.checked_angles(*(found if isinstance(found, tuple) else (found, None)))
+        if angles_deg[0].shape != (len(snapshots), sources):
+            raise OptionError(
+                f"{type(self).__name__}.find returned shape {tuple(angles_deg[0].shape)}, "
+                f"not {(len(snapshots), sources)}"
+            )
+        return Solution.uncoupled(manifold.chart.coordinates(*angles_deg), self.model.subcarriers)
 
     def _prepare(self, snapshots: Tensor, sources: int | None) -> tuple[Tensor, Manifold]:
         check_snapshots(snapshots, self.model)
@@ -100,7 +119,7 @@ class Estimator(nn.Module):
 
     def _wants_gradients(self, snapshots: Tensor, start: Start | None = None) -> bool:
         inputs = [snapshots, *self.model.parameters(), *self.model.buffers()]
-        inputs += [] if start is None else start._tensors().values()
+        inputs += [] if start is None else tensors_of(start).values()
         return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
 
     def _chunk_length(self, snapshots: Tensor) -> int:
@@ -113,35 +132,40 @@ class Estimator(nn.Module):
         manifold: Manifold,
         snapshots: Tensor,
         sources: int,
-        count: int,
+        snapshot_count: int,
         spectrum: bool,
         start: Start | None = None,
         subspace: Subspace | None = None,
     ) -> Estimate:
-        if subspace is None:
-            subspace = signal_subspace(snapshots, max(1, sources), manifold.whitener, count, self.fixed_iterations)
+        if subspace is None and (self.uses_subspace or spectrum):
+            subspace = signal_subspace(
+                snapshots, max(1, sources), manifold.whitener, snapshot_count, self.fixed_iterations
+            )
         if sources:
-            solution = self._solve(manifold, snapshots, subspace, sources, start)
+            solution = self._solve(manifold, snapshots, subspace, sources, start)  # type: ignore[arg-type]
         else:
-            solution = _no_sources(manifold, subspace)
-        estimate = solution.publish(self.model, manifold.chart, subspace.active.any(1))
-        return with_spectrum(estimate, manifold, subspace) if spectrum else estimate
+            nowhere = manifold.wavenumbers.new_zeros(len(snapshots), 0, manifold.chart.axes)
+            solution = Solution.uncoupled(nowhere, self.model.subcarriers)
+        usable = _holds_data(snapshots) if subspace is None else subspace.active.any(1)
+        estimate = solution.publish(self.model, manifold.chart, usable)
+        return with_spectrum(estimate, manifold, subspace) if spectrum and subspace is not None else estimate
 
-    def _count(self, snapshots: Tensor, count: int) -> Tensor:
-        return count_sources(Manifold(self.model), snapshots, count)
+    def _count(self, snapshots: Tensor, snapshot_count: int) -> Tensor:
+        return count_sources(Manifold(self.model), snapshots, snapshot_count)
 
-    def _count_and_estimate(self, manifold: Manifold, snapshots: Tensor, count: int, spectrum: bool) -> Estimate:
-        counts = self._count(snapshots, count)
+    def _count_and_estimate(
+        self, manifold: Manifold, snapshots: Tensor, snapshot_count: int, spectrum: bool
+    ) -> Estimate:
+        counts = self._count(snapshots, snapshot_count)
         groups = {sources: (counts == sources).nonzero()[:, 0] for sources in counts.unique().tolist()}
-        parts = [self._estimate(manifold, snapshots[rows], k, count, spectrum) for k, rows in groups.items()]
+        parts = [self._estimate(manifold, snapshots[rows], k, snapshot_count, spectrum) for k, rows in groups.items()]
         return merge(parts, list(groups.values()))
 
 
-def _no_sources(manifold: Manifold, subspace: Subspace) -> Solution:
-    batch, subcarriers = subspace.active.shape
-    ones = torch.ones(batch, dtype=torch.long, device=manifold.device)
-    coordinates = subspace.eigenvalues.new_zeros(batch, 0, manifold.chart.axes)
-    return Solution(coordinates, subspace.basis.new_ones(batch, subcarriers, 0, 1), ones, 0 * ones, ones > 0, ones > 0)
+def _holds_data(snapshots: Tensor) -> Tensor:
+    """(B,) whether a capture is finite and not constant."""
+    values = torch.view_as_real(snapshots.detach().resolve_conj()).flatten(1)
+    return values.sum(1).isfinite() & (values.amax(1) > values.amin(1))
 
 
 def _broadcast(start: Start, batch: torch.Size, model: ArrayModel, sources: int) -> Start:

@@ -5,15 +5,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchcream._tensors import diagonal, energy, inverse, pending
+from torchcream._algebra import TINY, diagonal, energy, inverse, residual_rows
+from torchcream._devices import indices_where
+from torchcream._records import put_rows
 from torchcream.errors import require_count
-from torchcream.estimators.band import repetitions
 from torchcream.estimators.base import Estimator
-from torchcream.estimators.gauss_newton import Fit, Stopping, descend
-from torchcream.estimators.implicit import attach, residual_rows
-from torchcream.estimators.joint_fit import JointFit
 from torchcream.estimators.result import Estimate, Solution, Start, merge
-from torchcream.estimators.subspace import Subspace, signal_subspace
+from torchcream.fitting.band import repetitions
+from torchcream.fitting.gauss_newton import Fit, Stopping, descend
+from torchcream.fitting.implicit import attach
+from torchcream.fitting.joint_fit import JointFit
+from torchcream.fitting.subspace import Subspace, signal_subspace
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
 
@@ -37,10 +39,17 @@ class Joint(Estimator):
     """
 
     def __init__(
-        self, model: ArrayModel, *, band: int | None = None, max_iterations: int = 50, fixed_iterations: bool = False
+        self,
+        model: ArrayModel,
+        *,
+        coupling: str = "auto",
+        band: int | None = None,
+        max_iterations: int = 50,
+        fixed_iterations: bool = False,
     ) -> None:
         super().__init__(model)
         require_count("max_iterations", max_iterations)
+        band = 1 if coupling in ("none", "impedance") else band
         self.band, self.max_iterations, self.fixed_iterations = band, max_iterations, fixed_iterations
 
     def _solve(
@@ -57,7 +66,7 @@ class Joint(Estimator):
             if not (stop.fixed or fit.band.is_meta):
                 fit = replace(fit, coupling=fit.coupling[..., : int(fit.band.max())])
             left = problem.freedom.left(fit.band)
-            if subspace._noise_known:
+            if subspace.noise_known:
                 misfit = fit.cost / left
                 mismatch = ~problem.freedom.fits(fit.cost, fit.band)
                 repeats = repetitions(misfit, mismatch, subspace.active)
@@ -67,14 +76,14 @@ class Joint(Estimator):
                 repeats = torch.where(mismatch, misfit, 1)
             model_error = torch.where(mismatch, _model_error(problem, fit, misfit), 0)
             fit = _polish(problem, fit, model_error, mismatch, snapshots.dtype == torch.complex128)
-            noise = (fit.cost / left).clamp(min=1 if subspace._noise_known else 1e-100)
+            noise = (fit.cost / left).clamp(min=1 if subspace.noise_known else TINY)
             covariance = inverse(2 * fit.information) * (noise * repeats)[:, None, None]
             resolved = problem.detected(fit, torch.where(mismatch, 1e-3, noise)) & _separate(
                 fit, covariance / repeats[:, None, None]
             )
         coordinates, coupling = fit.coordinates, fit.coupling
         if self._wants_gradients(snapshots):
-            coordinates, coupling = attach(manifold, subspace._weighted(model_error), coordinates, coupling, fit.band)
+            coordinates, coupling = attach(manifold, subspace.weighted(model_error), coordinates, coupling, fit.band)
         coupling = coupling / coupling[..., :1]
         return Solution(
             coordinates, coupling, fit.band, fit.iterations, fit.converged, resolved, covariance, misfit, mismatch
@@ -93,20 +102,20 @@ class Joint(Estimator):
         """Coherent sources share an eigenvalue, so more are added where that turns a misfit into a fit."""
         estimate = super()._count_and_estimate(manifold, snapshots, count, spectrum)
         counted = estimate.sources
-        doubtful = pending(estimate.mismatch)
+        doubtful = indices_where(estimate.mismatch)
         if len(doubtful) == 0:
             return estimate
         share = _unexplained_share(manifold, snapshots[doubtful], count, estimate[doubtful])
         hiding = torch.zeros_like(estimate.mismatch).index_copy(0, doubtful, share > _LEAST_HIDDEN_SHARE)
         for sources in range(2, min(int(counted.max()) + _MOST_HIDDEN_SOURCES, manifold.outputs // 2, count - 1) + 1):
             missing = sources - counted
-            index = pending(hiding & estimate.mismatch & (missing > 0) & (missing <= _MOST_HIDDEN_SOURCES))
+            index = indices_where(hiding & estimate.mismatch & (missing > 0) & (missing <= _MOST_HIDDEN_SOURCES))
             if len(index) == 0 or (self.band or 1) > manifold.layout.widest_band(manifold.outputs, sources):
                 continue
             more = self._estimate(manifold, snapshots[index], sources, count, spectrum)
-            better = pending(~more.mismatch & more.resolved)
+            better = indices_where(~more.mismatch & more.resolved)
             if len(better):
-                kept = pending(torch.ones_like(estimate.mismatch).index_fill(0, index[better], False))
+                kept = indices_where(torch.ones_like(estimate.mismatch).index_fill(0, index[better], False))
                 estimate = merge([estimate[kept], more[better]], [kept, index[better]])
         return estimate
 
@@ -114,7 +123,7 @@ class Joint(Estimator):
 @torch.no_grad()
 def _unexplained_share(manifold: Manifold, snapshots: Tensor, count: int, estimate: Estimate) -> Tensor:
     """(B,) share of the signal's power that the estimated sources leave."""
-    data = signal_subspace(snapshots, int(estimate.sources.max()), manifold.whitener, count, False)._weighted()
+    data = signal_subspace(snapshots, int(estimate.sources.max()), manifold.whitener, count, False).weighted()
     coordinates = manifold.chart.coordinates(estimate.azimuth_deg, estimate.elevation_deg).nan_to_num(0)
     left, _ = residual_rows(manifold.response(coordinates, estimate.coupling.nan_to_num(0)), data)
     return energy(left.flatten(1)) / energy(data.flatten(1))
@@ -132,7 +141,7 @@ def _model_error(problem: JointFit, fit: Fit, misfit: Tensor) -> Tensor:
 
 def _polish(problem: JointFit, fit: Fit, model_error: Tensor, mismatch: Tensor, exact: bool) -> Fit:
     """Refit where the model's error outweighs the noise: there the loud subcarriers deserve no more weight."""
-    index = pending(mismatch | exact, problem.stop.fixed)
+    index = indices_where(mismatch | exact, problem.stop.fixed)
     if len(index) == 0:
         return fit
     old = fit[index]
@@ -141,11 +150,11 @@ def _polish(problem: JointFit, fit: Fit, model_error: Tensor, mismatch: Tensor, 
         if exact
         else problem.stop
     )
-    data = problem.subspace[index]._weighted(model_error[index])
+    data = problem.subspace[index].weighted(model_error[index])
     new = descend(
         problem.manifold, data, problem.freedom[index].left(old.band), old.coordinates, old.coupling, old.band, stop
     )
-    return fit._put(index, replace(new, iterations=old.iterations + new.iterations))
+    return put_rows(fit, index, replace(new, iterations=old.iterations + new.iterations))
 
 
 def _residual_coherence(manifold: Manifold, data: Tensor, fit: Fit) -> Tensor:
@@ -154,7 +163,7 @@ def _residual_coherence(manifold: Manifold, data: Tensor, fit: Fit) -> Tensor:
     residual, amplitudes = residual_rows(responses, data)
     relative = (amplitudes.conj() @ residual) * responses.conj()
     floor = 1e-10 * energy(data.flatten(2)).square().sum(1) / manifold.outputs
-    return energy(relative.sum(1).flatten(1)) / (energy(relative.flatten(1)) + floor + 1e-100)
+    return energy(relative.sum(1).flatten(1)) / (energy(relative.flatten(1)) + floor + TINY)
 
 
 def _separate(fit: Fit, covariance: Tensor) -> Tensor:

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcream._tensors import Batched, pick
+from torchcream._records import Batched, concatenate, tensors_of
+from torchcream._tensors import pick
 from torchcream.model.array import ArrayModel
 from torchcream.model.chart import Chart
+from torchcream.model.pairs import widen
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,10 @@ class Estimate(Batched):
         resolved: (...) whether every source was found as a peak of its own.
         misfit: (...) unexplained power over what noise accounts for: about 1 where the model fits.
         mismatch: (...) whether the misfit is significant.
+        reliable: (..., K) this source is real, and lies within its error bar. False for a method without bars.
+        power_db: (..., K) power at one element, over the noise.
+        range_m, range_std_m: (..., K) distance from the centroid of the positions; infinite for a far source.
+        model: for each capture, the names of the terms that were kept; none for the ideal array.
         impedance: (..., M, lags) complex first row of the coupling's inverse, after a blind impedance fit.
         spectrum: (..., G) MUSIC pseudo-spectrum summed over subcarriers, on request.
         subcarrier_spectra: (..., M, G) its terms.
@@ -55,6 +62,23 @@ class Estimate(Batched):
     subcarrier_spectra: Tensor | None = None
     spectrum_azimuth_deg: Tensor | None = None
     spectrum_elevation_deg: Tensor | None = None
+    reliable: Tensor | None = None
+    power_db: Tensor | None = None
+    range_m: Tensor | None = None
+    range_std_m: Tensor | None = None
+    _kept: Tensor | None = None
+    _term_names: tuple[str, ...] = ("banded",)
+
+    @property
+    def model(self) -> Any:
+        """A list of names for one capture, and nested lists of those for a batch."""
+
+        def named(flags: list[Any]) -> list[Any]:
+            if flags and isinstance(flags[0], list):
+                return [named(inner) for inner in flags]
+            return [name for name, kept in zip(self._term_names, flags, strict=False) if kept]
+
+        return named((self.band[..., None] > 1 if self._kept is None else self._kept).tolist())
 
 
 @dataclass(frozen=True)
@@ -93,6 +117,14 @@ class Solution(Batched):
     misfit: Tensor | None = None
     mismatch: Tensor | None = None
 
+    @classmethod
+    def uncoupled(cls, coordinates: Tensor, subcarriers: int) -> Self:
+        """Sources at (B, K, A) coordinates, found without coupling and without iterating."""
+        batch, sources, _ = coordinates.shape
+        ones = torch.ones(batch, dtype=torch.long, device=coordinates.device)
+        coupling = coordinates.new_ones(batch, subcarriers, sources, 1, dtype=torch.complex128)
+        return cls(coordinates, coupling, ones, 0 * ones, ones > 0, ones > 0)
+
     def publish(self, model: ArrayModel, chart: Chart, usable: Tensor) -> Estimate:
         """The public result; captures that are not `usable` get NaN."""
         azimuth, elevation = chart.angles_deg(self.coordinates)
@@ -118,12 +150,11 @@ class Solution(Batched):
             resolved=self.resolved & usable,
             misfit=unknown if self.misfit is None else torch.where(usable, self.misfit, unknown),
             mismatch=torch.zeros_like(usable) if self.mismatch is None else self.mismatch & usable,
+            reliable=torch.zeros_like(azimuth, dtype=torch.bool),
+            power_db=torch.full_like(azimuth, torch.nan),
+            range_m=torch.where(azimuth.isnan(), torch.nan, torch.inf).double(),
+            range_std_m=torch.where(azimuth.isnan(), torch.nan, torch.inf).double(),
         )
-
-
-def widen(coupling: Tensor, band: int) -> Tensor:
-    """Coefficients padded with zeros, or cut, to `band`."""
-    return pad(coupling, (0, band - coupling.shape[-1]))
 
 
 def merge(parts: Sequence[Estimate], indices: Sequence[Tensor] | None = None) -> Estimate:
@@ -133,15 +164,26 @@ def merge(parts: Sequence[Estimate], indices: Sequence[Tensor] | None = None) ->
 
     def padded(part: Estimate) -> Estimate:
         missing = sources - part.azimuth_deg.shape[-1]
-        changes = {
-            name: pad(t, (0, missing), value=torch.nan) for name, t in part._tensors().items() if name in _ANGLES
+        changes: dict[str, Any] = {
+            name: pad(values, (0, missing), value=torch.nan if values.is_floating_point() else False)
+            for name, values in tensors_of(part).items()
+            if name in _PER_SOURCE
         }
         changes["beam_split"] = pad(part.beam_split, (0, 0, 0, missing), value=torch.nan)
         changes["coupling"] = pad(widen(part.coupling, band), (0, 0, 0, missing), value=torch.nan)
         return replace(part, **changes)
 
-    merged = Estimate._concatenate([padded(part) for part in parts])
+    merged = concatenate([padded(part) for part in parts])
     return merged if indices is None else merged[torch.cat(list(indices)).argsort()]
 
 
-_ANGLES = ("azimuth_deg", "azimuth_std_deg", "elevation_deg", "elevation_std_deg")
+_PER_SOURCE = (
+    "azimuth_deg",
+    "azimuth_std_deg",
+    "elevation_deg",
+    "elevation_std_deg",
+    "reliable",
+    "power_db",
+    "range_m",
+    "range_std_m",
+)

@@ -8,10 +8,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchcream._tensors import chunk_length, energy, inner, loaded, pending, pick, power, solve
+from torchcream._algebra import TINY, energy, inner, power, regularised, solve
+from torchcream._devices import chunk_length, indices_where
+from torchcream._tensors import pick
 from torchcream.estimators.result import Estimate
-from torchcream.estimators.search import Grid
-from torchcream.estimators.subspace import Subspace
+from torchcream.fitting.search import Grid
+from torchcream.fitting.subspace import Subspace
 from torchcream.model.manifold import Manifold
 
 _MOST_CLIMBS = 40
@@ -59,14 +61,14 @@ def _local_model(
     """Value, half the gradient and half the curvature of each subcarrier's ‖P⊥·e‖², as (B, M, K, ...)."""
     rows = manifold.response(coordinates, coupling, slopes=True)
     if unit:
-        rows = rows * energy(rows[..., :1, :]).clamp(min=1e-100).rsqrt()[..., None]
+        rows = rows * energy(rows[..., :1, :]).clamp(min=TINY).rsqrt()[..., None]
         growth = (rows[..., 1:, :] * rows[..., :1, :].conj()).real.sum(-1, keepdim=True)
         rows = torch.cat([rows[..., :1, :], rows[..., 1:, :] - growth * rows[..., :1, :]], -2)
     inside = inner(subspace.basis, rows.flatten(2, 3)).mT.unflatten(2, rows.shape[2:4])
     pairs = torch.view_as_real(rows).flatten(-2)
     whole = pairs @ pairs.mT
     outside = whole - inner(inside, inside).real
-    norm = whole[..., 0, 0].clamp(min=1e-100)
+    norm = whole[..., 0, 0].clamp(min=TINY)
     value = torch.maximum(outside[..., 0, 0], 1e-15 * norm)
     # A response that lies only partly in the subspace has a flatter null than Gauss-Newton assumes.
     curvature = outside[..., 1:, 1:] * (1 - value / norm).clamp(min=0.02)[..., None, None]
@@ -97,7 +99,7 @@ def climb(
     best, trial = coordinates.clone(), coordinates.clone()
     height = coordinates.new_zeros(coordinates.shape[:2])
     arrived = torch.zeros_like(height[:, 0], dtype=torch.bool)
-    index = pending(~arrived, True)
+    index = indices_where(~arrived, True)
     for _ in range(_FIXED_CLIMBS if fixed or coordinates.is_meta else _MOST_CLIMBS):
         here = trial[index]
         value, gradient, curvature = _local_model(manifold, subspace[index], here, coupling[index], unit)
@@ -106,7 +108,7 @@ def climb(
             bend = (curvature * step[:, None, :, None]).sum(-1)
             modelled = torch.maximum(value + ((2 * gradient + bend) * step[:, None]).sum(-1), 1e-2 * value)
             weight = (modelled.amin(1, keepdim=True) / modelled).square()[..., None]
-            step = -solve(loaded((weight[..., None] * curvature).sum(1)), (weight * gradient).sum(1)).nan_to_num(0)
+            step = -solve(regularised((weight[..., None] * curvature).sum(1)), (weight * gradient).sum(1)).nan_to_num(0)
             step = step * (0.3 / (step / beamwidth).norm(dim=-1, keepdim=True)).clamp(max=1)
         reached = value.reciprocal().sum(1)
         rose = reached >= height[index] * (1 - 1e-9 - 1e-14 * reached)
@@ -114,7 +116,7 @@ def climb(
         best[index] = torch.where(rose[..., None], here, best[index])
         trial[index] = torch.where(rose[..., None], here + step, (here + best[index]) / 2)
         arrived[index] = (((trial[index] - here) / beamwidth).norm(dim=-1) < tolerance).all(-1)
-        index = pending(~arrived, fixed)
+        index = indices_where(~arrived, fixed)
         if len(index) == 0:
             break
     return trial, arrived

@@ -11,18 +11,8 @@ from matplotlib.figure import Figure
 
 from torchcream._files import PathLike, writing
 from torchcream.errors import OptionError
+from torchcream.methods import METHODS
 
-_METHODS = {
-    "music": ("#7f7f7f", "v"),
-    "bsc": ("#E69F00", "s"),
-    "mcc": ("#56B4E9", "^"),
-    "cream": ("#009E73", "D"),
-    "joint": ("#0050A0", "o"),
-    "learned": ("#CC79A7", "P"),
-    "cream-warm": ("#D55E00", "X"),
-    "cream-prior": ("#8C6D31", "d"),
-    "joint-warm": ("#6A3D9A", "h"),
-}
 _OTHERS = (("#B2182B", "*"), ("#17808A", "<"), ("#7A8B00", ">"), ("#4D4D4D", "p"), ("#E7298A", "H"), ("#A6761D", "8"))
 _SETTINGS: Any = {
     "font.size": 9,
@@ -39,7 +29,9 @@ _SETTINGS: Any = {
 
 
 def style_of(method: str) -> dict[str, Any]:
-    colour, marker = _METHODS.get(method) or _OTHERS[zlib.crc32(method.encode()) % len(_OTHERS)]
+    if method in METHODS:
+        return {"color": METHODS[method].colour, "marker": METHODS[method].marker}
+    colour, marker = _OTHERS[zlib.crc32(method.encode()) % len(_OTHERS)]
     return {"color": colour, "marker": marker}
 
 

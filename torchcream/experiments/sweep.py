@@ -12,7 +12,7 @@ from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchcream._tensors import resolve_device
+from torchcream._devices import resolve_device
 from torchcream.errors import OptionError, require_choice
 from torchcream.experiments.config import build, differences, launch, plain, versions
 from torchcream.experiments.report import write_report

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from torchcream._records import tensors_of
 from torchcream._tensors import as_tensor, pick
 from torchcream.errors import IdentifiabilityError, OptionError, require_count, warn
 from torchcream.estimators.base import Estimator
 from torchcream.estimators.result import Estimate
-from torchcream.learned.estimators import Learned
 from torchcream.model.array import ArrayModel
 from torchcream.performance.bounds import cramer_rao_bound
 from torchcream.performance.metrics import match_sources, response_error, wrap_deg
@@ -79,7 +79,7 @@ def _run_batch(
     subspaces: dict[bool, tuple[Any, float]] = {}
     for name, estimator in estimators.items():
         call, shared_seconds = partial(estimator, batch.snapshots, scene.sources), 0.0
-        if isinstance(estimator, Estimator) and not isinstance(estimator, Learned):
+        if isinstance(estimator, Estimator) and estimator.uses_subspace:
             if estimator.whiten not in subspaces:
                 subspaces[estimator.whiten] = timed(partial(estimator.subspace, batch.snapshots, scene.sources), device)
             subspace, shared_seconds = subspaces[estimator.whiten]
@@ -109,7 +109,7 @@ def _truth(model: ArrayModel, scene: Scene, batch: Trials, kind: str) -> dict[st
     except IdentifiabilityError as error:
         warn(f"there is no bound: {error}")
         return truth
-    return truth | {name.replace("std", "bound"): values for name, values in bound._tensors().items()}
+    return truth | {name.replace("std", "bound"): values for name, values in tensors_of(bound).items()}
 
 
 def _score(name: str, model: ArrayModel, found: Any, batch: Trials, true_response: Tensor) -> dict[str, Tensor]:

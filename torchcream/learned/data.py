@@ -129,7 +129,7 @@ def _labelled(capture: Capture, model: ArrayModel) -> Batch:
     if own.elements != model.elements:
         raise CaptureError(f"the captures are from arrays of {model.elements} and of {own.elements} elements")
     snapshots, spacings, _ = network_input(own, capture.snapshots.reshape(-1, *capture.snapshots.shape[-3:]))
-    sines = own._layout.chart(snapshots.device).cosines(capture.azimuth_deg, capture.elevation_deg)
+    sines = own.layout.chart(snapshots.device).cosines(capture.azimuth_deg, capture.elevation_deg)
     return {
         "snapshots": snapshots,
         "spacings": spacings,

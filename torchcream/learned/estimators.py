@@ -10,9 +10,10 @@ from torch.nn.functional import pad
 from torchcream._files import PathLike
 from torchcream.errors import IdentifiabilityError, OptionError
 from torchcream.estimators.base import Estimator
-from torchcream.estimators.music import CreamMusic
-from torchcream.estimators.result import Estimate, Solution, Start
-from torchcream.estimators.subspace import Subspace
+from torchcream.estimators.music.cream import CreamMusic
+from torchcream.estimators.result import Solution, Start
+from torchcream.estimators.started import Started
+from torchcream.fitting.subspace import Subspace
 from torchcream.learned.checkpoint import find_checkpoint, read_network
 from torchcream.learned.inputs import network_input
 from torchcream.learned.network import Refinement, peaks_only
@@ -29,6 +30,8 @@ class Learned(Estimator):
     Args:
         checkpoint: a file from `torchcream train`; by default the shipped one that fits the array.
     """
+
+    uses_subspace = False
 
     def __init__(self, model: ArrayModel, checkpoint: PathLike | None = None) -> None:
         super().__init__(model)
@@ -48,38 +51,22 @@ class Learned(Estimator):
             found.sines.double(), found.sine_std, coupling, pad(found.coupling_std[:, back].double(), (1, 0))
         ), logits
 
-    def _count(self, snapshots: Tensor, count: int) -> Tensor:
+    def _count(self, snapshots: Tensor, snapshot_count: int) -> Tensor:
         logits, _ = self.network.float().heat_map(*network_input(self.model, snapshots)[:2])
         return (peaks_only(logits) > _PRESENT_LOGIT).sum(-1).clamp(max=self.network.most_sources)
-
-    def _estimate(
-        self,
-        manifold: Manifold,
-        snapshots: Tensor,
-        sources: int,
-        count: int,
-        spectrum: bool,
-        start: Start | None = None,
-        subspace: Subspace | None = None,
-    ) -> Estimate:
-        if start is not None:
-            raise OptionError("the learned method takes no start")
-        if spectrum or sources == 0:
-            return super()._estimate(manifold, snapshots, sources, count, spectrum, None, subspace)
-        total = torch.view_as_real(snapshots.detach().resolve_conj()).flatten(1)
-        usable = total.sum(1).isfinite() & (total.amax(1) > total.amin(1))
-        return self._solve(manifold, snapshots, None, sources, None).publish(self.model, manifold.chart, usable)
 
     def _solve(
         self, manifold: Manifold, snapshots: Tensor, subspace: Subspace | None, sources: int, start: Start | None
     ) -> Solution:
+        if start is not None:
+            raise OptionError("the learned method takes no start")
         found, logits = self._predict(snapshots, sources)
         zeros = torch.zeros(len(snapshots), dtype=torch.long, device=snapshots.device)
         resolved = (logits > _PRESENT_LOGIT).all(-1)
         return Solution(found.sines[..., None], found.coupling, zeros + self.network.band, zeros, zeros == 0, resolved)
 
 
-class WarmStart(Estimator):
+class WarmStart(Started):
     """A model-based estimator that starts from the network's directions and coupling.
 
     `CreamMusic` also takes the coupling, with the network's confidence, as a prior.
@@ -96,22 +83,14 @@ class WarmStart(Estimator):
         solver: Callable[[ArrayModel], Estimator] = CreamMusic,
         checkpoint: PathLike | None = None,
     ) -> None:
-        super().__init__(model)
-        self.solver = solver(model)
+        super().__init__(model, solver)
         self.learned = Learned(model, checkpoint)
-        self.whiten, self.beam_split = self.solver.whiten, self.solver.beam_split
-        self.fixed_iterations = self.solver.fixed_iterations
 
-    def _solve(
-        self, manifold: Manifold, snapshots: Tensor, subspace: Subspace, sources: int, start: Start | None
-    ) -> Solution:
-        if start is not None:
-            raise OptionError("a warm start makes its own start")
+    def _first_guess(self, manifold: Manifold, snapshots: Tensor, sources: int) -> Start:
         with torch.no_grad():
             found, _ = self.learned._predict(snapshots, sources)
         if self.model.calibration is not None:
             # The calibration already accounts for the coupling that the network saw.
             found = replace(found, coupling=pad(found.coupling[..., :1], (0, found.coupling.shape[-1] - 1)))
         azimuth_deg, elevation_deg = manifold.chart.angles_deg(found.sines[..., None].nan_to_num(0))
-        start = Start(found.coupling.nan_to_num(0), azimuth_deg, elevation_deg, found.coupling_std.nan_to_num(1))
-        return self.solver._solve(manifold, snapshots, subspace, sources, start)
+        return Start(found.coupling.nan_to_num(0), azimuth_deg, elevation_deg, found.coupling_std.nan_to_num(1))

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcream._tensors import chunk_length, diagonal, energy, identity, inverse, phasor, power, solve
+from torchcream._algebra import diagonal, energy, identity, inverse, phasor, power, solve
+from torchcream._devices import chunk_length
 
 MAP_CHANNELS = 4
 

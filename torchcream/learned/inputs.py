@@ -5,14 +5,14 @@ import torch
 from torch import Tensor
 
 from torchcream.errors import CalibrationError
-from torchcream.estimators.subspace import whitened_chunks
+from torchcream.fitting.subspace import whitened_chunks
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
 
 
 def spacings_of(model: ArrayModel) -> np.ndarray:
     """(M,) pitch in wavelengths, in the model's order. Refuses an array that no network serves."""
-    layout = model._layout
+    layout = model.layout
     if not layout.pairs.in_line or model.outputs != model.elements:
         raise CalibrationError(
             "the learned methods need evenly spaced elements in order along a line, with an output for each; "
@@ -32,6 +32,6 @@ def network_input(model: ArrayModel, snapshots: Tensor) -> tuple[Tensor, Tensor,
     )
     if (np.diff(order) < 0).any():
         signals = signals[:, index]
-    if model._layout.local_m[0, 0] > 0:
+    if model.layout.local_m[0, 0] > 0:
         signals = signals.flip(-2)
     return signals, torch.as_tensor(spacings[order], dtype=torch.float32, device=snapshots.device), index

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from torchcream._tensors import power
+from torchcream._algebra import power
 from torchcream.learned.network import DirectionNetwork
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, max_pool1d, softplus
 
-from torchcream._tensors import power
+from torchcream._algebra import power
 from torchcream.errors import IdentifiabilityError, require_count
 from torchcream.learned.features import MAP_CHANNELS, beam_maps, end_channels, end_view
 

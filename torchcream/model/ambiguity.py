@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcream._tensors import chunk_length, phasor, power
+from torchcream._algebra import phasor, power
+from torchcream._devices import chunk_length
 from torchcream.model.array import ArrayModel
 from torchcream.model.chart import unit_vectors
 
@@ -15,12 +16,12 @@ _ALIAS_POWER = 0.9
 
 def grating_shifts(model: ArrayModel) -> Tensor:
     """(n, rank) steps in direction cosine that leave the response nearly unchanged at every subcarrier."""
-    layout, device = model._layout, model.positions_m.device
+    layout, device = model.layout, model.positions_m.device
     local_m = torch.as_tensor(layout.local_m, device=device)
     # Elements less than half a wavelength apart along a line leave no room for a second lobe.
     if layout.rank == 3 or (layout.rank == 1 and layout.spacing_m < 0.45 * layout.wavelength_m):
         return local_m.new_zeros(0, layout.rank)
-    wavenumbers = model._wavenumbers().detach().sort().values
+    wavenumbers = model.wavenumbers().detach().sort().values
     wavenumbers = wavenumbers[:: max(1, len(wavenumbers) // 8), None, None]
     chart = layout.chart(device)
     mesh = 2 * chart.mesh(12)[0]
@@ -51,7 +52,7 @@ def ambiguities(model: ArrayModel, azimuth_deg: Tensor, elevation_deg: Tensor | 
         `mirror_deg`, (..., K, 2): azimuth and elevation of the image behind a line or planar array.
         `grating_deg`, (..., K, n, 2): those of the grating lobes. Both are NaN where there is none.
     """
-    chart = model._layout.chart(azimuth_deg.device)
+    chart = model.layout.chart(azimuth_deg.device)
     vectors = unit_vectors(azimuth_deg, elevation_deg)
     normal = chart.frame[min(chart.rank, 2)]
     x, y, z = (vectors - 2 * (vectors @ normal)[..., None] * normal).unbind(-1)

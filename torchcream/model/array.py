@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchcream._tensors import as_tensor, phasor, power
+from torchcream._algebra import phasor, power
+from torchcream._tensors import as_tensor
 from torchcream.errors import CaptureError, OptionError
 from torchcream.model.calibration import Calibration, sector_of
 from torchcream.model.chart import unit_vectors
@@ -60,9 +61,14 @@ class ArrayModel(nn.Module):
         positions_m, frequencies_hz = (
             t.double().cpu().numpy() for t in (self._nominal_positions_m, self.frequencies_hz)
         )
-        self._layout = Layout(positions_m.copy(), frequencies_hz.copy(), float(self.speed_mps))
+        self.layout = Layout(positions_m.copy(), frequencies_hz.copy(), float(self.speed_mps))
         if self.calibration is not None:
-            self.calibration._check(self._layout, float(self.speed_mps))
+            self.calibration.require_array(self.layout, float(self.speed_mps))
+
+    @property
+    def nominal_positions_m(self) -> Tensor:
+        """(N, 3) positions as they were given, whatever has been learned since."""
+        return self._nominal_positions_m
 
     @property
     def elements(self) -> int:
@@ -78,13 +84,13 @@ class ArrayModel(nn.Module):
 
     def steering(self, azimuth_deg: Any, elevation_deg: Any = None, *, beam_split: bool = True) -> Tensor:
         """(..., M, N, K) unit-norm steering vectors. Without `beam_split`, all are the highest subcarrier's."""
-        path_m = self._true_positions_m() @ unit_vectors(*self._angles(azimuth_deg, elevation_deg)).mT
-        phase = self._wavenumbers(beam_split)[:, None, None] * path_m[..., None, :, :]
+        path_m = self.true_positions_m() @ unit_vectors(*self.checked_angles(azimuth_deg, elevation_deg)).mT
+        phase = self.wavenumbers(beam_split)[:, None, None] * path_m[..., None, :, :]
         return (phasor(phase) / math.sqrt(self.elements)).to(self.positions_m.dtype.to_complex())
 
     def beam_split(self, azimuth_deg: Any, elevation_deg: Any = None) -> Tensor:
         """(..., M, K, A) shift Δ of the direction cosine along each of the array's A axes (A = 1 for a line)."""
-        cosines = self._layout.chart(self.positions_m.device).cosines(*self._angles(azimuth_deg, elevation_deg))
+        cosines = self.layout.chart(self.positions_m.device).cosines(*self.checked_angles(azimuth_deg, elevation_deg))
         ratio = self.frequencies_hz / self.frequencies_hz.max()
         return ((ratio - 1)[:, None, None] * cosines[..., None, :, :]).to(self.positions_m.dtype)
 
@@ -102,17 +108,17 @@ class ArrayModel(nn.Module):
 
     def coupling_matrix(self, coupling: Tensor) -> Tensor:
         """(..., N, N) complex symmetric matrices from (..., L) coefficients, the first being the diagonal."""
-        return self._layout.pairs.matrix(self._checked(coupling))
+        return self.layout.pairs.matrix(self._checked(coupling))
 
     def response(self, azimuth_deg: Any, elevation_deg: Any = None, coupling: Tensor | None = None) -> Tensor:
         """(..., M, N, K) response at the elements, with the calibration and with (..., M, K, L) banded `coupling`."""
         rows = self.steering(azimuth_deg, elevation_deg).mT
         matrix, sectors = (None, None) if self.calibration is None else self.calibration(self.frequencies_hz)
         if self.calibration is not None and sectors is not None:
-            sector = sector_of(self._angles(azimuth_deg, None)[0], self.calibration.sector_edges_deg)
-            rows = self._layout.pairs.couple(rows, sectors[:, sector].movedim(0, -3).to(rows.dtype))
+            sector = sector_of(self.checked_angles(azimuth_deg, None)[0], self.calibration.sector_edges_deg)
+            rows = self.layout.pairs.couple(rows, sectors[:, sector].movedim(0, -3).to(rows.dtype))
         if coupling is not None:
-            rows = self._layout.pairs.couple(rows, self._checked(coupling).to(rows.dtype))
+            rows = self.layout.pairs.couple(rows, self._checked(coupling).to(rows.dtype))
         return rows.mT if matrix is None else matrix.to(rows.dtype) @ rows.mT
 
     def forward(self, azimuth_deg: Any, elevation_deg: Any = None, coupling: Tensor | None = None) -> Tensor:
@@ -121,23 +127,23 @@ class ArrayModel(nn.Module):
         return response if self.combiner is None else self.combiner(response)
 
     def _checked(self, coupling: Tensor) -> Tensor:
-        if coupling.shape[-1] > self._layout.pairs.count:
+        if coupling.shape[-1] > self.layout.pairs.count:
             raise OptionError(
-                f"{coupling.shape[-1]} coupling coefficients are more than the array's {self._layout.pairs.count} lags"
+                f"{coupling.shape[-1]} coupling coefficients are more than the array's {self.layout.pairs.count} lags"
             )
         return coupling
 
-    def _angles(self, azimuth_deg: Any, elevation_deg: Any) -> tuple[Tensor, Tensor]:
+    def checked_angles(self, azimuth_deg: Any, elevation_deg: Any) -> tuple[Tensor, Tensor]:
         azimuth = torch.atleast_1d(as_tensor(azimuth_deg, torch.float64)).to(self.positions_m.device)
         if elevation_deg is None:
             return azimuth, torch.zeros_like(azimuth)
         return azimuth, as_tensor(elevation_deg, torch.float64).to(azimuth.device).expand_as(azimuth)
 
-    def _wavenumbers(self, beam_split: bool = True) -> Tensor:
+    def wavenumbers(self, beam_split: bool = True) -> Tensor:
         wavenumbers = 2 * math.pi * self.frequencies_hz.double() / self.speed_mps.double()
         return wavenumbers if beam_split else wavenumbers.max().expand_as(wavenumbers)
 
-    def _true_positions_m(self) -> Tensor:
+    def true_positions_m(self) -> Tensor:
         if self.calibration is None or self.calibration.position_offsets_m is None:
             return self.positions_m.double()
         return self.positions_m.double() + self.calibration.position_offsets_m

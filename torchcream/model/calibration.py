@@ -77,7 +77,7 @@ class Calibration(nn.Module):
 
         return interpolate(self.matrix), interpolate(self.sector_coupling)
 
-    def _check(self, layout: Layout, speed_mps: float) -> None:
+    def require_array(self, layout: Layout, speed_mps: float) -> None:
         """Refuse an array of another geometry or band."""
         own_m, other_m = self.positions_m.double().cpu().numpy(), layout.positions_m
         if len(own_m) != len(other_m):

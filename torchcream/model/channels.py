@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchcream._tensors import chunk_length, energy
+from torchcream._algebra import energy
+from torchcream._devices import chunk_length
 from torchcream.errors import CaptureError
 from torchcream.model.capture import Capture
 

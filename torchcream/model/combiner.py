@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcream._tensors import as_pairs, as_tensor, phasor
+from torchcream._algebra import phasor
+from torchcream._tensors import as_pairs, as_tensor
 from torchcream.errors import CaptureError, OptionError, require_count
 
 
@@ -67,9 +68,9 @@ class Combiner(nn.Module):
         return torch.view_as_complex(self.weights)
 
     def forward(self, signals: Tensor) -> Tensor:
-        return apply_blocks(self._blocks(self.matrix.mH).to(signals.dtype), signals)
+        return apply_blocks(self.diagonal_blocks(self.matrix.mH).to(signals.dtype), signals)
 
-    def _blocks(self, matrix: Tensor) -> Tensor:
+    def diagonal_blocks(self, matrix: Tensor) -> Tensor:
         """The diagonal blocks, as (J, rows, columns), of a matrix with as many blocks as W has."""
         return _diagonal_blocks(
             matrix, 1 if self.weights.requires_grad or self.weights.is_meta else self._block_count()
@@ -83,13 +84,13 @@ class Combiner(nn.Module):
         inside = torch.stack([_diagonal_blocks(used, count).sum() for count in counts])
         return int((inside.new_tensor(counts) * (inside == inside[0])).max())
 
-    def _whitening(self) -> tuple[Tensor, Tensor | None]:
+    def whitening(self) -> tuple[Tensor, Tensor | None]:
         """Blocks of a matrix that whitens the outputs' noise, and the (P, N) map from elements to its result.
 
         A square combiner is simply undone, so that the map is the identity, given as None.
         """
         weights = self.matrix.to(torch.complex128)
         if weights.shape[0] == weights.shape[1]:
-            return torch.linalg.inv_ex(self._blocks(weights.mH)).inverse, None
+            return torch.linalg.inv_ex(self.diagonal_blocks(weights.mH)).inverse, None
         orthonormal, triangle = torch.linalg.qr(weights)
         return torch.linalg.inv_ex(triangle.mH).inverse[None], orthonormal.mH

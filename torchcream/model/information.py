@@ -14,7 +14,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchcream._tensors import diagonal, inverse, loaded
+from torchcream._algebra import TINY, diagonal, inverse, regularised
 
 
 @dataclass(frozen=True)
@@ -81,11 +81,11 @@ class Projection:
         same = owner[:count, None] == owner[:count]
         # A response's scale is free. Pin its component along itself, not the first coefficient, which would
         # favour a vanishing response near a blind angle.
-        stiffness = ((diagonal(source_gram) + ridge) / diagonal(self.responses).clamp(min=1e-100)).sqrt()
+        stiffness = ((diagonal(source_gram) + ridge) / diagonal(self.responses).clamp(min=TINY)).sqrt()
         pin = self.along[..., :count] * (stiffness[..., None] * (owner[:count] == owner[: stiffness.shape[-1], None]))
         block = normal[..., :count, :count] + pin.mH @ pin
         if ridge:
             block = torch.addcmul(block, self.gram[..., :count, :count], ridge * same.to(block.dtype))
-        factor = torch.linalg.cholesky_ex(loaded(block, 1e-12)).L
+        factor = torch.linalg.cholesky_ex(regularised(block, 1e-12)).L
         cross = torch.linalg.solve_triangular(factor, normal[..., :count, count:], upper=False)
         return factor, cross, normal[..., count:, count:]

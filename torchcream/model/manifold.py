@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchcream._tensors import phasor
+from torchcream._algebra import phasor
 from torchcream.model.array import ArrayModel
 from torchcream.model.calibration import sector_of
 
@@ -19,20 +19,20 @@ class Manifold:
     """A view of an `ArrayModel` that lasts for one call. Gradients flow back to the model."""
 
     def __init__(self, model: ArrayModel, *, whiten: bool = True, beam_split: bool = True) -> None:
-        self.layout = model._layout
+        self.layout = model.layout
         self.pairs = self.layout.pairs
         self.device = model.positions_m.device
         self.chart = self.layout.chart(self.device)
         self.outputs = model.outputs
-        self.wavenumbers = model._wavenumbers(beam_split)
-        positions_m = model._true_positions_m()
+        self.wavenumbers = model.wavenumbers(beam_split)
+        positions_m = model.true_positions_m()
         self.positions_m = positions_m - positions_m.mean(0)
         self.whitener: Tensor | None = None
         """Diagonal blocks of the matrix to apply to the snapshots."""
         self.mixing: Tensor | None = None
         """(P, N) or (M, P, N) map from coupled elements to those snapshots; None for the identity."""
         if model.combiner is not None and whiten:
-            self.whitener, self.mixing = model.combiner._whitening()
+            self.whitener, self.mixing = model.combiner.whitening()
         elif model.combiner is not None:
             self.mixing = model.combiner.matrix.to(torch.complex128).mH
         self.calibrated = model.calibration is not None

@@ -31,6 +31,11 @@ def _bin(values: np.ndarray, width: float) -> np.ndarray:
     return np.searchsorted(starts, values, side="right") - 1
 
 
+def widen(coupling: Tensor, band: int) -> Tensor:
+    """Coefficients padded with zeros, or cut, to `band`."""
+    return pad(coupling, (0, band - coupling.shape[-1]))
+
+
 class Pairs:
     """The lags of an array, and the selection matrices S_l that they define (the paper's S)."""
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcream._tensors import inner, loaded
+from torchcream._algebra import inner, regularised
 from torchcream.model.manifold import Manifold
 
 
@@ -47,7 +47,7 @@ def rows_at(manifold: Manifold, coordinates: Tensor, band: int, data: Tensor | N
 def _compressed(manifold: Manifold, steering: Tensor, edge: int, data: Tensor) -> Rows:
     sources = steering.shape[2]
     interior = torch.cat([steering.flatten(2, 3)[..., edge:-edge], data[..., edge:-edge]], 2)
-    reduced = torch.linalg.cholesky_ex(loaded(interior @ interior.mH, 1e-14)).L
+    reduced = torch.linalg.cholesky_ex(regularised(interior @ interior.mH, 1e-14)).L
     plain, slope = reduced[:, :, : 2 * sources].unflatten(2, (sources, 2, 1)).unbind(3)
 
     stub = torch.cat([steering[..., : 2 * edge + 1], steering[..., -2 * edge :]], -1)

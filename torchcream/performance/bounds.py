@@ -6,7 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcream._tensors import Batched, as_tensor, chunk_length, identity, inverse, phasor, solve
+from torchcream._algebra import identity, inverse, phasor, solve
+from torchcream._devices import chunk_length
+from torchcream._records import Batched
+from torchcream._tensors import as_tensor
 from torchcream.errors import IdentifiabilityError, require_choice, require_count
 from torchcream.model.array import ArrayModel
 from torchcream.model.chart import unit_vectors
@@ -50,7 +53,7 @@ def cramer_rao_bound(
     require_choice("bound", kind, BOUNDS)
     require_count("snapshots", snapshots)
     manifold = Manifold(model)
-    angles_deg = model._angles(azimuth_deg, elevation_deg)
+    angles_deg = model.checked_angles(azimuth_deg, elevation_deg)
     coordinates = manifold.chart.coordinates(*angles_deg)
     *batch, sources, axes = coordinates.shape
     if not 0 < sources < model.outputs:
@@ -67,7 +70,7 @@ def cramer_rao_bound(
     snr = per_subcarrier(source_covariance, sources) / noise
     flat = coordinates.reshape(-1, sources, axes)
     # The manifold takes its phases at the array's centre, and the model at the origin.
-    path_m = unit_vectors(*angles_deg).reshape(-1, 1, sources, 3) @ model._true_positions_m().mean(0)
+    path_m = unit_vectors(*angles_deg).reshape(-1, 1, sources, 3) @ model.true_positions_m().mean(0)
     turn = phasor(manifold.wavenumbers[:, None] * path_m)
     snr = turn[..., None] * snr * turn[..., None, :].conj()
     size = chunk_length(48 * coupling[0].numel() * model.elements, manifold.device, 2**26)

@@ -5,7 +5,8 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchcream._tensors import energy, pick, power
+from torchcream._algebra import energy, power
+from torchcream._tensors import pick
 from torchcream.errors import OptionError
 from torchcream.model.chart import unit_vectors
 

@@ -8,7 +8,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from torchcream._tensors import phasor
+from torchcream._algebra import phasor
 from torchcream.errors import OptionError, require_choice
 from torchcream.simulation.draws import Draws
 

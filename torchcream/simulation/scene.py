@@ -8,7 +8,8 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from torchcream._tensors import loaded, phasor, pick
+from torchcream._algebra import phasor, regularised
+from torchcream._tensors import pick
 from torchcream.errors import OptionError, require_choice, require_count
 from torchcream.model.chart import Chart
 from torchcream.simulation.draws import Draws
@@ -111,7 +112,7 @@ class Scene:
             signals = response.mT @ precoder @ draws.normal(subcarriers, self.rf_chains, self.snapshots)
         elif self.signal == "echo":
             # Dᵀ·X for white X is Gaussian with covariance Dᵀ·D*, so K rows are drawn instead of N.
-            factor = torch.linalg.cholesky_ex(loaded(response.mT @ response.conj())).L
+            factor = torch.linalg.cholesky_ex(regularised(response.mT @ response.conj())).L
             signals = factor @ draws.normal(subcarriers, sources, self.snapshots)
         else:
             white = draws.normal(subcarriers, sources + 1, self.snapshots)

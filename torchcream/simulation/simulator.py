@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcream._tensors import Batched, chunk_length, empty, pick
+from torchcream._devices import chunk_length, empty
+from torchcream._records import Batched
+from torchcream._tensors import pick
 from torchcream.errors import OptionError, require_count
 from torchcream.model.array import ArrayModel
 from torchcream.model.capture import Capture
@@ -37,11 +39,11 @@ class Trials(Batched):
 
     def capture(self, model: ArrayModel) -> Capture:
         """The trials as a capture of `model`'s array, with their known directions."""
-        planar = model._layout.chart(self.snapshots.device).has_elevation
+        planar = model.layout.chart(self.snapshots.device).has_elevation
         return Capture(
             self.snapshots,
             model.frequencies_hz,
-            model._nominal_positions_m,
+            model.nominal_positions_m,
             None if model.combiner is None else model.combiner.matrix.detach(),
             float(model.speed_mps),
             self.azimuth_deg,
@@ -71,7 +73,7 @@ def simulate(
         raise OptionError("trials must list at least one index, and no negative one")
     device = model.positions_m.device
     draws = Draws(seed, trials, device)
-    chart = model._layout.chart(device)
+    chart = model.layout.chart(device)
     azimuth_deg, elevation_deg = scene._directions(draws, chart)
     snr_db = scene.snr_db + scene.snr_spread_db * draws.uniform(-1, 1)
     noise_variance = 10 ** (-snr_db / 10)
@@ -102,7 +104,7 @@ def _snapshots(model: ArrayModel, draws: Draws, response: Tensor, waveforms: Ten
     signals.flatten(0, 1).baddbmm_(response.flatten(0, 1), waveforms.flatten(0, 1))
     if model.combiner is None:
         return signals
-    blocks = model.combiner._blocks(model.combiner.matrix.mH).to(response.dtype)
+    blocks = model.combiner.diagonal_blocks(model.combiner.matrix.mH).to(response.dtype)
     for part in signals.split(chunk_length(signals[0].nbytes, signals.device)):
         part[:, :, : model.outputs] = apply_blocks(blocks, part)
     return signals[:, :, : model.outputs].contiguous()

@@ -9,9 +9,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchcream._tensors import chunk_length, diagonal, inner, loaded, pick
-from torchcream.estimators.eigen import leading, orthonormal
-from torchcream.estimators.search import Grid
+from torchcream._algebra import diagonal, inner, orthonormal, regularised
+from torchcream._devices import chunk_length
+from torchcream._tensors import pick
+from torchcream.fitting.eigen import dominant_eigenpair
+from torchcream.fitting.search import Grid
 from torchcream.model.manifold import Manifold
 
 _SUBCARRIERS = 12
@@ -45,10 +47,10 @@ def _nearest(manifold: Manifold, points: Tensor, band: int, data: Tensor, taken:
     span = manifold.mix(manifold.pairs.expand(manifold.steering(points, dtype=torch.float32), band))
     flat = span.flatten(2, 3)
     span = (flat - (flat @ taken.mH) @ taken).view(span.shape)
-    factor = torch.linalg.cholesky_ex(loaded(inner(span, span), 1e-4)).L
+    factor = torch.linalg.cholesky_ex(regularised(inner(span, span), 1e-4)).L
     products = inner(span.flatten(2, 3), data).unflatten(2, span.shape[2:4])
     products = torch.linalg.solve_triangular(factor, products, upper=False)
-    score, projector = leading(products.mH @ products, 3)
+    score, projector = dominant_eigenpair(products.mH @ products, 3)
     weights = pick(projector, diagonal(projector).argmax(-1)[..., None, None], -1)
     coupling = torch.linalg.solve_triangular(factor.mH, products @ weights, upper=True)
     return score.nan_to_num(0).sum(1), (coupling.mT @ span)[..., 0, :].nan_to_num(0)

@@ -1,47 +1,34 @@
 """One call from a capture to its directions."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchcream._devices import chunk_length, resolve_device
 from torchcream._files import PathLike
-from torchcream._tensors import chunk_length, resolve_device, unit_scale
+from torchcream._records import with_batch_shape
+from torchcream._tensors import unit_scale
+from torchcream.api.building import builder, row_of
 from torchcream.calibration.blind import refine_impedance
-from torchcream.calibration.structure import MODELS
-from torchcream.errors import CaptureError, IdentifiabilityError, OptionError, require_choice, warn
+from torchcream.errors import CaptureError, OptionError, require_choice, warn, warn_of
 from torchcream.estimators.base import Estimator
-from torchcream.estimators.joint import Joint
-from torchcream.estimators.music import CreamMusic
 from torchcream.estimators.result import Estimate, Start, merge
 from torchcream.io.calibrations import load_calibration
-from torchcream.learned.estimators import Learned, WarmStart
+from torchcream.methods import DEFAULT_METHOD
 from torchcream.model import channels
 from torchcream.model.ambiguity import grating_shifts
 from torchcream.model.array import ArrayModel
 from torchcream.model.calibration import Calibration
 from torchcream.model.capture import Capture
 
-_SOLVERS: dict[str, Callable[..., Estimator]] = {
-    "music": partial(CreamMusic, beam_split=False, band=1),
-    "bsc": partial(CreamMusic, band=1),
-    "mcc": partial(CreamMusic, beam_split=False),
-    "cream": CreamMusic,
-    "joint": Joint,
-    "learned": Learned,
-    "cream-warm": CreamMusic,
-    "joint-warm": Joint,
-}
-
 
 def estimate(
     capture: Capture,
     sources: int | None = None,
-    method: str = "joint",
+    method: str | Callable[..., Estimator] = DEFAULT_METHOD,
     *,
     coupling: str | None = None,
     calibration: Calibration | PathLike | None = None,
@@ -64,10 +51,10 @@ def estimate(
         spectrum, start: as for the estimators.
         options: for the method's module, such as `band`, `tolerance` or `checkpoint`.
     """
-    build = _builder(method, coupling, options)
+    row, build = row_of(method), builder(method, coupling, options)
     require_choice("precision", precision, ("single", "double"))
-    if calibration is not None and method == "learned":
-        raise OptionError("the learned method takes no calibration; fine-tune it on your captures instead")
+    if calibration is not None and not row.takes_calibration:
+        raise OptionError(f"the {method} method takes no calibration; fine-tune it on your captures instead")
     if calibration is not None and not isinstance(calibration, Calibration):
         calibration = load_calibration(calibration)
     target = capture.snapshots.device if device is None else resolve_device(device)
@@ -79,12 +66,14 @@ def estimate(
     parts, indices = [], []
     for number, dead in enumerate(patterns):
         rows = (owner == number).nonzero()[:, 0]
-        # The network has an input for every element, and cannot do without one.
-        dropped = method != "learned" and not method.endswith("-warm")
         if dead.any():
-            remedy = "and left out" if dropped else "which the network was not trained for; joint leaves it out"
-            warn(f"{channels.describe(dead)}{_where(owner == number)}, {remedy}")
-        dead = dead & dropped
+            remedy = (
+                "and left out"
+                if row.drops_dead_channels
+                else "which the network was not trained for; joint leaves it out"
+            )
+            warn_of(f"{channels.describe(dead)}{{}}, {remedy}", (owner == number).tolist())
+        dead = dead & row.drops_dead_channels
         one = replace(capture, snapshots=snapshots[:1], azimuth_deg=None, elevation_deg=None)
         model = channels.without(one, dead).model(calibration).to(target)
         estimator = build(model)
@@ -100,34 +89,7 @@ def estimate(
         indices.append(rows.to(target))
     result = merge(parts, indices)
     _warn_of_doubts(result, model, coupling)
-    return result._map(lambda values: values.reshape((*batch, *values.shape[1:])))
-
-
-def _builder(method: str, coupling: str | None, options: dict[str, Any]) -> Callable[[ArrayModel], Estimator]:
-    require_choice("method", method, _SOLVERS)
-    if coupling is not None:
-        require_choice("coupling model", coupling, MODELS)
-    if coupling in ("gain-phase", "full"):
-        raise IdentifiabilityError(
-            f"one capture cannot determine the {coupling} model: a phase slope across the elements looks like a shift "
-            f"of every direction. Use torchcream calibrate --coupling {coupling} on references, then --calibration"
-        )
-    allowed = {"music": ["none"], "bsc": ["none"], "mcc": ["none", "banded"], "cream": ["none", "banded"]}
-    allowed["joint"] = ["none", "banded", "impedance"]
-    if coupling not in (None, *allowed.get(method, ["banded"])):
-        raise OptionError(f"the {method} method does not fit the {coupling} coupling model; joint does")
-    if coupling in ("none", "impedance") or method in ("music", "bsc"):
-        if options.get("band", 1) != 1:
-            raise OptionError("band needs banded coupling, and a method that fits it")
-        options = options | {"band": 1}
-    warm = method.endswith("-warm")
-    known = [*list(inspect.signature(_SOLVERS[method]).parameters)[1:], *["checkpoint"] * warm]
-    for name in options:
-        require_choice(f"option of {method}:", name, known)
-    solver = partial(
-        _SOLVERS[method], **{name: value for name, value in options.items() if not warm or name != "checkpoint"}
-    )
-    return partial(WarmStart, solver=solver, checkpoint=options.get("checkpoint")) if warm else solver
+    return with_batch_shape(result, batch)
 
 
 def _in_precision(snapshots: Tensor, precision: str) -> Tensor:
@@ -136,20 +98,8 @@ def _in_precision(snapshots: Tensor, precision: str) -> Tensor:
     return (snapshots * unit_scale(snapshots)).to(torch.complex64)
 
 
-def _where(flags: Tensor) -> str:
-    if len(flags) == 1:
-        return ""
-    numbers = flags.nonzero()[:, 0].tolist()
-    if len(numbers) == len(flags):
-        return " in every capture"
-    return (
-        f" in capture{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:8]))}"
-        + f" and {len(numbers) - 8} more" * (len(numbers) > 8)
-    )
-
-
 def _warn_of_doubts(result: Estimate, model: ArrayModel, coupling: str | None) -> None:
-    layout = model._layout
+    layout = model.layout
     empty = ~result.converged & result.azimuth_deg.isnan().all(-1)
     if empty.all():
         raise CaptureError("the snapshots are all zero")
@@ -168,5 +118,4 @@ def _warn_of_doubts(result: Estimate, model: ArrayModel, coupling: str | None) -
         "so the error bars are widened; a better calibration may help": result.mismatch,
     }
     for message, flags in doubts.items():
-        if flags.any():
-            warn(message.format(_where(flags)))
+        warn_of(message, flags.tolist())

@@ -7,15 +7,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchcream._tensors import pending
-from torchcream.estimators.band import Freedom, choose_band
-from torchcream.estimators.eigen import orthonormal
-from torchcream.estimators.gauss_newton import Fit, Linearisation, Stopping, descend, nearest_coupling
-from torchcream.estimators.pursuit import pursue
-from torchcream.estimators.result import widen
-from torchcream.estimators.search import Grid
-from torchcream.estimators.subspace import Subspace
+from torchcream._algebra import orthonormal
+from torchcream._devices import indices_where
+from torchcream._records import put_rows, select_rows
+from torchcream.fitting.band import Freedom, choose_band
+from torchcream.fitting.gauss_newton import Fit, Linearisation, Stopping, descend, nearest_coupling
+from torchcream.fitting.pursuit import pursue
+from torchcream.fitting.search import Grid
+from torchcream.fitting.subspace import Subspace
 from torchcream.model.manifold import Manifold
+from torchcream.model.pairs import widen
 from torchcream.model.products import rows_at
 
 _MOST_PROBES = 5
@@ -34,14 +35,14 @@ class JointFit:
         self.manifold, self.subspace, self.sources = manifold, subspace, sources
         self.widest, self.choose, self.stop = band, choose, stop
         self.brief = replace(stop, max_iterations=min(stop.max_iterations, _TRIAL_ITERATIONS))
-        self.data = subspace._weighted()
+        self.data = subspace.weighted()
         rank, outputs = subspace.basis.shape[-2:]
-        weights = subspace._weights()
+        weights = subspace.weights()
         # The share of each vector that is signal: it keeps noise out of the start, and lets no source dominate.
         self.confidence = ((1 - (outputs - rank) / weights).clamp(min=0.01) / weights).sqrt()
         used = subspace.active.sum(1).double()
         values = used * rank * (outputs - sources) - sources * manifold.chart.axes / 2
-        self.freedom = Freedom(values, used * sources, subspace._noise_known)
+        self.freedom = Freedom(values, used * sources, subspace.noise_known)
 
     def _part(self, index: Tensor) -> "JointFit":
         return JointFit(self.manifold, self.subspace[index], self.sources, self.widest, self.choose, self.stop)
@@ -63,21 +64,20 @@ class JointFit:
 
     def _retry(self, fit: Fit, wanted: Tensor, attempt: Callable[["JointFit", Fit], Fit], margin: float = -1) -> Fit:
         """Make another `attempt` at the `wanted` captures, and keep it where it is better."""
-        index = pending(wanted & self.subspace.active.any(1), self.stop.fixed)
+        index = indices_where(wanted & self.subspace.active.any(1), self.stop.fixed)
         if len(index) == 0:
             return fit
         part, old = self._part(index), fit[index]
         new = attempt(part, old)
         better = part.freedom.penalised(new.cost, new.band) < part.freedom.penalised(old.cost, old.band) + margin
-        return fit._put(
-            index, replace(new._where(better & wanted[index], old), iterations=old.iterations + new.iterations)
-        )
+        kept = select_rows(better & wanted[index], new, old)
+        return put_rows(fit, index, replace(kept, iterations=old.iterations + new.iterations))
 
     def _prune(self, fit: Fit) -> Fit:
         """Drop lags while that pays. A band is predicted too wide far from the solution, or for coherent sources."""
         doubtful = (fit.iterations > _QUICK_ITERATIONS) | (fit.band >= self.widest - 1)
         doubtful &= self.freedom.fits(fit.cost, fit.band) & self.subspace.active.any(1)
-        if len(pending(doubtful, self.stop.fixed)):
+        if len(indices_where(doubtful, self.stop.fixed)):
             for band in range(self.widest - 1, 1, -1):
                 fit = self._retry(fit, doubtful & (fit.band == band + 1), partial(JointFit._narrowed, band=band))
         return fit
@@ -162,7 +162,7 @@ class JointFit:
         coupling = uncoupled.clone()
         seed = None if seed is None else widen(seed, self.widest)
         finished = band < 0
-        index = pending(~finished, True)
+        index = indices_where(~finished, True)
         for _ in range(min(_MOST_PROBES, self.stop.max_iterations)):
             rows = rows_at(self.manifold, coordinates[index], self.widest, self.data[index])
             nearest = nearest_coupling(rows, self.confidence[index], None if seed is None else seed[index])
@@ -178,7 +178,7 @@ class JointFit:
             coordinates[index] += move
             length = (move / beamwidth).norm(dim=-1).amax(-1)
             finished[index] = (length < 1e-4) | (fits & ((length < 0.02) | (band[index] == 1)))
-            index = pending(~finished, self.stop.fixed)
+            index = indices_where(~finished, self.stop.fixed)
             if len(index) == 0:
                 break
         none = band == 1

@@ -7,13 +7,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
-from torchcream._tensors import inner, loaded, pending, pick, power, solve
-from torchcream.estimators.eigen import leading
-from torchcream.estimators.result import Solution, Start, widen
-from torchcream.estimators.search import Grid
+from torchcream._algebra import inner, power, regularised, solve
+from torchcream._devices import indices_where
+from torchcream._tensors import pick
+from torchcream.estimators.result import Solution, Start
 from torchcream.estimators.spectrum import climb, grid_spectrum, spectrum_slope, subcarrier_spectra
-from torchcream.estimators.subspace import Subspace
+from torchcream.fitting.eigen import dominant_eigenpair
+from torchcream.fitting.search import Grid
+from torchcream.fitting.subspace import Subspace
 from torchcream.model.manifold import Manifold
+from torchcream.model.pairs import widen
 
 
 def closed_form_coupling(
@@ -35,15 +38,15 @@ def closed_form_coupling(
         mean, deviation = pick(prior.coupling, nearest, 2), pick(prior.coupling_std, nearest, 2)
         # Noise leaves a share of even the best response outside the subspace. Left in Σ, that share pays for
         # shrinking the response, and at low SNR it would outweigh any prior.
-        overlap = inside.mT @ solve(loaded(gram, 1e-10), inside.conj())
-        share = 1 - leading(overlap, 8)[0][..., None, None]
+        overlap = inside.mT @ solve(regularised(gram, 1e-10), inside.conj())
+        share = 1 - dominant_eigenpair(overlap, 8)[0][..., None, None]
         # Noise turns each signal vector by a known variance per dimension, and the response along with it.
         along = power((mean[..., None] * inside).sum(-2))
-        noise = (along / subspace._weights()[:, :, None]).sum(-1, keepdim=True)
+        noise = (along / subspace.weights()[:, :, None]).sum(-1, keepdim=True)
         precision = noise / deviation.square().clamp(min=1e-24)
         sigma, pull = sigma - share * gram + torch.diag_embed(precision), precision * mean
     block, target = sigma[..., 1:, 1:], pull[..., 1:] - sigma[..., 1:, 0]
-    rest = solve(loaded(block), target[..., None])[..., 0]
+    rest = solve(regularised(block), target[..., None])[..., 0]
     return pad(torch.where(subspace.active[..., None, None], rest, 0), (1, 0), value=1)
 
 
@@ -95,7 +98,7 @@ class Alternation:
         coupling = self.table[:, :, 1:].clone()
         iterations = torch.zeros_like(self.entry[:, 0])
         converged, resolved = iterations > 0, iterations > 0
-        index = pending(~converged, True)
+        index = indices_where(~converged, True)
         if start is not None:
             anchors = start._coordinates(self.manifold.chart)
             anchors = self._peaks(index)[0] if anchors is None else anchors
@@ -110,7 +113,7 @@ class Alternation:
             coordinates[index], coupling[index], iterations[index] = peaks, solved, iteration + 1
             if self.band == 1 or iteration == max_iterations - 1:
                 break
-            index = pending(~converged & subspace.active.any(1), self.fixed)
+            index = indices_where(~converged & subspace.active.any(1), self.fixed)
             if len(index) == 0:
                 break
             self._assign(index, coordinates[index], coupling[index], 1 + sources * (iteration + 1))
@@ -203,4 +206,4 @@ class Alternation:
         peaks = step.coordinates.clone().requires_grad_()
         slope = spectrum_slope(self.manifold, self.subspace[step.index], peaks, coupling, self.unit)
         rows = [torch.autograd.grad(axis.sum(), peaks, retain_graph=True)[0] for axis in slope.unbind(-1)]
-        return loaded(torch.stack(rows, -2))
+        return regularised(torch.stack(rows, -2))

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchcream as tc
-from torchcream.estimators.search import Grid
+from torchcream.fitting.search import Grid
 from torchcream.model.manifold import Manifold
 
 

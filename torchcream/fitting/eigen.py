@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchcream._tensors import diagonal, energy, pending, phasor, power
+from torchcream._algebra import diagonal, eigh, energy, orthonormal, phasor, power
+from torchcream._devices import indices_where
 
 # A vector has converged when its error is this share of the error that noise causes across the capture.
 # Near the noise, faint vectors sway CREAM-MUSIC more than their weight says, and the tighter share holds.
@@ -12,17 +13,7 @@ _MOST_ITERATIONS = 24
 _FIXED_ITERATIONS = 8
 
 
-def orthonormal(rows: Tensor) -> Tensor:
-    """Gram-Schmidt, twice for accuracy. Unlike `linalg.qr` it is batched on a GPU. A zero row stays zero."""
-    done: list[Tensor] = []
-    for row in rows.unbind(-2):
-        for other in done * 2:
-            row = torch.addcmul(row, torch.linalg.vecdot(other, row)[..., None], other, value=-1)
-        done.append(row * energy(row).clamp(min=torch.finfo(row.real.dtype).tiny).rsqrt()[..., None])
-    return torch.stack(done, -2)
-
-
-def leading(matrices: Tensor, squarings: int) -> tuple[Tensor, Tensor]:
+def dominant_eigenpair(matrices: Tensor, squarings: int) -> tuple[Tensor, Tensor]:
     """The largest eigenvalue of small positive matrices and its projector, by squaring, which waits for no device."""
     projector = matrices
     for _ in range(squarings):
@@ -34,12 +25,12 @@ def leading(matrices: Tensor, squarings: int) -> tuple[Tensor, Tensor]:
 def small_gram(data: Tensor) -> Tensor:
     """Y·Yᴴ or Yᴴ·Y, whichever is smaller, in double precision. They share their nonzero eigenvalues."""
     data = data.to(torch.complex128)
-    return _finite(data @ data.mH if data.shape[-2] <= data.shape[-1] else data.mH @ data)
+    return data @ data.mH if data.shape[-2] <= data.shape[-1] else data.mH @ data
 
 
 def exact_eigenpairs(data: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
     """(..., R, P) vectors, (..., R) eigenvalues and the (...) sum of the other eigenvalues, in double precision."""
-    values, vectors = torch.linalg.eigh(small_gram(data))
+    values, vectors = eigh(small_gram(data))
     values, vectors = values.flip(-1), vectors[..., -rank:].flip(-1)
     if data.shape[-2] > data.shape[-1]:
         vectors = data.to(vectors.dtype) @ vectors
@@ -79,7 +70,7 @@ def iterated_eigenpairs(data: Tensor, rank: int, fixed: bool) -> tuple[Tensor, T
         tolerance = (1e-4 * signal[:, :1] / (noise[index] * edge)).clamp(*_TOLERANCES)
         vector_moves = residual * (edge / ritz).clamp(max=1).square() > tolerance.square() * signal * outputs
         value_moves = residual > 2e-3 * ritz * noise[index] * outputs * count
-        again = pending((vector_moves | value_moves).any(-1))
+        again = indices_where((vector_moves | value_moves).any(-1))
         if len(again) < len(index):
             index, part = index[again], part[again]
         if len(index) == 0:
@@ -87,12 +78,12 @@ def iterated_eigenpairs(data: Tensor, rank: int, fixed: bool) -> tuple[Tensor, T
         if iteration == _MOST_ITERATIONS - 1:
             exact, exact_values, _ = exact_eigenpairs(part, rank)
             rows[index], reduced[index] = exact.to(rows.dtype), torch.diag_embed(exact_values).to(reduced.dtype)
-    values, turn = torch.linalg.eigh(_finite(reduced))
+    values, turn = eigh(reduced)
     values = values.flip(-1).clamp(min=0)
     basis = orthonormal(turn.flip(-1).mT @ rows.to(torch.complex128))
     rest = total - values.sum(-1)
     # At high SNR that difference is lost to rounding, so measure what is left over directly.
-    index = pending(rest < 1e-4 * total, fixed)
+    index = indices_where(rest < 1e-4 * total, fixed)
     if len(index):
         part, kept = whole[index], basis[index].to(data.dtype)
         rest[index] = energy(part.baddbmm_(kept.mT, kept.conj() @ part, alpha=-1).flatten(1)).double()
@@ -108,7 +99,7 @@ def attached_eigenpairs(data: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor
     """
     data = data.to(torch.complex128)
     with torch.no_grad():
-        values, vectors = torch.linalg.eigh(_finite(data @ data.mH))
+        values, vectors = eigh(data @ data.mH)
         values, vectors = values.flip(-1), vectors.flip(-1)
         gaps = values[..., None, :rank] - values[..., rank:, None]
         inverse_gaps = torch.where(gaps > 1e-14 * values[..., :1, None], 1 / gaps, 0)
@@ -126,8 +117,3 @@ def _apply(data: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """Y·Yᴴ applied to the rows, and their (R, T) amplitudes. Only the small factors are conjugated."""
     amplitudes = rows.conj().resolve_conj() @ data
     return (data @ amplitudes.conj().resolve_conj().mT).mT, amplitudes
-
-
-def _finite(matrices: Tensor) -> Tensor:
-    """`eigh` raises for the whole batch if one matrix holds a NaN."""
-    return torch.view_as_complex(torch.view_as_real(matrices).nan_to_num(0, 0, 0))

@@ -3,14 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchcream._tensors import diagonal, inner, loaded, power, solve
+from torchcream._algebra import diagonal, power, regularised, residual_rows, solve
 from torchcream.model.manifold import Manifold
-
-
-def residual_rows(responses: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
-    """What (..., K, P) responses leave of (..., R, P) data, and the (..., K, R) amplitudes that fit best."""
-    amplitudes = solve(loaded(inner(responses, responses)), inner(responses, data))
-    return data - amplitudes.mT @ responses, amplitudes
 
 
 def attach(
@@ -46,7 +40,7 @@ def attach(
     block = block + torch.diag_embed(1e-14 * stiffness[..., None].expand_as(diagonal(block)))
     follow, free = solve(block, cross), solve(block, pull[..., angles:, :])
     schur = (hessian[..., :angles, :angles] - cross.mT @ follow).sum(1)
-    move = solve(loaded(schur), (pull[..., :angles, :] - cross.mT @ free).sum(1))
+    move = solve(regularised(schur), (pull[..., :angles, :] - cross.mT @ free).sum(1))
     return coordinates + move.view_as(coordinates), coupling + as_coupling(
         (free - follow @ move[:, None])[..., 0]
     ) * used

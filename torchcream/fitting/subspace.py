@@ -6,8 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcream._tensors import Batched, chunk_length, empty, unit_scale
-from torchcream.estimators.eigen import attached_eigenpairs, exact_eigenpairs, iterated_eigenpairs
+from torchcream._algebra import TINY
+from torchcream._devices import chunk_length, empty
+from torchcream._records import Batched, concatenate
+from torchcream._tensors import unit_scale
+from torchcream.fitting.eigen import attached_eigenpairs, exact_eigenpairs, iterated_eigenpairs
 from torchcream.model.combiner import apply_blocks
 
 # Below this size one small `eigh` is quicker than iterating.
@@ -36,11 +39,11 @@ class Subspace(Batched):
     _turn: Tensor | None = None
 
     @property
-    def _noise_known(self) -> bool:
+    def noise_known(self) -> bool:
         """With no more snapshots than sources, nothing is left over to measure the noise by."""
         return self.snapshot_count > self.basis.shape[-2]
 
-    def _weights(self, eigenvalues: Tensor | None = None) -> Tensor:
+    def weights(self, eigenvalues: Tensor | None = None) -> Tensor:
         """(B, M, R) inverse variance of each vector's error per dimension.
 
         For a strong source that is the classical T·(λ − σ²)²/(λ·σ²). The spiked covariance model extends it to
@@ -53,11 +56,11 @@ class Subspace(Batched):
         snr = (excess + (excess.square() - 4 * ratio).clamp(min=1e-12).sqrt()) / 2
         return self.snapshot_count * snr * (snr + ratio) / (1 + snr)
 
-    def _weighted(self, model_error: Tensor | None = None) -> Tensor:
+    def weighted(self, model_error: Tensor | None = None) -> Tensor:
         """The basis scaled to errors of unit variance, if the (B,) variance `model_error` adds to the noise's."""
 
         def scale(eigenvalues: Tensor) -> Tensor:
-            variance = 1 / self._weights(eigenvalues)
+            variance = 1 / self.weights(eigenvalues)
             return (variance if model_error is None else variance + model_error[:, None, None]).rsqrt()
 
         rows = scale(self.eigenvalues)[..., None] * self.basis
@@ -66,7 +69,7 @@ class Subspace(Batched):
         # The derivative of a matrix function has divided differences, which stay finite for equal eigenvalues.
         with torch.no_grad():
             first, second = self.eigenvalues[..., None], self.eigenvalues[..., None, :]
-            high = (torch.maximum(first, second) * (1 + 1e-7) + 1e-100).flatten(-2)
+            high = (torch.maximum(first, second) * (1 + 1e-7) + TINY).flatten(-2)
             low = (torch.minimum(first, second) * (1 - 1e-7)).flatten(-2)
             slope = ((scale(high) - scale(low)) / (high - low)).view_as(self._turn)
         return rows + (slope * self._turn).mT @ self.basis
@@ -91,9 +94,7 @@ def whitened_chunks(snapshots: Tensor, whitener: Tensor | None) -> Iterator[Tens
 
 def signal_subspace(snapshots: Tensor, sources: int, whitener: Tensor | None, count: int, fixed: bool) -> Subspace:
     """The subspace of (B, M, P, T) snapshots that stand for `count`. Double precision is solved exactly."""
-    return Subspace._concatenate(
-        [_subspace(data, sources, count, fixed) for data in whitened_chunks(snapshots, whitener)]
-    )
+    return concatenate([_subspace(data, sources, count, fixed) for data in whitened_chunks(snapshots, whitener)])
 
 
 def _subspace(data: Tensor, sources: int, count: int, fixed: bool) -> Subspace:

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcream._tensors import Batched, diagonal, energy, inner, loaded, pending, pick, power, solve
+from torchcream._algebra import TINY, diagonal, energy, inner, power, regularised, solve
+from torchcream._devices import indices_where
+from torchcream._records import Batched, put_rows, select_rows
+from torchcream._tensors import pick
 from torchcream.model.information import Projection
 from torchcream.model.manifold import Manifold
 from torchcream.model.products import Rows, rows_at
@@ -44,7 +47,7 @@ class Linearisation:
         """(B,) fall in cost that the coefficients alone promise."""
         self.strength = (diagonal(source_gram) / diagonal(projection.responses_inverse)).sum(1)
         """(B, K) rise in cost without each source."""
-        self.information = loaded(angles.real.sum(1)[:, None] - (cross.mH @ cross).real.cumsum(1))
+        self.information = regularised(angles.real.sum(1)[:, None] - (cross.mH @ cross).real.cumsum(1))
         """(B, L, K·A, K·A) Schur complement: half the Fisher matrix."""
         pull = (gradient[..., count:, :] - self._cross.mH @ self._dropped).real.sum(1)[:, None]
         pull = pull - (cross.mH @ extra).real.cumsum(1)
@@ -82,7 +85,7 @@ def nearest_coupling(rows: Rows, confidence: Tensor, seed: Tensor | None) -> Ten
     """
     span = rows.span
     products = (inner(span.flatten(2, 3), rows.data) * confidence[:, :, None]).unflatten(2, span.shape[2:4])
-    gram = loaded(inner(span, span), 1e-10)
+    gram = regularised(inner(span, span), 1e-10)
     fitted = solve(gram, products)
     overlap = products.mH @ fitted
     weights = products[..., :1, :].mH if seed is None else products.mH @ seed[..., None]
@@ -148,7 +151,7 @@ def descend(
     rounding = 1e-14 * energy(data.flatten(1))
     finished, iterations = band < 0, torch.zeros_like(band)
     predicted = best.cost.clone()
-    index = pending(~finished, True)
+    index = indices_where(~finished, True)
     for _ in range(stop.max_iterations):
         old, here, coefficients = best[index], trial_coordinates[index], trial_coupling[index]
         part = data if len(index) == batch else data[index]
@@ -156,10 +159,10 @@ def descend(
         move, moved_coupling = model.step(old.band, beamwidth)
         fell = model.cost <= old.cost + rounding[index]
         noise = (model.cost.clamp(min=0) + rounding[index]) / freedom[index]
-        squared_deviations = 2 * at_band(model.angle_gain, old.band) / noise.clamp(min=1e-100)
+        squared_deviations = 2 * at_band(model.angle_gain, old.band) / noise.clamp(min=TINY)
         # The step of the angles can be trusted only once the coefficients have settled too.
         predicted[index] = torch.where(fell, at_band(model.predicted, old.band), old.cost)
-        gain = (model.cost - predicted[index]) / noise.clamp(min=1e-100)
+        gain = (model.cost - predicted[index]) / noise.clamp(min=TINY)
         settled = (squared_deviations < 0.01) & (gain < 0.005 * freedom[index] + 0.1)
         short = (move / beamwidth).norm(dim=-1).amax(-1) < stop.beamwidths
         close = (
@@ -169,7 +172,7 @@ def descend(
         new = Fit(
             here, coefficients, old.band, model.cost, information, model.strength, old.iterations, settled | short
         )
-        best = best._put(index, new._where(fell, old))
+        best = put_rows(best, index, select_rows(fell, new, old))
         trial_coordinates[index] = torch.where(fell[:, None, None], here + move, (here + old.coordinates) / 2)
         trial_coupling[index] = torch.where(
             fell[:, None, None, None], moved_coupling, (coefficients + old.coupling) / 2
@@ -177,7 +180,7 @@ def descend(
         stuck = ~fell & (((here - old.coordinates) / beamwidth).norm(dim=-1).amax(-1) < 1e-13)
         finished[index] = (fell & (close | short)) | stuck
         iterations[index] += 1
-        index = pending(~finished, stop.fixed)
+        index = indices_where(~finished, stop.fixed)
         if len(index) == 0:
             break
     return Fit(

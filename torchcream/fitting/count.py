@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcream._tensors import energy, pending, power
-from torchcream.estimators.eigen import small_gram
-from torchcream.estimators.search import Grid
-from torchcream.estimators.subspace import signal_subspace, whitened_chunks
+from torchcream._algebra import TINY, eigh, energy, power
+from torchcream._devices import indices_where
+from torchcream.fitting.eigen import small_gram
+from torchcream.fitting.search import Grid
+from torchcream.fitting.subspace import signal_subspace, whitened_chunks
 from torchcream.model.manifold import Manifold
 
 # Mean and standard deviation of the Tracy-Widom law for the largest eigenvalue of complex white noise.
@@ -24,11 +25,11 @@ def count_sources(manifold: Manifold, snapshots: Tensor, count: int) -> Tensor:
     if min(snapshots.shape[-2:]) == 1:
         return _plane_waves(manifold, snapshots, count, 1)[0][:, 0].long()
     chunks = whitened_chunks(snapshots, manifold.whitener)
-    values = torch.cat([torch.linalg.eigvalsh(small_gram(_telling(data))) for data in chunks]).flip(-1)
+    values = torch.cat([eigh(small_gram(_strongest_subcarriers(data)))[0] for data in chunks]).flip(-1)
     active = (values[..., :1] > 1e-20 * values[..., :1].amax(1, keepdim=True)).double()
     used = active.sum(1).clamp(min=1)
     # Rounding error is not white; the floor hides it.
-    values = values.clamp(min=0) + 1e-9 * values[..., :1] + 1e-100
+    values = values.clamp(min=0) + 1e-9 * values[..., :1] + TINY
     length = values.shape[-1]
 
     taken = torch.arange(length, device=values.device)
@@ -50,7 +51,7 @@ def count_sources(manifold: Manifold, snapshots: Tensor, count: int) -> Tensor:
     counted = taken < counts[:, None]
     unproven = (sloping & (last_step == 0))[:, None]
     strong = (levels_db - levels_db[:, length // 2, None] > _STRONG_DB) & ~unproven
-    index = pending((counted & ~strong).any(1))
+    index = indices_where((counted & ~strong).any(1))
     if len(index) == 0:
         return counts
 
@@ -62,7 +63,7 @@ def count_sources(manifold: Manifold, snapshots: Tensor, count: int) -> Tensor:
     return counts.index_copy(0, index, (kept * taken[1 : most + 1]).amax(-1))
 
 
-def _telling(data: Tensor) -> Tensor:
+def _strongest_subcarriers(data: Tensor) -> Tensor:
     """Of large (B, M, P, T) data, the strongest subcarrier in each part of the band, because eigenvalues are dear.
 
     The choice does not bias the test: the power of white noise is independent of its eigenvalues' ratios.

@@ -8,7 +8,8 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import max_pool2d, pad
 
-from torchcream._tensors import chunk_length, energy, phasor, power
+from torchcream._algebra import energy, phasor, power
+from torchcream._devices import chunk_length
 from torchcream.model.manifold import Manifold
 
 

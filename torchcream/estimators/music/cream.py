@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from torchcream.errors import IdentifiabilityError, OptionError, require_count
-from torchcream.estimators.alternation import Alternation
 from torchcream.estimators.base import Estimator
-from torchcream.estimators.result import Solution, Start, widen
-from torchcream.estimators.subspace import Subspace
+from torchcream.estimators.music.alternation import Alternation
+from torchcream.estimators.result import Solution, Start
+from torchcream.fitting.subspace import Subspace
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
+from torchcream.model.pairs import widen
 
 
 class CreamMusic(Estimator):

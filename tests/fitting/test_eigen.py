@@ -3,7 +3,7 @@ import torch
 from torch.testing import assert_close
 
 import torchcream as tc
-from torchcream.estimators import eigen
+from torchcream.fitting import eigen
 
 
 @pytest.mark.parametrize("snr_db", [-20, 0, 60])

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcream._tensors import Batched, diagonal, inverse
+from torchcream._algebra import TINY, diagonal, inverse
+from torchcream._records import Batched
 
 # Where no band explains the data, coupling must cut the predicted variance this many times to be used.
 _REQUIRED_GAIN = 8.0
@@ -58,7 +59,7 @@ def choose_band(
     bands = torch.arange(1, costs.shape[1] + 1, device=costs.device).expand_as(costs)
     costs = costs.nan_to_num(torch.inf).clamp(min=0)
     if not freedom.noise_known:
-        costs = costs * freedom.left(bands)[:, -1:] / costs[:, -1:].clamp(min=1e-100)
+        costs = costs * freedom.left(bands)[:, -1:] / costs[:, -1:].clamp(min=TINY)
     significant = freedom.penalised(costs, bands).argmin(1, keepdim=True)
     fits = freedom.fits(costs.gather(1, significant)[:, 0], significant[:, 0] + 1)
     if not freedom.noise_known:

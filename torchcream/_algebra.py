@@ -1,0 +1,87 @@
+"""Batched linear algebra that neither raises nor waits for the device. Vectors are rows."""
+
+import torch
+from torch import Tensor
+
+TINY = 1e-100
+"""Stands in for zero under a division. Its square and its reciprocal's square are still doubles."""
+# A few hundred times the rounding error of a double.
+_ROUNDING_SHARE = 1e-13
+MOST_EIGH_MATRICES = 1024
+
+
+def power(values: Tensor) -> Tensor:
+    """|x|² per entry, without the square root that `abs` takes."""
+    return torch.addcmul(values.real.square(), values.imag, values.imag)
+
+
+def energy(values: Tensor) -> Tensor:
+    """Σ|x|² over the last axis."""
+    pairs = torch.view_as_real(values.resolve_conj()).flatten(-2)
+    return pairs.square().sum(-1) if pairs.requires_grad else torch.linalg.vector_norm(pairs, dim=-1).square()
+
+
+def phasor(phase: Tensor) -> Tensor:
+    """exp(j·phase); several times faster than `torch.polar` or a complex `exp`."""
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """Inner products leftᵢᴴ·rightⱼ of the rows of (..., I, P) and (..., J, P), as (..., I, J)."""
+    return left.conj() @ right.mT
+
+
+def diagonal(matrices: Tensor) -> Tensor:
+    """The real diagonal of Hermitian matrices."""
+    return matrices.diagonal(dim1=-2, dim2=-1).real
+
+
+def identity(like: Tensor) -> Tensor:
+    """The identity that matches the square matrices `like`."""
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def regularised(matrices: Tensor, share: float = _ROUNDING_SHARE) -> Tensor:
+    """Hermitian matrices with each diagonal entry raised by a `share` of itself, so that none is exactly singular."""
+    return matrices + torch.diag_embed(share * diagonal(matrices).detach().abs() + TINY)
+
+
+def solve(matrices: Tensor, right: Tensor) -> Tensor:
+    """A batched solve in which one singular system does not stop the others."""
+    return torch.linalg.solve_ex(matrices, right).result
+
+
+def inverse(matrices: Tensor) -> Tensor:
+    """The inverse of Hermitian matrices that may be singular."""
+    return torch.linalg.inv_ex(regularised(matrices)).inverse
+
+
+def orthonormal(rows: Tensor) -> Tensor:
+    """Gram-Schmidt, twice for accuracy. Unlike `linalg.qr` it is batched on a GPU. A zero row stays zero."""
+    done: list[Tensor] = []
+    for row in rows.unbind(-2):
+        for other in done * 2:
+            row = torch.addcmul(row, torch.linalg.vecdot(other, row)[..., None], other, value=-1)
+        done.append(row * energy(row).clamp(min=torch.finfo(row.real.dtype).tiny).rsqrt()[..., None])
+    return torch.stack(done, -2) if done else rows
+
+
+def residual_rows(responses: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+    """What (..., K, P) responses D leave of (..., R, P) data V, P⊥·V, and the (..., K, R) amplitudes D⁺·V."""
+    amplitudes = solve(regularised(inner(responses, responses)), inner(responses, data))
+    return data - amplitudes.mT @ responses, amplitudes
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Ascending eigenvalues, and eigenvectors as columns. What is not finite counts as zero.
+
+    `torch.linalg.eigh` raises for the whole batch if one matrix holds a NaN. On CUDA it takes megabytes of
+    workspace for each matrix, and is reported to fail on tens of thousands, so it gets them a part at a time.
+    """
+    if matrices.is_complex():
+        matrices = torch.view_as_complex(torch.view_as_real(matrices.resolve_conj()).nan_to_num(0, 0, 0))
+    else:
+        matrices = matrices.nan_to_num(0, 0, 0)
+    flat = matrices.reshape(matrices.shape[:-2].numel(), *matrices.shape[-2:])
+    values, vectors = zip(*(torch.linalg.eigh(part) for part in flat.split(MOST_EIGH_MATRICES)), strict=True)
+    return torch.cat(values).reshape(matrices.shape[:-1]), torch.cat(vectors).reshape(matrices.shape)

@@ -1,0 +1,1 @@
+"""From a capture to its directions in one call: choosing the method, running it, and voicing doubts."""

@@ -1,0 +1,69 @@
+"""From a method's name and options to its module."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+from torchcream.errors import IdentifiabilityError, OptionError, require_choice
+from torchcream.estimators.base import Estimator
+from torchcream.methods import CAPTURE_COUPLINGS, METHODS, REFERENCE_COUPLINGS, Method
+from torchcream.model.array import ArrayModel
+
+Builder = Callable[[ArrayModel], Estimator]
+
+
+def row_of(method: str | Callable[..., Estimator]) -> Method:
+    """The table's row for a name in any case. A user's own class gets a row of defaults."""
+    if callable(method):
+        return Method("", "", "", "")
+    require_choice("method", str(method).lower(), METHODS)
+    return METHODS[method.lower()]
+
+
+def builder(method: str | Callable[..., Estimator], coupling: str | None, options: Mapping[str, Any]) -> Builder:
+    """What makes the method's module from an array model. Refuses options that the method lacks."""
+    row = row_of(method)
+    name = getattr(method, "__name__", "given") if callable(method) else method.lower()
+    chosen = {**row.options, **options, **_coupling_options(name, row, coupling)}
+    uncoupled = coupling in ("none", "physical", "impedance") or row.options.get("band") == 1
+    if uncoupled and options.get("band", 1) != 1:
+        raise OptionError("band needs banded coupling, and a method that fits it")
+    kind = method if callable(method) else _class_of(row)
+    if row.solver is None:
+        _require_known(name, options, _arguments(kind))
+        return partial(kind, **chosen)
+    solver = _class_of(METHODS[row.solver])
+    _require_known(name, options, [*_arguments(solver), "checkpoint"])
+    checkpoint = chosen.pop("checkpoint", None)
+    return partial(kind, solver=partial(solver, **chosen), checkpoint=checkpoint)
+
+
+def _coupling_options(name: str, row: Method, coupling: str | None) -> Mapping[str, Any]:
+    if coupling is None or (coupling == "auto" and "auto" not in row.couplings):
+        return {}
+    require_choice("coupling model", coupling, CAPTURE_COUPLINGS + REFERENCE_COUPLINGS)
+    if coupling in REFERENCE_COUPLINGS:
+        raise IdentifiabilityError(
+            f"one capture cannot determine the {coupling} model: a phase slope across the elements looks like a shift "
+            f"of every direction. Use torchcream calibrate --coupling {coupling} on references, then --calibration"
+        )
+    if coupling not in row.couplings:
+        raise OptionError(f"the {name} method does not fit the {coupling} coupling model; joint does")
+    return row.couplings[coupling]
+
+
+def _class_of(row: Method) -> Callable[..., Estimator]:
+    module, name = row.target.split(":")
+    return getattr(import_module(f"torchcream.{module}"), name)
+
+
+def _arguments(kind: Callable[..., Estimator]) -> list[str]:
+    """The names of a class's arguments after the array model."""
+    return list(inspect.signature(kind).parameters)[1:]
+
+
+def _require_known(name: str, options: Mapping[str, Any], known: list[str]) -> None:
+    for option in options:
+        require_choice(f"option of {name}:", option, known)

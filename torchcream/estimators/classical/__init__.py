@@ -1,0 +1,1 @@
+"""Classical baselines, on the same array model as the other methods."""

@@ -1,0 +1,1 @@
+"""The MUSIC family: CREAM-MUSIC and its reductions."""

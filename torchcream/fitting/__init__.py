@@ -1,0 +1,1 @@
+"""Subspaces, the search, the fit, the choice among explanations, and implicit gradients."""

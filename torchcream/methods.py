@@ -1,0 +1,111 @@
+"""The table of methods, which the API, the command line, sweeps and plots all read. It imports no torch."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Method:
+    """One row of the table.
+
+    Attributes:
+        summary: what it is, in a line, for `--help` and reports.
+        target: its class, as "module:name" under `torchcream`.
+        colour, marker: its look in every figure.
+        options: arguments of the class that make it this method.
+        solver: the method that a warm start hands over to. It gets every option but `checkpoint`.
+        couplings: each value of `coupling` that it takes, with the arguments that stand for it.
+        takes_calibration: whether it honours a stored calibration.
+        drops_dead_channels: a network has an input for every element, and cannot do without one.
+    """
+
+    summary: str
+    target: str
+    colour: str
+    marker: str
+    options: Mapping[str, Any] = field(default_factory=dict)
+    solver: str | None = None
+    couplings: Mapping[str, Mapping[str, Any]] = field(default_factory=lambda: {"none": {}})
+    takes_calibration: bool = True
+    drops_dead_channels: bool = True
+
+
+DEFAULT_METHOD = "joint"
+CAPTURE_COUPLINGS = ("auto", "none", "physical", "banded", "impedance")
+"""What `estimate` can fit within one capture."""
+REFERENCE_COUPLINGS = ("gain-phase", "full")
+"""What only `calibrate` can fit, because it needs known directions."""
+
+_CREAM = "estimators.music.cream:CreamMusic"
+_WARM = "learned.estimators:WarmStart"
+_UNCOUPLED = {"none": {"band": 1}}
+_BANDED: dict[str, dict[str, Any]] = {"banded": {}}
+
+METHODS = {
+    "music": Method(
+        "MUSIC, which ignores beam split and coupling",
+        _CREAM,
+        "#7f7f7f",
+        "v",
+        options={"beam_split": False, "band": 1},
+        couplings=_UNCOUPLED,
+    ),
+    "bsc": Method(
+        "MUSIC with beam-split calibration: each subcarrier is steered at its own frequency",
+        _CREAM,
+        "#E69F00",
+        "s",
+        options={"band": 1},
+        couplings=_UNCOUPLED,
+    ),
+    "mcc": Method(
+        "MUSIC with mutual-coupling calibration, and none of beam split",
+        _CREAM,
+        "#56B4E9",
+        "^",
+        options={"beam_split": False},
+        couplings=_UNCOUPLED | _BANDED,
+    ),
+    "cream": Method(
+        "CREAM-MUSIC, which calibrates beam split and banded coupling in turn",
+        _CREAM,
+        "#009E73",
+        "D",
+        couplings=_UNCOUPLED | _BANDED,
+    ),
+    "joint": Method(
+        "fits the directions and the array's errors together, and gives error bars",
+        "estimators.joint:Joint",
+        "#0050A0",
+        "o",
+        couplings={name: {"coupling": name} for name in CAPTURE_COUPLINGS},
+    ),
+    "learned": Method(
+        "a trained network alone",
+        "learned.estimators:Learned",
+        "#CC79A7",
+        "P",
+        couplings=_BANDED,
+        takes_calibration=False,
+        drops_dead_channels=False,
+    ),
+    "cream-warm": Method(
+        "cream, started by the network",
+        _WARM,
+        "#D55E00",
+        "X",
+        solver="cream",
+        couplings=_BANDED,
+        drops_dead_channels=False,
+    ),
+    "joint-warm": Method(
+        "joint, started by the network",
+        _WARM,
+        "#6A3D9A",
+        "h",
+        solver="joint",
+        drops_dead_channels=False,
+        couplings={name: {"coupling": name} for name in ("auto", "banded")},
+    ),
+}
