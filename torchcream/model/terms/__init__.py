@@ -1,0 +1,1 @@
+"""Array terms: stages of the chain whose parameters a fit can find."""
