@@ -7,11 +7,25 @@ import torchcream as tc
 from torchcream._devices import resolve_device
 
 
-@pytest.mark.parametrize("method", ["music", "bsc", "mcc", "cream", "joint", "learned", "cream-warm", "joint-warm"])
+# Beam split moves the source at −20° by about 1°, and coupling by 0.3°. The bound's standard deviation is 0.011°.
+ERRORS_DEG = {
+    "music": (0.8, 1.1),
+    "mcc": (0.8, 1.1),
+    "bsc": (0.2, 0.4),
+    "learned": (0, 0.08),
+    "cream": (0, 0.05),
+    "cream-warm": (0, 0.05),
+    "joint": (0, 0.03),
+    "joint-warm": (0, 0.03),
+}
+
+
+@pytest.mark.parametrize("method", ERRORS_DEG)
 def test_simulate_then_estimate(cli, method):
     cli("simulate", "array=line16", "-o", "a.npz", "scene.azimuth_deg=[-20,10]", "trials=2", "coupling.strength=0.3")
     captures = cli("estimate", "a.npz", "--method", method, "--json").captures
-    np.testing.assert_allclose([capture["azimuth_deg"] for capture in captures], [[-20, 10]] * 2, atol=1.2)
+    least, most = ERRORS_DEG[method]
+    assert least <= np.abs(np.subtract([capture["azimuth_deg"] for capture in captures], [[-20, 10]] * 2)).max() < most
     assert np.shape(captures[0]["beam_split"]) == (16, 2, 1) and len(captures[0]["azimuth_std_deg"]) == 2
 
 
