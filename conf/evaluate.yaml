@@ -3,6 +3,7 @@ defaults:
   - array: paper
   - scene: paper
   - coupling: paper
+  - receiver: ideal
   - estimators: [music, bsc, mcc, cream, joint]
   - experiment: null
   - override hydra/job_logging: disabled

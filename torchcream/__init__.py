@@ -38,8 +38,11 @@ _EXPORTS = {
     "performance.metrics": ["azimuth_errors_deg", "match_sources", "response_error"],
     "simulation.arrays": ["make_array"],
     "simulation.coupling": ["RandomCoupling"],
+    "simulation.dipoles": ["Dipoles"],
+    "simulation.receiver": ["Receiver"],
     "simulation.scene": ["Scene"],
     "simulation.simulator": ["simulate"],
+    "simulation.solved": ["SolvedArray"],
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULES)
@@ -81,8 +84,11 @@ if TYPE_CHECKING:
     )
     from torchcream.simulation.arrays import make_array as make_array
     from torchcream.simulation.coupling import RandomCoupling as RandomCoupling
+    from torchcream.simulation.dipoles import Dipoles as Dipoles
+    from torchcream.simulation.receiver import Receiver as Receiver
     from torchcream.simulation.scene import Scene as Scene
     from torchcream.simulation.simulator import simulate as simulate
+    from torchcream.simulation.solved import SolvedArray as SolvedArray
 
 
 def __getattr__(name: str) -> Any:

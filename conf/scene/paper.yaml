@@ -9,6 +9,7 @@ rf_chains: 8  # rank of the precoded probing signal
 azimuth_range_deg: [-60.0, 60.0]
 elevation_range_deg: [0.0, 0.0]
 min_separation: 0.04  # in direction cosines
+min_beamwidths: 0.0  # the same in beamwidths of the array
 azimuth_deg: null  # fixed angles instead of random ones
 elevation_deg: null
 first_azimuth_range_deg: null

@@ -12,7 +12,8 @@ from torchcream.experiments.summary import summarise
 from torchcream.experiments.trials import run_trials
 
 QUICK = ["array=line16", "array.subcarriers=4", "trials=4", "estimators=[bsc,joint]", "device=cpu"]
-GROUPS = ("array", "scene", "coupling", "estimators", "experiment")
+GROUPS = ("array", "scene", "coupling", "receiver", "estimators", "experiment")
+NEED_FILES = ("solved", "own")
 
 
 def table(folder):
@@ -24,12 +25,14 @@ def azimuths(folder):
 
 
 @pytest.mark.parametrize(
-    "choice", [f"{g}={p.stem}" for g in GROUPS for p in sorted((ROOT / "conf" / g).glob("*.yaml"))]
+    "choice",
+    [f"{g}={p.stem}" for g in GROUPS for p in sorted((ROOT / "conf" / g).glob("*.yaml")) if p.stem not in NEED_FILES],
 )
 def test_every_config_builds(choice):
     config = compose("evaluate", [choice])
     model = build(config.array)
-    assert tc.simulate(model, build(config.scene), build(config.coupling)).azimuth_deg.shape == (1, 2)
+    trials = tc.simulate(model, build(config.scene), build(config.coupling), receiver=build(config.receiver))
+    assert trials.azimuth_deg.shape == (1, 2)
     assert all(build(node, model).model is model for node in config.estimators.values())
 
 

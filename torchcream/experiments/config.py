@@ -6,14 +6,15 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import hydra
+import yaml
 from hydra.errors import HydraException, InstantiationException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from yaml import YAMLError
 
 import torchcream
 from torchcream.errors import FileError, OptionError, TorchcreamError
@@ -24,7 +25,7 @@ def short_errors() -> Iterator[None]:
     """Turn a mistake in the overrides into an `OptionError`."""
     try:
         yield
-    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError) as error:
         cause: BaseException | None = error
         while cause is not None:
             if isinstance(cause, TorchcreamError):
@@ -80,6 +81,12 @@ def differences(first: Any, second: Any, prefix: str = "") -> list[str]:
     return [
         found for key in keys for found in differences(first.get(key), second.get(key), f"{prefix}.{key}".lstrip("."))
     ]
+
+
+def with_later_keys(stored: dict[str, Any]) -> dict[str, Any]:
+    """A stored config, with the keys that were added since at the values that leave its results unchanged."""
+    ideal = yaml.safe_load(files("torchcream.conf").joinpath("receiver", "ideal.yaml").read_text("utf-8"))
+    return {"receiver": ideal} | stored | {"scene": {"min_beamwidths": 0} | stored["scene"]}
 
 
 def versions() -> dict[str, str]:

@@ -14,7 +14,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchcream._devices import resolve_device
 from torchcream.errors import OptionError, require_choice
-from torchcream.experiments.config import build, differences, launch, plain, versions
+from torchcream.experiments.config import build, differences, launch, plain, versions, with_later_keys
 from torchcream.experiments.report import write_report
 from torchcream.experiments.results import Point, load_record, path_of, result_files, save_point, value_of
 from torchcream.experiments.trials import run_trials
@@ -53,9 +53,18 @@ def run_point(config: DictConfig) -> None:
         estimators = {
             str(name): build(node, model) for name, node in config.get("estimators", {}).items() if node is not None
         }
-        scene, coupling = build(config.scene), build(config.coupling)
+        scene, coupling, receiver = build(config.scene), build(config.coupling), build(config.receiver)
         outcomes = run_trials(
-            model, scene, coupling, estimators, config.trials, config.seed, config.batch_size, config.bound, label
+            model,
+            scene,
+            coupling,
+            estimators,
+            config.trials,
+            config.seed,
+            config.batch_size,
+            config.bound,
+            label,
+            receiver,
         )
         # Another job may have claimed the folder meanwhile.
         if not _is_finished(folder, record):
@@ -98,7 +107,7 @@ def _is_finished(folder: Path, record: dict[str, Any]) -> bool:
     finished = False
     for path in result_files(folder):
         other = load_record(path)
-        changed = differences(other["identity"], record["identity"])
+        changed = differences(with_later_keys(other["identity"]), record["identity"])
         finished |= not changed
         moved = [key for key in {*record["swept"], *other["swept"]} if value_of(record, key) != value_of(other, key)]
         stray = [key for key in changed if not any(f"{key}.".startswith(f"{swept}.") for swept in moved)]

@@ -19,7 +19,7 @@ from omegaconf import DictConfig
 
 from torchcream._files import reading, require_version, write_text
 from torchcream.errors import OptionError, require_count
-from torchcream.experiments.config import build, differences, launch, plain, versions
+from torchcream.experiments.config import build, differences, launch, plain, versions, with_later_keys
 from torchcream.experiments.plots import plot_curves
 from torchcream.io.captures import load_capture
 from torchcream.learned.checkpoint import find_checkpoint, read_network, save_network
@@ -123,7 +123,9 @@ def _claim(folder: Path, config: dict, write: bool) -> None:
             stored = json.loads(path.read_text(encoding="utf-8"))
             require_version(path, stored["format_version"], _FORMAT_VERSION)
             changed = [
-                key for key in differences(stored["config"], config) if not key.startswith(("trainer.", "patience"))
+                key
+                for key in differences(with_later_keys(stored["config"]), with_later_keys(config))
+                if not key.startswith(("trainer.", "patience"))
             ]
         if changed:
             raise OptionError(f"{folder} holds a training with another {', '.join(changed)}; choose another folder")

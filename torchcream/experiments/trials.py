@@ -19,9 +19,9 @@ from torchcream.estimators.result import Estimate
 from torchcream.model.array import ArrayModel
 from torchcream.performance.bounds import cramer_rao_bound
 from torchcream.performance.metrics import match_sources, response_error, wrap_deg
-from torchcream.simulation.coupling import RandomCoupling
+from torchcream.simulation.receiver import Receiver
 from torchcream.simulation.scene import Scene
-from torchcream.simulation.simulator import Trials, simulate
+from torchcream.simulation.simulator import Coupling, Trials, simulate
 
 TRUTH = "truth"
 Outcomes = dict[str, dict[str, np.ndarray]]
@@ -42,13 +42,14 @@ def timed(function: Callable[[], Any], device: torch.device) -> tuple[Any, float
 def run_trials(
     model: ArrayModel,
     scene: Scene,
-    coupling: RandomCoupling,
+    coupling: Coupling,
     estimators: Mapping[str, Callable[..., Any]],
     trials: int,
     seed: int = 0,
     batch_size: int = 16,
     bound: str = "deterministic",
     label: str | None = None,
+    receiver: Receiver | None = None,
 ) -> Outcomes:
     """Each estimator is called with (B, M, P, T) snapshots and K, and nothing else of the truth.
 
@@ -61,7 +62,8 @@ def run_trials(
     columns: dict[str, dict[str, list[np.ndarray]]] = defaultdict(lambda: defaultdict(list))
     with tqdm(total=trials, desc=label, unit="trial", disable=label is None, leave=False) as progress:
         for first in range(0, trials, batch_size):
-            batch = simulate(model, scene, coupling, trials=range(first, min(trials, first + batch_size)), seed=seed)
+            numbers = range(first, min(trials, first + batch_size))
+            batch = simulate(model, scene, coupling, receiver=receiver, trials=numbers, seed=seed)
             for name, values in _run_batch(model, scene, estimators, batch, bound).items():
                 for key, tensor in values.items():
                     # Small tensors that outlive a batch would pin the heap around them; NumPy's copies do not.
@@ -75,7 +77,9 @@ def _run_batch(
     model: ArrayModel, scene: Scene, estimators: Mapping[str, Callable[..., Any]], batch: Trials, bound: str
 ) -> dict[str, dict[str, Tensor]]:
     device, results = batch.snapshots.device, {TRUTH: _truth(model, scene, batch, bound)}
-    true_response = model.response(batch.azimuth_deg, batch.elevation_deg, batch.coupling)
+    true_response = batch.response
+    if true_response is None:
+        true_response = model.response(batch.azimuth_deg, batch.elevation_deg, batch.coupling)
     subspaces: dict[bool, tuple[Any, float]] = {}
     for name, estimator in estimators.items():
         call, shared_seconds = partial(estimator, batch.snapshots, scene.sources), 0.0

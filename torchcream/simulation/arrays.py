@@ -1,5 +1,7 @@
 """Array models from a few numbers."""
 
+from typing import Literal
+
 from torchcream.errors import OptionError, require_choice, require_count
 from torchcream.model.array import ArrayModel
 from torchcream.model.combiner import subarray_combiner
@@ -9,6 +11,8 @@ from torchcream.model.geometry import (
     rectangle_positions,
     subcarrier_frequencies,
 )
+
+_PAPER_RF_CHAINS = 8
 
 
 def make_array(
@@ -20,7 +24,7 @@ def make_array(
     carrier_hz: float = 300e9,
     bandwidth_hz: float = 30e9,
     subcarriers: int = 64,
-    rf_chains: int | None = 8,
+    rf_chains: int | Literal["auto"] | None = "auto",
     outputs: int | None = None,
     combiner_seed: int = 0,
     speed_mps: float = SPEED_OF_LIGHT_MPS,
@@ -32,7 +36,8 @@ def make_array(
         elements: N, in all.
         rows: rows of a rectangle.
         spacing_wavelengths: distance between neighbours, at the highest subcarrier.
-        rf_chains: elements per subarray of the combiner; None for no combiner.
+        rf_chains: elements per subarray of the combiner; None for no combiner. `auto` is the paper's 8 where the
+            elements split into such subarrays, and no combiner where they do not.
         outputs: P, if fewer than N.
     """
     require_choice("array shape", shape, ("line", "rectangle", "circle"))
@@ -40,6 +45,8 @@ def make_array(
     require_count("rows", rows)
     if (shape == "rectangle") != (rows > 1) or elements % rows:
         raise OptionError(f"a {shape} of {elements} elements cannot have rows={rows}")
+    if rf_chains == "auto":
+        rf_chains = None if elements % _PAPER_RF_CHAINS else _PAPER_RF_CHAINS
     if outputs is not None and rf_chains is None:
         raise OptionError("outputs needs a combiner: set rf_chains")
     frequencies_hz = subcarrier_frequencies(carrier_hz, bandwidth_hz, subcarriers)

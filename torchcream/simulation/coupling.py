@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcream._algebra import phasor
 from torchcream.errors import OptionError, require_choice
+from torchcream.model.array import ArrayModel
 from torchcream.simulation.draws import Draws
 
 
@@ -34,6 +35,14 @@ class RandomCoupling:
             raise OptionError(f"coupling strength must be a finite number, not {self.strength!r}")
         if len({len(row) if isinstance(row, Sequence) else -1 for row in self.magnitudes} - {-1}) != 1:
             raise OptionError("coupling magnitudes must be a list of equally long lists")
+
+    def _respond(
+        self, draws: Draws, model: ArrayModel, azimuth_deg: Tensor, elevation_deg: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The (B, M, N, K) response to (B, K) directions, and its (B, M, K, L) banded coefficients."""
+        sines = model.layout.chart(draws.device).cosines(azimuth_deg, elevation_deg)[..., 0]
+        coefficients = self._draw(draws, model.frequencies_hz.double(), sines)
+        return model.response(azimuth_deg, elevation_deg, coefficients).to(torch.complex128), coefficients
 
     def _draw(self, draws: Draws, frequencies_hz: Tensor, sines: Tensor) -> Tensor:
         """(B, M, K, L) coefficients for sources at (B, K) direction cosines."""

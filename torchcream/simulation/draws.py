@@ -14,12 +14,15 @@ class Draws:
     """One stream per trial. Generators cannot be batched, so this is the only place that visits trials singly.
 
     Scenes are drawn on the host, and so are the same on every device. The noise is drawn where it is used.
+    A `branch` is a separate set of streams, so that drawing something new does not change the trials of a seed.
     """
 
-    def __init__(self, seed: int, trials: Sequence[int], device: torch.device) -> None:
+    def __init__(self, seed: int, trials: Sequence[int], device: torch.device, branch: int | None = None) -> None:
         require_count("seed", seed, 0)
         self.device = device
-        self._streams = [np.random.default_rng([seed, trial]) for trial in trials]
+        spawn_key = () if branch is None else (branch,)
+        sequences = (np.random.SeedSequence([seed, trial], spawn_key=spawn_key) for trial in trials)
+        self._streams = [np.random.default_rng(sequence) for sequence in sequences]
         self._noise_seeds = [int(stream.integers(2**63)) for stream in self._streams]
 
     def uniform(self, low: float, high: float, *shape: int) -> Tensor:

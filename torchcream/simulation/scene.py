@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcream._algebra import phasor, regularised
 from torchcream._tensors import pick
 from torchcream.errors import OptionError, require_choice, require_count
-from torchcream.model.chart import Chart
+from torchcream.model.chart import Chart, unit_vectors
 from torchcream.simulation.draws import Draws
 
 _CANDIDATES = 64
@@ -34,6 +34,7 @@ class Scene:
         separation_deg: puts the second source this far in azimuth from the first.
         powers_db: K source powers.
         correlation: between passive sources; 1 makes them coherent.
+        min_beamwidths: least distance between sources, in beamwidths of the array.
     """
 
     sources: int = 2
@@ -51,13 +52,14 @@ class Scene:
     separation_deg: float | None = None
     powers_db: Sequence[float] | None = None
     correlation: float = 0.0
+    min_beamwidths: float = 0.0
 
     def __post_init__(self) -> None:
         require_count("sources", self.sources, 0)
         require_count("snapshots", self.snapshots)
         require_count("rf_chains", self.rf_chains)
         require_choice("signal", self.signal, ("echo", "precoded-echo", "passive"))
-        for name in ("snr_db", "snr_spread_db", "min_separation", "correlation", "separation_deg"):
+        for name in ("snr_db", "snr_spread_db", "min_separation", "min_beamwidths", "correlation", "separation_deg"):
             value = getattr(self, name)
             if not (_is_number(value) or (value is None and name == "separation_deg")):
                 raise OptionError(f"{name} must be a finite number, not {value!r}")
@@ -73,34 +75,62 @@ class Scene:
         if self.separation_deg is not None and self.sources < 2:
             raise OptionError("separation_deg needs at least 2 sources")
 
-    def _directions(self, draws: Draws, chart: Chart) -> tuple[Tensor, Tensor]:
-        """(B, K) azimuths and elevations. Each source takes its first candidate that is clear of the others."""
+    def _directions(self, draws: Draws, chart: Chart, table_deg: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """(B, K) azimuths and elevations. Each source takes its first candidate that is clear of the others.
+
+        With a (D, 2) table of azimuths and elevations, all the candidates come from it.
+        """
         shares = draws.uniform(0, 1, 2, self.sources, _CANDIDATES)
-        azimuth, elevation = (
-            _within(self.azimuth_range_deg, shares[:, 0]),
-            _within(self.elevation_range_deg, shares[:, 1]),
-        )
+        candidates = self._anywhere(shares) if table_deg is None else self._from_table(shares, table_deg)
+        beamwidth = chart.beamwidth if chart.rank < 3 else chart.beamwidth[0]
+        chosen = candidates.new_zeros(len(candidates), self.sources, 2)
+        crowded = torch.zeros((), dtype=torch.bool, device=chosen.device)
+        for source, options in enumerate(candidates.unbind(1)):
+            if source == 1 and self.separation_deg is not None:
+                chosen[:, 1] = chosen[:, 0] + chosen.new_tensor([self.separation_deg, 0])
+                continue
+            gaps = chart.cosines(*options.unbind(-1))[:, :, None] - chart.cosines(*chosen[:, None, :source].unbind(-1))
+            apart = (gaps.norm(dim=-1) >= self.min_separation) & (
+                (gaps / beamwidth).norm(dim=-1) >= self.min_beamwidths
+            )
+            clear = apart.all(-1)
+            crowded |= ~clear.any(-1).all()
+            chosen[:, source] = pick(options, clear.int().argmax(-1, keepdim=True))[:, 0]
+        if self.azimuth_deg is None and not crowded.is_meta and crowded:
+            raise OptionError(
+                f"{self.sources} sources do not fit the angle range with min_separation={self.min_separation} "
+                f"and min_beamwidths={self.min_beamwidths}"
+            )
+        return chosen[..., 0], chosen[..., 1]
+
+    def _anywhere(self, shares: Tensor) -> Tensor:
+        """(B, K, C, 2) candidate directions from (B, 2, K, C) uniform numbers."""
+        azimuth = _within(self.azimuth_range_deg, shares[:, 0])
+        elevation = _within(self.elevation_range_deg, shares[:, 1])
         if self.first_azimuth_range_deg is not None:
             azimuth[:, :1] = _within(self.first_azimuth_range_deg, shares[:, 0, :1])
         for candidates, fixed in ((azimuth, self.azimuth_deg), (elevation, self.elevation_deg)):
             if fixed is not None:
                 candidates[:] = candidates.new_tensor(fixed)[:, None]
-        chosen = azimuth.new_zeros(len(azimuth), self.sources, 2)
-        crowded = torch.zeros((), dtype=torch.bool, device=azimuth.device)
-        for source in range(self.sources):
-            if source == 1 and self.separation_deg is not None:
-                chosen[:, 1] = chosen[:, 0] + chosen.new_tensor([self.separation_deg, 0])
-                continue
-            options = torch.stack([azimuth[:, source], elevation[:, source]], -1)
-            gaps = chart.cosines(*options.unbind(-1))[:, :, None] - chart.cosines(*chosen[:, None, :source].unbind(-1))
-            clear = (gaps.norm(dim=-1) >= self.min_separation).all(-1)
-            crowded |= ~clear.any(-1).all()
-            chosen[:, source] = pick(options, clear.int().argmax(-1, keepdim=True))[:, 0]
-        if self.azimuth_deg is None and not crowded.is_meta and crowded:
+        return torch.stack([azimuth, elevation], -1)
+
+    def _from_table(self, shares: Tensor, table_deg: Tensor) -> Tensor:
+        """The same from a table. Fixed angles move to its nearest rows, and limits apply only if they were set."""
+        if self.separation_deg is not None or self.first_azimuth_range_deg is not None:
             raise OptionError(
-                f"{self.sources} sources do not fit the angle range with min_separation={self.min_separation}"
+                "a solved array has only the directions of its file, so separation_deg and first_azimuth_range_deg "
+                "do not apply; use azimuth_deg or min_beamwidths"
             )
-        return chosen[..., 0], chosen[..., 1]
+        if self.azimuth_deg is not None or self.elevation_deg is not None:
+            wanted = unit_vectors(*self._anywhere(shares).unbind(-1))
+            return table_deg[(wanted @ unit_vectors(*table_deg.unbind(-1)).T).argmax(-1)]
+        for axis, name in enumerate(("azimuth_range_deg", "elevation_range_deg")):
+            limits = tuple(getattr(self, name))
+            if limits != getattr(Scene, name):
+                table_deg = table_deg[(table_deg[:, axis] >= min(limits)) & (table_deg[:, axis] <= max(limits))]
+            if len(table_deg) == 0:
+                raise OptionError(f"the solved array has no direction within {name}={list(limits)}")
+        return table_deg[(shares[:, 0] * len(table_deg)).long()]
 
     def _waveforms(self, draws: Draws, response: Tensor) -> Tensor:
         """(B, M, K, T) signals that multiply the (B, M, N, K) response."""

@@ -14,8 +14,13 @@ from torchcream.model.array import ArrayModel
 from torchcream.model.capture import Capture
 from torchcream.model.combiner import apply_blocks
 from torchcream.simulation.coupling import RandomCoupling
+from torchcream.simulation.dipoles import Dipoles
 from torchcream.simulation.draws import Draws
+from torchcream.simulation.receiver import Receiver, ReceiverErrors
 from torchcream.simulation.scene import Scene
+from torchcream.simulation.solved import SolvedArray
+
+Coupling = RandomCoupling | Dipoles | SolvedArray
 
 
 @dataclass(frozen=True)
@@ -25,9 +30,11 @@ class Trials(Batched):
     Attributes:
         snapshots: (B, M, P, T) complex.
         azimuth_deg, elevation_deg: (B, K).
-        coupling: (B, M, K, L) complex.
+        coupling: (B, M, K, L) complex banded coefficients; a lone 1 for dipoles and solved arrays.
         source_covariance: (B, M, K, K) sample covariance of the signals that multiply the unit-norm steering.
-        noise_variance: (B,) at each element.
+        noise_variance: (B,) at each element, on average.
+        response: (B, M, N, K) true responses at the elements, on the scale of unit-norm steering vectors. None when
+            `model.response` with the banded `coupling` gives them.
     """
 
     snapshots: Tensor
@@ -36,6 +43,7 @@ class Trials(Batched):
     coupling: Tensor
     source_covariance: Tensor
     noise_variance: Tensor
+    response: Tensor | None = None
 
     def capture(self, model: ArrayModel) -> Capture:
         """The trials as a capture of `model`'s array, with their known directions."""
@@ -55,15 +63,19 @@ class Trials(Batched):
 def simulate(
     model: ArrayModel,
     scene: Scene | None = None,
-    coupling: RandomCoupling | None = None,
+    coupling: Coupling | None = None,
     *,
+    receiver: Receiver | None = None,
     trials: int | Sequence[int] = 1,
     seed: int = 0,
     dtype: torch.dtype = torch.complex64,
 ) -> Trials:
     """Simulate Y = Wᴴ·(D·S + noise) on the model's device; by default the paper's scene and coupling.
 
-    `trials` is a count or a list of indices. A trial depends on `seed` and its index alone.
+    Args:
+        coupling: the true array: `RandomCoupling`, `Dipoles` or a `SolvedArray`.
+        receiver: faults of the channels; by default there are none.
+        trials: a count, or a list of indices. A trial depends on `seed` and its index alone.
     """
     scene, coupling = scene or Scene(), coupling or RandomCoupling()
     if not isinstance(trials, Sequence):
@@ -73,16 +85,20 @@ def simulate(
         raise OptionError("trials must list at least one index, and no negative one")
     device = model.positions_m.device
     draws = Draws(seed, trials, device)
-    chart = model.layout.chart(device)
-    azimuth_deg, elevation_deg = scene._directions(draws, chart)
+    table_deg = coupling.directions_deg.to(device) if isinstance(coupling, SolvedArray) else None
+    azimuth_deg, elevation_deg = scene._directions(draws, model.layout.chart(device), table_deg)
     snr_db = scene.snr_db + scene.snr_spread_db * draws.uniform(-1, 1)
     noise_variance = 10 ** (-snr_db / 10)
-    coefficients = coupling._draw(
-        draws, model.frequencies_hz.double(), chart.cosines(azimuth_deg, elevation_deg)[..., 0]
-    )
-    response = model.response(azimuth_deg, elevation_deg, coefficients).to(torch.complex128)
+    response, coefficients = coupling._respond(draws, model, azimuth_deg, elevation_deg)
+    # An echo leaves through the elements, but not through the receiver.
     waveforms = scene._waveforms(draws, response)
-    snapshots = _snapshots(model, draws, response.to(dtype), waveforms.to(dtype), noise_variance)
+    errors = (receiver or Receiver())._draw(model, seed, trials)
+    banded_alone = coefficients is not None and errors.gains is None
+    if errors.gains is not None:
+        response = errors.gains[..., None] * response
+    if coefficients is None:
+        coefficients = response.new_ones(len(trials), model.subcarriers, scene.sources, 1)
+    snapshots = _snapshots(model, draws, response.to(dtype), waveforms.to(dtype), noise_variance, errors)
     order = azimuth_deg.argsort(-1)
     waveforms = pick(waveforms, order[:, None], 2)
     return Trials(
@@ -92,15 +108,18 @@ def simulate(
         pick(coefficients, order[:, None], 2),
         waveforms @ waveforms.mH / scene.snapshots,
         noise_variance,
+        None if banded_alone else pick(response.mT, order[:, None], 2).mT,
     )
 
 
-def _snapshots(model: ArrayModel, draws: Draws, response: Tensor, waveforms: Tensor, noise_variance: Tensor) -> Tensor:
+def _snapshots(
+    model: ArrayModel, draws: Draws, response: Tensor, waveforms: Tensor, noise_variance: Tensor, errors: ReceiverErrors
+) -> Tensor:
     batch, subcarriers, elements, _ = response.shape
     shape = (batch, subcarriers, elements, waveforms.shape[-1])
     signals = empty(shape, response.new_empty(0, dtype=torch.complex64))
     draws.fill_noise(signals, (noise_variance / 2).sqrt())
-    signals = signals.to(response.dtype)
+    signals = errors.disturb(signals.to(response.dtype), noise_variance)
     signals.flatten(0, 1).baddbmm_(response.flatten(0, 1), waveforms.flatten(0, 1))
     if model.combiner is None:
         return signals

@@ -1,0 +1,5 @@
+defaults:
+  - ideal
+  - _self_
+
+noise_correlation: 0.5

@@ -1,0 +1,5 @@
+defaults:
+  - ideal
+  - _self_
+
+offset: 1.0

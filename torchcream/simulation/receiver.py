@@ -1,0 +1,104 @@
+"""The faults of a real receiver: unequal channels, noise that is not white, and offsets."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from torchcream._algebra import phasor
+from torchcream.errors import OptionError, require_count
+from torchcream.model.array import ArrayModel
+from torchcream.simulation.draws import Draws
+
+_BRANCH = 0
+_SIZES = ("gain_std_db", "phase_std_deg", "delay_std_cycles", "noise_std_db", "noise_correlation", "offset", "strength")
+
+
+@dataclass(frozen=True)
+class ReceiverErrors:
+    """The receivers of B trials. None stands for a fault that they do not have."""
+
+    gains: Tensor | None = None
+    """(B, M, N) complex factors on the signals."""
+    noise_factor: Tensor | None = None
+    """(B, N, N) square root of the noise's covariance, whose diagonal averages 1."""
+    offsets: Tensor | None = None
+    """(B, M, N) complex constants, in standard deviations of the noise."""
+
+    def disturb(self, noise: Tensor, variance: Tensor) -> Tensor:
+        """What the receiver adds to the signals, from (B, M, N, T) white noise of (B,) variance."""
+        if self.noise_factor is not None:
+            noise = self.noise_factor.to(noise.dtype)[:, None] @ noise
+        if self.offsets is not None:
+            noise = noise + (variance.sqrt()[:, None, None] * self.offsets).to(noise.dtype)[..., None]
+        return noise
+
+
+@dataclass(frozen=True)
+class Receiver:
+    """How the faults of each element's channel are drawn; by default there are none. They precede any combiner.
+
+    Attributes:
+        gain_std_db, phase_std_deg: standard deviations of a gain and a phase that hold across the band. They act
+            on the signal alone.
+        delay_std_cycles: the same of a delay, as of unequal cables, in periods of the band's mean frequency.
+        noise_std_db: the same of the noise levels. Their mean stays as the scene sets it.
+        noise_correlation: ρ between the noise of the closest elements. At n times their distance it is ρⁿ.
+        offset: RMS of a constant in each channel and subcarrier, over that of the noise.
+        strength: a factor on the gain, phase and delay errors.
+        seed: by default each trial has a receiver of its own. With a seed all share one, which can be calibrated.
+    """
+
+    gain_std_db: float = 0.0
+    phase_std_deg: float = 0.0
+    delay_std_cycles: float = 0.0
+    noise_std_db: float = 0.0
+    noise_correlation: float = 0.0
+    offset: float = 0.0
+    strength: float = 1.0
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in _SIZES:
+            value = getattr(self, name)
+            if not (isinstance(value, Real) and 0 <= float(value) < math.inf):
+                raise OptionError(f"the receiver's {name} must be a finite number of at least 0, not {value!r}")
+        if self.noise_correlation >= 1:
+            raise OptionError(f"noise_correlation must be below 1, not {self.noise_correlation}")
+        if self.seed is not None:
+            require_count("the receiver's seed", self.seed, 0)
+
+    @property
+    def has_channel_errors(self) -> bool:
+        return self.strength > 0 and max(self.gain_std_db, self.phase_std_deg, self.delay_std_cycles) > 0
+
+    def _draw(self, model: ArrayModel, seed: int, trials: Sequence[int]) -> ReceiverErrors:
+        coloured = self.noise_std_db > 0 or self.noise_correlation > 0
+        if not (self.has_channel_errors or coloured or self.offset):
+            return ReceiverErrors()
+        if self.seed is not None:
+            seed, trials = self.seed, [0] * len(trials)
+        draws = Draws(seed, trials, model.positions_m.device, _BRANCH)
+        # All are drawn whichever are used, so that switching one fault on leaves the others as they were.
+        gain, phase, delay, level = (math.sqrt(2) * draws.normal(4, model.elements).real).unbind(1)
+        return ReceiverErrors(
+            self._gains(model, gain, phase, delay) if self.has_channel_errors else None,
+            self._noise_factor(model, level) if coloured else None,
+            self.offset * draws.normal(model.subcarriers, model.elements) if self.offset else None,
+        )
+
+    def _gains(self, model: ArrayModel, gain: Tensor, phase: Tensor, delay: Tensor) -> Tensor:
+        """(B, M, N) from (B, N) standard normals."""
+        cycles = self.delay_std_cycles * (model.frequencies_hz / model.frequencies_hz.mean())[:, None] * delay[:, None]
+        turn = math.radians(self.phase_std_deg) * phase[:, None] - 2 * math.pi * cycles
+        return 10 ** (self.strength * self.gain_std_db * gain[:, None] / 20) * phasor(self.strength * turn)
+
+    def _noise_factor(self, model: ArrayModel, level: Tensor) -> Tensor:
+        """(B, N, N) from (B, N) standard normals."""
+        powers = 10 ** (self.noise_std_db * level / 10)
+        positions = model.nominal_positions_m.double() / model.layout.spacing_m
+        correlation = self.noise_correlation ** (positions[:, None] - positions).norm(dim=-1)
+        return (powers / powers.mean(-1, keepdim=True)).sqrt()[..., None] * torch.linalg.cholesky_ex(correlation).L
