@@ -42,7 +42,7 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
         raise FileError(f"{path} is a folder, not a file" if path.is_dir() else f"{path}: no such file")
     try:
         yield path
-    except TorchcreamError:
+    except (TorchcreamError, MemoryError, Warning):
         raise
     except OSError as error:
         cause = error.strerror if isinstance(error, PermissionError) else f"it is truncated or damaged ({error})"

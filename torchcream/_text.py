@@ -1,5 +1,7 @@
-"""Text for a terminal."""
+"""Text as people write it, and text for a terminal or a spreadsheet."""
 
+import codecs
+import re
 from collections.abc import Sequence
 
 
@@ -13,3 +15,30 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     cells = [[printable(cell).replace("\n", " ") for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in cells)
+
+
+def spreadsheet_safe(text: str) -> str:
+    """`text` on one line, behind an apostrophe if a spreadsheet would take it for a formula."""
+    line = printable(text).replace("\n", " ")
+    return "'" + line if line.lstrip().startswith(("=", "+", "-", "@")) else line
+
+
+def counted(number: int, noun: str) -> str:
+    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
+
+
+def natural_order(name: str) -> list[str | int]:
+    """A sorting key that puts ch2 before ch10."""
+    return [int(piece) if index % 2 else piece for index, piece in enumerate(re.split(r"(\d+)", name.lower()))]
+
+
+def decode(data: bytes) -> str:
+    """The text of a file in UTF-8, UTF-16 or Windows' Western code page."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")

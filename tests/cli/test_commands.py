@@ -6,7 +6,6 @@ import pytest
 import torchcream as tc
 from torchcream._devices import resolve_device
 
-
 # Beam split moves the source at −20° by about 1°, and coupling by 0.3°. The bound's standard deviation is 0.011°.
 ERRORS_DEG = {
     "music": (0.8, 1.1),

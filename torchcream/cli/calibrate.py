@@ -2,55 +2,117 @@
 
 import math
 from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchcream._devices import resolve_device
 from torchcream._files import refuse_overwriting
-from torchcream._text import printable
+from torchcream._text import counted, printable
 from torchcream.calibration.calibrate import calibrate
 from torchcream.calibration.measured import calibration_from_responses
-from torchcream.cli.parser import file_options
-from torchcream.errors import OptionError
+from torchcream.cli.backups import replacing
+from torchcream.cli.inputs import about, file_options, list_inputs
+from torchcream.errors import CalibrationError, OptionError, warn
 from torchcream.io.calibrations import read_responses, save_calibration
-from torchcream.io.captures import load_capture
+from torchcream.io.captures import read_parts
+from torchcream.io.kinds import RECORDING_KINDS, kind_of
+from torchcream.io.parts import Part, spacing_in_metres
 from torchcream.io.positions import read_positions
 from torchcream.io.touchstone import is_touchstone, load_touchstone, port_count
 from torchcream.model.calibration import Calibration
 from torchcream.model.capture import Capture
+from torchcream.model.geometry import SPEED_OF_LIGHT_MPS
+
+_Inputs = list[tuple[Path, list[Path]]]
 
 
 def run(options: Namespace) -> None:
-    refuse_overwriting(options.output, options.words)
-    networks = [path for path in options.words if is_touchstone(path)]
-    responses = {path: read_responses(path) for path in options.words if path not in networks}
+    inputs = list_inputs(options.words, options)
+    paths = [file for _, files in inputs for file in files]
+    refuse_overwriting(options.output, paths)
+    networks = [name for name, _ in inputs if is_touchstone(name)]
+    inputs = [(name, files) for name, files in inputs if name not in networks]
+    responses = {name: read_responses(name) for name, files in inputs if kind_of(files[0]) not in RECORDING_KINDS}
     pairs = [fields for fields in responses.values() if fields and "uncoupled_response" in fields]
-    if (networks or pairs) and (options.coupling not in ("auto", "full") or len(options.words) > 1 + len(networks[:1])):
+    is_fitted = options.coupling not in ("auto", "full") or options.azimuth or options.elevation
+    if (networks or pairs) and (is_fitted or len(networks) > 1 or len(inputs) > 1):
         raise OptionError("a Touchstone file or a pair of responses gives the full matrix by itself; give it alone")
     if networks:
-        calibration = load_touchstone(
-            networks[0], _positions_m(options, networks[0], list(responses)), options.load_ohm
-        )
+        calibration = load_touchstone(networks[0], _positions_m(networks[0], inputs, options), options.load_ohm)
     elif pairs:
         fields = {name: value for name, value in pairs[0].items() if not name.endswith("_deg")}
         coupled, uncoupled = (fields.pop(name).swapaxes(-1, -2) for name in ("response", "uncoupled_response"))
         calibration = calibration_from_responses(coupled=coupled, uncoupled=uncoupled, **fields)
     else:
-        calibration = _fit([_capture(path, fields, options) for path, fields in responses.items()], options)
-    save_calibration(options.output, calibration)
+        calibration = _fit(_references(inputs, responses, options), options)
+    with replacing(options.output, "calibrate") as temporary:
+        save_calibration(temporary, calibration)
     low_hz, high_hz = calibration.band_hz
     print(
         f"model: {calibration.description}; {len(calibration.frequencies_hz)} frequencies, {low_hz:g} to {high_hz:g} Hz"
     )
-    print(f"wrote {printable(options.output)}")
+    print(f"wrote {printable(options.output)}", flush=True)
+    if options.plot:
+        from torchcream.experiments.calibration_plot import plot_calibration
+
+        refuse_overwriting(options.plot, [*paths, options.output])
+        plot_calibration(calibration, options.plot)
 
 
-def _capture(path: str, responses: dict[str, Any] | None, options: Namespace) -> Capture:
-    """A response to one direction is a capture with one snapshot."""
-    if responses is None:
-        return load_capture(path, **file_options(options))
-    return Capture(responses.pop("response").swapaxes(0, 1)[..., None], **responses)
+def _references(inputs: _Inputs, responses: dict[Path, dict[str, Any] | None], options: Namespace) -> list[Capture]:
+    """The usable captures of every input, with the directions that the flags give them."""
+    reading = file_options(options)
+    files: list[list[Part]] = []
+    for name, paths in inputs:
+        if fields := responses.get(name):
+            # A response to one direction is a capture with one snapshot.
+            files.append([Part(Capture(fields.pop("response").swapaxes(0, 1)[..., None], **fields))])
+        else:
+            files.append(list(read_parts(paths, reading)))
+    # Recordings of different lengths can get different frames. With the shortest, they share their subcarriers.
+    if len(frames := {parts[0].frame or 0 for parts in files} - {0}) > 1:
+        reading = replace(reading, frame=min(frames))
+        files = [
+            list(read_parts(paths, reading)) if parts[0].frame else parts
+            for (_, paths), parts in zip(inputs, files, strict=True)
+        ]
+    if options.elevation and not options.azimuth:
+        raise OptionError("--elevation needs --azimuth")
+    counts = [sum(part.count for part in parts) for parts in files]
+    azimuths, elevations = _labels("azimuth", options.azimuth, counts), _labels("elevation", options.elevation, counts)
+    captures, first = [], 0
+    for (name, _), parts in zip(inputs, files, strict=True):
+        first_of_file = first
+        for part in parts:
+            for index, reason in part.unusable.items():
+                warn(about(name, f"capture {first - first_of_file + index} {reason}, and is skipped"))
+            if part.usable:
+                capture, rows = part.batch(), [first + index for index in part.usable]
+                if azimuths is not None:
+                    elevation_deg = None if elevations is None else elevations[rows]
+                    capture = replace(capture, azimuth_deg=azimuths[rows], elevation_deg=elevation_deg)
+                captures.append(capture)
+            first += part.count
+    return captures
+
+
+def _labels(flag: str, given: list[list[float]] | None, counts: list[int]) -> torch.Tensor | None:
+    """(captures, 1) angles from one for each capture, or one for each of the files that hold `counts` captures."""
+    if given is None:
+        return None
+    angles = torch.tensor([angle for listed in given for angle in listed], dtype=torch.float64)[:, None]
+    if len(angles) == sum(counts):
+        return angles
+    if len(angles) == len(counts) or (len(angles) == 1 and flag == "elevation"):
+        return angles.expand(len(counts), 1).repeat_interleave(torch.tensor(counts), 0)
+    raise OptionError(
+        f"--{flag} lists {counted(len(angles), 'angle')} for {counted(sum(counts), 'capture')} in "
+        f"{counted(len(counts), 'file')}; give one for each capture, or one for each file"
+    )
 
 
 def _fit(captures: list[Capture], options: Namespace) -> Calibration:
@@ -59,23 +121,32 @@ def _fit(captures: list[Capture], options: Namespace) -> Calibration:
     fit = calibrate(
         moved, options.coupling, band=options.coefficients, **{name: getattr(options, name) for name in names}
     )
+    if fit.calibration.description == "none" and options.coupling != "none":
+        labelled = not options.blind and all(capture.azimuth_deg is not None for capture in captures)
+        remedy = (
+            "either the array needs none, or the directions, the channels' order or the phase sign are wrong"
+            if labelled
+            else "give the captures' known directions with --azimuth"
+        )
+        raise CalibrationError(
+            f"no calibration explains the captures better than none, so nothing is written; {remedy}"
+        )
     before_db, after_db = (10 * math.log10(max(share, 1e-30)) for share in (fit.misfit_before, fit.misfit_after))
     where = (
-        f"{fit.held_out} held-out capture{'s' * (fit.held_out > 1)}"
-        if fit.held_out
-        else "the fitted captures (too few to hold any out)"
+        counted(fit.held_out, "held-out capture") if fit.held_out else "the fitted captures (too few to hold any out)"
     )
     print(f"misfit on {where}: {before_db:.1f} dB before, {after_db:.1f} dB after")
     return fit.calibration
 
 
-def _positions_m(options: Namespace, network: str, captures: list[str]) -> Any:
-    if captures:
-        return load_capture(captures[0], **file_options(options)).positions_m
-    if options.positions_m is not None:
-        return read_positions(options.positions_m)
-    if options.spacing_m is None:
+def _positions_m(network: Path, inputs: _Inputs, options: Namespace) -> Any:
+    reading = file_options(options)
+    if inputs:
+        return next(read_parts(inputs[0][1], reading)).capture.positions_m
+    if reading.positions_m is not None:
+        return read_positions(reading.positions_m)
+    if not reading.has_spacing:
         raise OptionError(
             "a Touchstone file holds no positions; give --positions, --spacing, or a capture from the array"
         )
-    return options.spacing_m * np.arange(port_count(network))
+    return spacing_in_metres(reading, reading.carrier_hz, SPEED_OF_LIGHT_MPS) * np.arange(port_count(network))

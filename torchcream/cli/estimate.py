@@ -2,52 +2,204 @@
 
 import warnings
 from argparse import Namespace
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
 from torchcream._files import refuse_overwriting
+from torchcream._text import counted
 from torchcream.api.estimate import estimate
-from torchcream.cli.output import as_json, as_table
-from torchcream.cli.parser import file_options
-from torchcream.io.captures import load_capture
+from torchcream.cli import output
+from torchcream.cli.entries import Entry, entries_of, skipped_entry
+from torchcream.cli.inputs import about, file_options, list_inputs
+from torchcream.cli.main import print_error
+from torchcream.errors import CaptureWarning, FileError, TorchcreamError, TorchcreamWarning, warn
+from torchcream.io.captures import load_recordings, read_parts
+from torchcream.io.options import FileOptions
+from torchcream.io.parts import Part
 from torchcream.io.touchstone import is_touchstone, load_touchstone
+from torchcream.model.capture import Capture
 
 _MOST_PLOTTED = 6
+# More capture numbers than this would bury a warning.
+_MOST_LISTED = 8
+
+
+@dataclass
+class _Findings:
+    """What one input gave, and a sample of its captures with the arguments of `estimate` for them."""
+
+    entries: list[Entry] = field(default_factory=list)
+    known_counts: list[int] = field(default_factory=list)
+    has_clock: bool = True
+    array_rank: int = 3
+    sample: tuple[Capture, dict[str, Any]] | None = None
 
 
 def run(options: Namespace) -> None:
-    if options.plot:
-        from torchcream.experiments.style import check_figure_path
+    reading, inputs = file_options(options), list_inputs(options.words, options)
+    found: list[_Findings] = []
+    for name, files in inputs:
+        try:
+            found.append(_estimate_input(name, files, reading, options, wants_sample=options.plot and not found))
+        except TorchcreamError as error:
+            if len(inputs) == 1:
+                raise
+            print_error(about(name, str(error)))
+        else:
+            _warn_again(name, found[-1].entries, named=len(inputs) > 1)
+    if found:
+        _print(found, options)
+    # The angles come first, so that they are not lost if the plot fails.
+    if found and options.plot:
+        refuse_overwriting(options.plot, [file for _, files in inputs for file in files])
+        _plot(found, options)
+    if len(found) < len(inputs):
+        raise FileError(f"{len(inputs) - len(found)} of {counted(len(inputs), 'file')} could not be used")
 
-        check_figure_path(options.plot)
-        refuse_overwriting(options.plot, [options.capture])
-    capture = load_capture(options.capture, **file_options(options))
-    if capture.snapshots.ndim == 3:
-        capture = replace(capture, snapshots=capture.snapshots[None])
+
+def _estimate_input(
+    name: Path, files: list[Path], reading: FileOptions, options: Namespace, wants_sample: bool
+) -> _Findings:
+    findings = _Findings()
+    arguments: dict[str, dict[str, Any]] = {}
+    with _collected() as of_file:
+        for part in read_parts(files, reading):
+            if part.recording not in arguments:
+                arguments[part.recording] = _arguments(part, reading, options)
+            for index, entry in enumerate(_estimate_part(part, arguments[part.recording], options.json)):
+                place = {"file": str(name), "recording": part.recording or None, "capture": len(findings.entries)}
+                time_s = None if part.times_s is None else part.times_s[index]
+                findings.entries.append(place | {"time_s": time_s} | entry | {"method": options.method})
+            known = part.capture.azimuth_deg
+            findings.known_counts += [0 if known is None else known.shape[-1]] * part.count
+            findings.has_clock, findings.array_rank = part.has_clock, part.capture.model().layout.rank
+            if wants_sample and findings.sample is None and part.usable:
+                findings.sample = part.batch(part.usable[:_MOST_PLOTTED]), arguments[part.recording]
+    for entry in findings.entries:
+        entry["warnings"] = list(dict.fromkeys([*map(str, of_file), *entry["warnings"]]))
+    return findings
+
+
+def _estimate_part(part: Part, arguments: dict[str, Any], coefficients: bool) -> list[Entry]:
+    """An entry for each capture, with the doubts that concern it."""
+    entries = {
+        index: skipped_entry(part.capture) | {"skipped": True, "warnings": [f"the capture {reason}, and is skipped"]}
+        for index, reason in part.unusable.items()
+    }
+    if usable := part.usable:
+        capture = part.batch()
+        with _collected() as doubts:
+            result = estimate(capture, **arguments).to("cpu")
+        for index, entry in zip(usable, entries_of(result, capture, coefficients), strict=True):
+            entries[index] = entry | {"skipped": False, "warnings": []}
+        for doubt in doubts:
+            rows, text = (doubt.captures, doubt.doubt) if isinstance(doubt, CaptureWarning) else (None, str(doubt))
+            for row in range(len(usable)) if rows is None else rows:
+                entries[usable[row]]["warnings"].append(text)
+    return [entries[index] for index in range(part.count)]
+
+
+def _arguments(part: Part, reading: FileOptions, options: Namespace) -> dict[str, Any]:
+    """The arguments of `estimate` whose flags were given."""
     calibration = options.calibration
     if calibration is not None and is_touchstone(calibration):
-        calibration = load_touchstone(calibration, capture.positions_m, options.load_ohm)
-    given = {"band": options.coefficients, "checkpoint": options.checkpoint}
-    find = partial(
-        estimate,
-        sources=options.sources,
-        method=options.method,
-        coupling=options.coupling,
-        calibration=calibration,
-        device=options.device,
-        precision=options.precision,
-        **{name: value for name, value in given.items() if value is not None},
-    )
-    result = find(capture=capture).to("cpu")
-    if options.plot:
-        from torchcream.experiments.plots import plot_spectra
+        calibration = load_touchstone(calibration, part.capture.positions_m, options.load_ohm)
+    arguments = {
+        "sources": options.sources,
+        "method": options.method,
+        # Each method has its own default, which is what auto asks for.
+        "coupling": None if options.coupling == "auto" else options.coupling,
+        "calibration": calibration,
+        "device": options.device,
+        "precision": options.precision,
+        "band": options.coefficients,
+        "checkpoint": options.checkpoint,
+        "field_of_view_deg": options.field_of_view and tuple(options.field_of_view),
+        "elevation_deg": options.elevation and tuple(options.elevation),
+        "near_field": options.near_field,
+        "noise": None if options.noise is None else _noise(part, reading, options),
+    }
+    return {name: value for name, value in arguments.items() if value is not None}
 
-        first = replace(capture, snapshots=capture.snapshots[:_MOST_PLOTTED], azimuth_deg=None, elevation_deg=None)
-        with warnings.catch_warnings(action="ignore"):
-            plot_spectra(
-                find(capture=first, spectrum=True),
-                options.method,
-                (capture.azimuth_deg, capture.elevation_deg),
-                options.plot,
+
+def _noise(part: Part, reading: FileOptions, options: Namespace) -> Capture:
+    """The whole of the noise file, with the part's channels and subcarriers."""
+    whole: dict[str, Any] = dict.fromkeys(("start_s", "duration_s", "window_s", "hop_s", "recording"))
+    inputs = list_inputs([options.noise], options)
+    captures = load_recordings(inputs[0][1], replace(part.with_same_subcarriers(reading), **whole))
+    if len(inputs) > 1 or (len(captures) > 1 and part.recording not in captures):
+        raise FileError(f"--noise takes one recording, and {options.noise} holds several")
+    return captures.get(part.recording) or next(iter(captures.values()))
+
+
+@contextmanager
+def _collected() -> Iterator[list[Warning]]:
+    """Hold back our own warnings. They come out after all if the block fails, because they may say why."""
+    ours: list[Warning] = []
+    show = warnings.showwarning
+
+    def sort(message: Any, *place: Any, **more: Any) -> None:
+        if isinstance(message, TorchcreamWarning):
+            ours.append(message)
+        else:
+            show(message, *place, **more)
+
+    try:
+        with warnings.catch_warnings(action="always", category=TorchcreamWarning):
+            warnings.showwarning = sort
+            yield ours
+    except TorchcreamError:
+        for text in dict.fromkeys(map(str, ours)):
+            warn(text)
+        raise
+
+
+def _warn_again(name: Path, entries: Sequence[Entry], named: bool) -> None:
+    """Each doubt once on standard error, with its captures numbered as in the file."""
+    numbers: dict[str, list[int]] = {}
+    for entry in entries:
+        for text in entry["warnings"]:
+            numbers.setdefault(text, []).append(entry["capture"])
+    for text, own in numbers.items():
+        if len(own) < len(entries):
+            more = f" and {len(own) - _MOST_LISTED} more" if len(own) > _MOST_LISTED else ""
+            text = (
+                f"{'captures' if len(own) > 1 else 'capture'} {', '.join(map(str, own[:_MOST_LISTED]))}{more}: {text}"
             )
-    print(as_json(result, capture, options.method) if options.json else as_table(result, capture))
+        warn(about(name, text) if named else text)
+
+
+def _print(found: Sequence[_Findings], options: Namespace) -> None:
+    entries = [entry for findings in found for entry in findings.entries]
+    if options.json or options.csv:
+        print(output.as_json(entries) if options.json else output.as_csv(entries), flush=True)
+        return
+    lines = [output.as_table(entries, all(findings.has_clock for findings in found))]
+    lines += output.scores(entries, [count for findings in found for count in findings.known_counts])
+    lines += output.grating_lobes(entries)
+    for rank, shape in ((1, "line"), (2, "planar")):
+        if any(findings.array_rank == rank for findings in found):
+            lines.append(f"A {shape} array cannot tell a source from its mirror image behind the array.")
+    print("\n".join(lines), flush=True)
+
+
+def _plot(found: Sequence[_Findings], options: Namespace) -> None:
+    from torchcream.experiments.plots import plot_spectra
+    from torchcream.experiments.style import check_figure_path
+    from torchcream.experiments.track_plot import plot_tracks
+
+    check_figure_path(options.plot)
+    if options.window_s is not None:
+        tracks: dict[str, list[Entry]] = {}
+        for entry in (entry for findings in found for entry in findings.entries):
+            tracks.setdefault(f"{Path(entry['file']).name} {entry['recording'] or ''}".strip(), []).append(entry)
+        unit = "Time (s)" if all(findings.has_clock for findings in found) else "Snapshot"
+        plot_tracks(dict(list(tracks.items())[:_MOST_PLOTTED]), options.method, unit, options.plot)
+    elif found[0].sample is not None:
+        capture, arguments = found[0].sample
+        with warnings.catch_warnings(action="ignore"):
+            spectra = estimate(capture, spectrum=True, **arguments)
+            plot_spectra(spectra, options.method, (capture.azimuth_deg, capture.elevation_deg), options.plot)

@@ -4,12 +4,52 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchcream.cli.parser import file_options
-from torchcream.io.captures import load_capture
+from torchcream._text import printable
+from torchcream.io.captures import is_one_channel, load_recordings
+from torchcream.io.kinds import files_in
+from torchcream.io.options import FileOptions
+from torchcream.io.sigmf import streams_of
 from torchcream.model.capture import Capture
 
 
+def file_options(options: Namespace) -> FileOptions:
+    """What the flags say about reading."""
+    return FileOptions.among(vars(options) | (options.spacing or {}) | {"variables": dict(options.variable or ())})
+
+
+def list_inputs(paths: Sequence[str], options: Namespace) -> list[tuple[Path, list[Path]]]:
+    """Each input's name and its files.
+
+    A folder stands for its captures, apart from those that other flags name. Recordings of one channel each, in a
+    folder or side by side on the command line, are one input.
+    """
+    flagged = [getattr(options, flag, None) for flag in ("output", "calibration", "noise")]
+    others = {Path(path).resolve() for path in flagged if path}
+    words = [Path(path) for path in paths]
+    if len(words) > 1 and all(map(is_one_channel, words)):
+        return [(words[0], words)]
+    inputs = []
+    for word in words:
+        files = [word]
+        if word.is_dir():
+            files = files_in(word)
+            streams = {meta for file in files if file.suffix == ".sigmf-collection" for meta in streams_of(file)}
+            files = [file for file in files if file not in streams and file.resolve() not in others] or files
+        joined = len(files) > 1 and all(map(is_one_channel, files))
+        inputs += [(word, files)] if joined else [(file, [file]) for file in files]
+    return inputs
+
+
 def load_inputs(paths: Sequence[str], options: Namespace) -> list[tuple[Path, Capture]]:
-    """Each file's capture, in order, read with the file flags. A folder stands for its files, sorted by name."""
-    files = [file for path in map(Path, paths) for file in (sorted(path.iterdir()) if path.is_dir() else [path])]
-    return [(file, load_capture(file, **file_options(options))) for file in files]
+    """Each input's capture or batch, whole and in order. A file with several recordings is listed once for each."""
+    reading = file_options(options)
+    return [
+        (name, capture)
+        for name, files in list_inputs(paths, options)
+        for capture in load_recordings(files, reading).values()
+    ]
+
+
+def about(name: Path, message: str) -> str:
+    """A message that names its file."""
+    return message if str(name) in message else f"{printable(str(name))}: {message}"

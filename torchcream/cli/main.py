@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,6 +12,11 @@ from typing import Any
 from torchcream._text import printable
 from torchcream.cli.parser import HYDRA_COMMANDS, build_parser
 from torchcream.errors import TorchcreamError, TorchcreamWarning
+
+_ALLOCATION = re.compile("allocate memory|out of memory|bad_alloc")
+_LESS_MEMORY = (
+    "use fewer captures, elements or subcarriers, or a part of the file with --band, --channels or --duration"
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -24,7 +30,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _run(words)
             sys.stdout.flush()
         except TorchcreamError as error:
-            print(f"torchcream: error: {printable(str(error))}", file=sys.stderr)
+            print_error(str(error))
+            return 2
+        except (MemoryError, RuntimeError) as error:
+            # torch reports a failed allocation as a RuntimeError.
+            if not isinstance(error, MemoryError) and not _ALLOCATION.search(str(error)):
+                raise
+            cause = " ".join(str(error).split("DefaultCPUAllocator: ")[-1].split())[:160]
+            print_error(f"out of memory ({cause}); {_LESS_MEMORY}")
             return 2
         except KeyboardInterrupt:
             return 130
@@ -48,6 +61,10 @@ def _run(words: list[str]) -> None:
     if listed is not None:
         listed += rest
     import_module(f"torchcream.cli.{options.command}").run(options)
+
+
+def print_error(message: str) -> None:
+    print(f"torchcream: error: {printable(message)}", file=sys.stderr)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -1,16 +1,22 @@
 """The commands and their flags."""
 
 import argparse
-from typing import Any
+import re
+from typing import Any, NoReturn
 
 from torchcream import __version__
+from torchcream._text import printable
+from torchcream.cli import quantities
 from torchcream.cli.compare_flags import add_compare
-from torchcream.methods import METHODS
+from torchcream.methods import CAPTURE_COUPLINGS, DEFAULT_METHOD, METHODS, REFERENCE_COUPLINGS
 
 HYDRA_COMMANDS = {"evaluate": "torchcream.experiments.sweep", "train": "torchcream.experiments.train"}
-_MODELS = ("none", "banded", "impedance", "gain-phase", "full")
+_CALIBRATION_MODELS = tuple(dict.fromkeys((*CAPTURE_COUPLINGS, *REFERENCE_COUPLINGS, "table")))
+_METHODS = "methods:\n" + "\n".join(f"  {name:<14}{method.summary}" for name, method in METHODS.items())
 _SCENE_GROUPS = """\
-  array=paper|line16|rectangle|circle   scene=paper|paper90|rectangle|circle   coupling=paper|smooth|none
+  array=paper|line16|rectangle|circle   scene=paper|paper90|rectangle|circle
+  coupling=paper|smooth|none|dipoles|solved   (solved reads the array from coupling.file=FILE)
+  receiver=ideal|channels|cables|unequal_noise|correlated_noise|offsets
 """
 _EVALUATE = f"""\
 examples:
@@ -20,8 +26,9 @@ examples:
 
 groups:
 {_SCENE_GROUPS}\
-  estimators=[music,bsc,mcc,cream,joint,learned,cream-warm,joint-warm,cream-prior]
-  experiment=snr|snr_paper|bandwidth|snapshots|array_size|separation|coupling_strength|learned
+  estimators=[NAME,...]   (any method of estimate --help, or cream-prior)
+  experiment=snr|snr_paper|snr_dipoles|channel_errors|bandwidth|snapshots|array_size|separation|
+             coupling_strength|learned
 
 Add --cfg job to print every key. Running a sweep again in the same folder completes it.
 """
@@ -44,8 +51,19 @@ groups:
 {_SCENE_GROUPS}"""
 
 
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        # argparse would take -30deg or -1e3 for a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        """One line, which the usage of thirty flags would bury."""
+        self.exit(2, f"torchcream: error: {printable(message)} (see {self.prog} --help)\n")
+
+
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         "torchcream", description="Wideband direction finding with beam-split and mutual-coupling calibration."
     )
     parser.add_argument("--version", action="version", version=f"torchcream {__version__}")
@@ -57,7 +75,7 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=summary, description=summary, epilog=epilog, formatter_class=layout, allow_abbrev=False
         )
 
-    _add_estimate(command("estimate", "find the directions in a capture"))
+    _add_estimate(command("estimate", "find the directions in captures or recordings", _METHODS))
     _add_calibrate(command("calibrate", "fit the array's coupling, gains or positions, and write a calibration"))
     compare = command("compare", "run several methods side by side on your captures")
     add_compare(compare)
@@ -76,85 +94,135 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("capture", metavar="CAPTURE", help=".npz, .npy, .mat, HDF5, SigMF or WAV")
-    add("--sources", type=int, metavar="K", help="number of sources (default: estimated)")
-    add("--method", choices=METHODS, default="joint", metavar="NAME", help=f"{', '.join(METHODS)} (default: joint)")
+    add("words", nargs="+", metavar="FILE", help=".npz, .npy, .mat, HDF5, SigMF or audio files, or a folder of them")
+    add("--sources", type=quantities.whole_number, metavar="K", help="number of sources (default: estimated)")
+    add(
+        "--method",
+        type=str.lower,
+        choices=METHODS,
+        default=DEFAULT_METHOD,
+        metavar="NAME",
+        help=f"one of those below (default: {DEFAULT_METHOD})",
+    )
     add(
         "--coupling",
-        choices=_MODELS,
+        type=str.lower,
+        choices=(*CAPTURE_COUPLINGS, *REFERENCE_COUPLINGS),
         metavar="MODEL",
-        help="what to fit within each capture: none, banded or impedance",
+        help=f"what to fit within each capture: {', '.join(CAPTURE_COUPLINGS)} (default: auto)",
     )
-    add("--coefficients", type=int, metavar="L", help="fix the band of banded coupling, counting the leading 1")
+    add(
+        "--coefficients",
+        type=quantities.whole_number,
+        metavar="L",
+        help="fix the number of banded coupling's coefficients, counting the leading 1",
+    )
     add("--calibration", metavar="FILE", help="from torchcream calibrate, or a Touchstone file")
     add("--checkpoint", metavar="FILE", help="a trained network (default: the shipped one that fits)")
-    add("--json", action="store_true", help="print one JSON document")
-    add("--plot", metavar="FILE", help="draw the spectra of the first 6 captures")
     add("--precision", choices=("single", "double"), default="single", help="of the bulk of the work (default: single)")
+
+    scene = parser.add_argument_group("what you know of the scene")
+    limits: dict[str, Any] = {"type": quantities.angle_deg, "nargs": 2, "metavar": ("LOW", "HIGH")}
+    scene.add_argument("--field-of-view", help="azimuths at which sources can be, in degrees", **limits)
+    scene.add_argument("--elevation", help="elevations at which sources can be; 0 0 is the horizon", **limits)
+    scene.add_argument("--noise", metavar="FILE", help="a capture without sources, or its covariances")
+    add = scene.add_mutually_exclusive_group().add_argument
+    add("--near-field", action="store_const", const=True, help="fit each source's range (default: if the data need it)")
+    add("--far-field", dest="near_field", action="store_const", const=False, help="assume plane waves")
+
+    output = parser.add_argument_group("output")
+    add = output.add_mutually_exclusive_group().add_argument
+    add("--json", action="store_true", help="print one JSON document")
+    add("--csv", action="store_true", help="print a flat table, with a row for each source")
+    output.add_argument(
+        "--plot", metavar="FILE", help="draw the spectra of the first 6 captures, or with --window, direction over time"
+    )
     _add_shared(parser)
 
 
 def _add_calibrate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("words", nargs="+", metavar="CAPTURE", help="captures of one array, a file of responses, or a Touchstone file")
+    add(
+        "words",
+        nargs="+",
+        metavar="FILE",
+        help="captures of one array or a folder of them, a file of responses, or a Touchstone file",
+    )
     add("-o", "--output", required=True, metavar="FILE")
+    known: dict[str, Any] = {"type": quantities.angles_deg, "nargs": "+"}
+    add("--azimuth", metavar="A", help="the known direction of each capture or each file, in order", **known)
+    add("--elevation", metavar="E", help="likewise, or one value for all", **known)
     add(
         "--coupling",
-        choices=("auto", *_MODELS),
+        type=str.lower,
+        choices=_CALIBRATION_MODELS,
         default="auto",
         metavar="MODEL",
-        help=f"{', '.join(_MODELS)} (default: the best)",
+        help=f"{', '.join(_CALIBRATION_MODELS)} (default: auto, which keeps the best)",
     )
     add("--gain-phase", action="store_true", help="also fit each element's gain and phase")
     add("--position-errors", action="store_true", help="also fit the elements' positions")
-    add("--coefficients", type=int, metavar="L", help="band of the banded model (default: 5)")
-    add("--sectors", type=int, default=1, metavar="S", help="sectors of azimuth for the banded model")
-    add("--frequency-bins", type=int, metavar="F", help="fit this many frequencies (default: each subcarrier)")
+    count = quantities.whole_number
+    add("--coefficients", type=count, metavar="L", help="coefficients of the banded model (default: 5)")
+    add("--sectors", type=count, default=1, metavar="S", help="sectors of azimuth for the banded model")
+    add("--frequency-bins", type=count, metavar="F", help="fit this many frequencies (default: each subcarrier)")
     add("--blind", action="store_true", help="ignore the captures' known directions")
-    add("--sources", type=int, metavar="K", help="in captures without known directions (default: estimated)")
+    add("--sources", type=count, metavar="K", help="in captures without known directions (default: estimated)")
+    add("--plot", metavar="FILE", help="draw what was fitted")
     _add_shared(parser)
 
 
 def _add_shared(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--load-ohm", type=complex, default=50, metavar="Z", help="load for a Touchstone file, such as 50 or 30-12j"
+    hertz, seconds, count = quantities.frequency_hz, quantities.time_s, quantities.whole_number
+    add = parser.add_argument
+    add(
+        "--load-ohm",
+        type=quantities.impedance_ohm,
+        default=50,
+        metavar="Z",
+        help="load for a Touchstone file, such as 50 or 30-12j",
     )
-    parser.add_argument("--device", default="auto", metavar="D", help="auto, cpu, cuda or cuda:N (default: auto)")
+    add("--device", default="auto", metavar="D", help="auto, cpu, cuda or cuda:N (default: auto)")
+
     add = parser.add_argument_group("what the file lacks, or gets wrong").add_argument
     add(
         "--variable",
         type=_assignment,
         action="append",
         metavar="OURS=ITS",
-        help="its name for an array: snapshots=Y; repeatable",
+        help="its name for an array, such as snapshots=Y or 'snapshots=frame_*'; repeatable",
     )
-    add("--axes", metavar="ORDER", help="of B (capture), M (subcarrier), P (channel) and T (snapshot), such as PTM")
-    add("--spacing", dest="spacing_m", type=float, metavar="METRES", help="pitch of a line array")
+    add(
+        "--axes",
+        metavar="ORDER",
+        help="of B (capture), M (subcarrier), P (channel) and T (time), such as PTM; RCT is a panel's rows and columns",
+    )
+    add("--spacing", type=quantities.spacing, metavar="LENGTH", help="pitch of a line or panel: 0.05, 5cm or 0.5lambda")
     add("--positions", dest="positions_m", metavar="CSV", help="one element a row: y, or x,y,z, in metres")
-    add("--carrier", dest="carrier_hz", type=float, metavar="HZ", help="centre of the band")
-    add("--bandwidth", dest="bandwidth_hz", type=float, metavar="HZ", help="width that the subcarriers divide evenly")
-    add("--speed", dest="speed_mps", type=float, metavar="M/S", help="default: light, or 343 for WAV")
+    add("--carrier", dest="carrier_hz", type=hertz, metavar="HZ", help="centre of the band, such as 2.4GHz")
+    add("--bandwidth", dest="bandwidth_hz", type=hertz, metavar="HZ", help="width that the subcarriers divide evenly")
+    add("--rate", dest="rate_hz", type=hertz, metavar="HZ", help="time samples, or snapshots, in a second")
+    add("--speed", dest="speed_mps", type=quantities.speed_mps, metavar="M/S", help="default: light, or 343 for sound")
     add("--conjugate", action="store_true", help="the data use the opposite phase sign")
-    add("--snapshot-count", type=int, metavar="T", help="snapshots behind covariances")
-    add("--band", dest="band_hz", type=float, nargs=2, metavar=("LOW_HZ", "HIGH_HZ"), help="use only these frequencies")
-    add("--frame", type=int, metavar="SAMPLES", help="frame length for WAV and SigMF")
+    add("--snapshot-count", type=count, metavar="T", help="snapshots behind covariances")
 
-
-def file_options(options: argparse.Namespace) -> dict[str, Any]:
-    """The arguments of `load_capture`."""
-    names = (
-        "axes",
-        "spacing_m",
-        "positions_m",
-        "carrier_hz",
-        "bandwidth_hz",
-        "speed_mps",
-        "conjugate",
-        "snapshot_count",
-        "band_hz",
-        "frame",
+    add = parser.add_argument_group("which part of the file").add_argument
+    add("--recording", metavar="NAME", help="one of a file's several recordings, by name or number")
+    add("--channels", type=quantities.channels, metavar="LIST", help="counting from 0, such as 1-4 or 0,2,5-7")
+    add("--band", dest="band_hz", type=hertz, nargs=2, metavar=("LOW_HZ", "HIGH_HZ"), help="use only these frequencies")
+    add("--start", dest="start_s", type=seconds, metavar="SECONDS", help="skip this much")
+    add("--duration", dest="duration_s", type=seconds, metavar="SECONDS", help="use only this much")
+    add(
+        "--window",
+        dest="window_s",
+        type=seconds,
+        metavar="SECONDS",
+        help="a capture for each window; snapshots without a --rate count as one a second",
     )
-    return {name: getattr(options, name) for name in names} | {"variables": dict(options.variable or ())}
+    add("--hop", dest="hop_s", type=seconds, metavar="SECONDS", help="from one window to the next (default: a window)")
+    add(
+        "--frame", type=count, metavar="SAMPLES", help="of a recording's Fourier transform (default: to suit the array)"
+    )
 
 
 def _assignment(text: str) -> tuple[str, str]:

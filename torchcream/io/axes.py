@@ -4,39 +4,69 @@ import itertools
 
 import numpy as np
 
-from torchcream.errors import CaptureError, OptionError
+from torchcream.errors import CaptureError, OptionError, warn
+
+# A matrix with more rows than this, and this many times more rows than columns, more likely has time in its rows.
+_TALL_ROWS, _TALL_RATIO = 64, 4
 
 
 def as_complex(name: str, array: np.ndarray) -> np.ndarray:
-    """Complex values from complex ones, or from a trailing I/Q axis. Unsigned integers are offset binary."""
+    """Complex values from complex ones, or from a trailing I/Q axis."""
     if array.dtype.kind == "c":
         return array
     if array.ndim < 3 or array.shape[-1] != 2:
-        raise CaptureError(f"{name} must be complex, or have a last axis of I and Q, not {array.dtype} {array.shape}")
-    pairs = np.ascontiguousarray(array, np.result_type(array.dtype, np.float32))
-    if array.dtype.kind == "u":
-        pairs -= 2 ** (8 * array.dtype.itemsize - 1)
+        raise CaptureError(
+            f"{name} must be complex, or have a last axis of I and Q, not {array.dtype} {array.shape}; "
+            "if these are time samples, give --rate"
+        )
+    pairs = np.ascontiguousarray(as_signed(array))
     return pairs.view(np.result_type(pairs.dtype, np.complex64))[..., 0]
+
+
+def as_signed(array: np.ndarray) -> np.ndarray:
+    """Samples in floating point. Unsigned integers are offset binary: the middle of their range is zero."""
+    values = array.astype(np.result_type(array.dtype, np.float32), copy=False)
+    if array.dtype.kind == "u":
+        values -= 2 ** (8 * array.dtype.itemsize - 1)
+    return values
+
+
+def order_of(name: str, axes: str, shape: tuple[int, ...]) -> str:
+    """The letters of `--axes`, checked. Two channel axes are a covariance's, or a panel's rows and columns."""
+    order = "".join(letter for letter in axes.upper() if letter not in ", ()").replace("N", "P")
+    order = order.replace("PP", "PT" if name == "covariances" else "RC")
+    channel_axes = set(order) - set("BMT")
+    if len(order) != len(shape) or len(set(order)) != len(order) or channel_axes not in ({"P"}, {"R", "C"}):
+        raise OptionError(
+            f"--axes must name each of the {len(shape)} axes of {shape} once, with the letters B (capture), "
+            f"M (subcarrier), P (channel) and T (snapshot), or R and C for a panel's rows and columns, not {axes!r}"
+        )
+    return order
 
 
 def arrange(
     name: str, array: np.ndarray, axes: str | None, subcarriers: int | None, channels: int | None, matlab: bool
-) -> np.ndarray:
-    """`array` as (M, P, T) or (B, M, P, T). Sizes that are not known are None; a covariance's columns count as T."""
-    if not 2 <= array.ndim <= 4:
-        raise CaptureError(f"{name} must have shape (M, P, T) or (B, M, P, T), not {array.shape}")
-    if axes is None:
+) -> tuple[np.ndarray, int]:
+    """`array` as (M, P, T) or (B, M, P, T), and how many rows of a panel its channels run through.
+
+    Sizes that are not known are None. A covariance's columns count as T.
+    """
+    if axes is not None:
+        order = order_of(name, axes, array.shape)
+    elif 2 <= array.ndim <= 4:
         order = _infer(name, array.shape, subcarriers, channels, matlab)
     else:
-        order = "".join(letter for letter in axes.upper() if letter not in ", ()").replace("N", "P").replace("PP", "PT")
-        if len(order) != array.ndim or len(set(order)) != len(order) or not {"P"} <= set(order) <= set("BMPT"):
-            raise OptionError(
-                f"--axes must name each of the {array.ndim} axes of {array.shape} once, with the letters "
-                f"B (capture), M (subcarrier), P (channel) and T (snapshot), not {axes!r}"
-            )
-    missing = "".join(letter for letter in "MT" if letter not in order)
-    array, order = array.reshape(*array.shape, *[1] * len(missing)), order + missing
-    return np.ascontiguousarray(array.transpose([order.index(letter) for letter in "BMPT" if letter in order]))
+        raise CaptureError(f"{name} must have shape (M, P, T) or (B, M, P, T), not {array.shape}")
+    size = {"M": 1, "R": 1, "T": 1} | dict(zip(order, array.shape, strict=True))
+    size.setdefault("P", size["R"] * size.get("C", 1))
+    guessed = axes is None and channels is None and array.ndim == 2
+    if guessed and size["T"] > 1 and size["P"] > max(_TALL_ROWS, _TALL_RATIO * size["T"]):
+        warn(
+            f"{name} is read as {size['P']} channels with {size['T']} snapshots; "
+            "if time runs down its rows, give --axes TP, and otherwise --axes PT"
+        )
+    array = array.transpose([order.index(letter) for letter in "BMPRCT" if letter in order])
+    return np.ascontiguousarray(array).reshape([size[letter] for letter in "BMPT" if letter in size]), size["R"]
 
 
 def _infer(name: str, shape: tuple[int, ...], subcarriers: int | None, channels: int | None, matlab: bool) -> str:
@@ -48,8 +78,10 @@ def _infer(name: str, shape: tuple[int, ...], subcarriers: int | None, channels:
         return plausible and subcarriers in (None, size["M"]) and channels in (None, size["P"])
 
     letters = {2: ["PT", "MP"], 3: ["MPT"], 4: ["BMPT"]}[len(shape)]
+    if len(shape) == 3 and subcarriers == 1 and 1 not in shape:
+        letters = ["BPT"]
     orders = [order for base in letters for order in map("".join, itertools.permutations(base)) if possible(order)]
-    own, matlabs = letters[0], {2: "PT", 3: "PTM", 4: "PTMB"}[len(shape)]
+    own, matlabs = letters[0], {"PT": "PT", "MPT": "PTM", "BPT": "PTB", "BMPT": "PTMB"}[letters[0]]
 
     def layout(order: str) -> str:
         """Orders that differ only in axes of length 1 hold the same data."""
@@ -66,11 +98,14 @@ def _infer(name: str, shape: tuple[int, ...], subcarriers: int | None, channels:
             f"the axes of {name}, {shape}, are ambiguous: they could be {' or '.join(orders[:6])} "
             "(B capture, M subcarrier, P channel, T snapshot); say which with --axes"
         )
-    known = [f"{subcarriers} subcarriers (frequencies_hz)"] * (subcarriers is not None)
-    known += [f"{channels} channels (positions_m, or the combiner's columns)"] * (channels is not None)
-    raise CaptureError(
+    sizes = {"subcarriers (frequencies_hz)": subcarriers, "channels (positions_m, or the combiner's columns)": channels}
+    known = [f"{size} {what}" for what, size in sizes.items() if size is not None]
+    message = (
         f"sizes disagree: {name} has shape {shape}, which does not hold {' and '.join(known) or 'square matrices'}"
     )
+    if len(shape) > 2 and any(channels == first * second for first, second in itertools.pairwise(shape)):
+        message += "; for a panel, give --axes such as RCT if the positions run along its second axis first, or CRT"
+    raise CaptureError(message)
 
 
 def as_vector(array: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Element positions from a CSV file, as people and spreadsheets write it."""
 
-import codecs
 import csv
 import math
 import re
@@ -9,6 +8,7 @@ import unicodedata
 import numpy as np
 
 from torchcream._files import PathLike, reading
+from torchcream._text import decode
 from torchcream.errors import FileError
 
 _LARGEST_BYTES = 2**24
@@ -36,10 +36,7 @@ def read_positions(path: PathLike) -> np.ndarray:
     if any(_NUMBER.fullmatch(cell) for cell in first):
         if len(rows) == 1:
             rows = [(rows[0][0], [cell]) for cell in first]
-        width = len(rows[0][1])
-        if width not in (1, 3):
-            raise FileError(f"{path} has {width} columns; give y alone, or x, y and z, or add a header such as x,y")
-        columns = {1: (0, 1.0)} if width == 1 else {axis: (axis, 1.0) for axis in range(3)}
+        width, columns = len(rows[0][1]), _unnamed_columns(path, [cells for _, cells in rows])
     else:
         width, columns, rows = len(first), _columns(path, first), [row for row in rows[1:] if row[1] != first]
     positions = np.zeros((len(rows), 3))
@@ -53,6 +50,24 @@ def read_positions(path: PathLike) -> np.ndarray:
                 raise FileError(f"{path}, line {line}: {cells[column]!r} is not a finite number")
             position[axis] = value * metres
     return positions
+
+
+def _unnamed_columns(path: PathLike, rows: list[list[str]]) -> dict[int, tuple[int, float]]:
+    """For each axis of a table without a header, its column and its unit."""
+    width, labels = len(rows[0]), [cells[0] for cells in rows]
+    numbered = any(labels == [str(first + row) for row in range(len(rows))] for first in (0, 1))
+    if width == 1:
+        return {1: (0, 1.0)}
+    if width == 4 and (numbered or not any(map(_NUMBER.fullmatch, labels))):
+        return {axis: (axis + 1, 1.0) for axis in range(3)}
+    if width != 3:
+        raise FileError(f"{path} has {width} columns; give y alone, or x, y and z, or add a header such as x,y")
+    # If only the first column varies, it can be nothing but x.
+    if numbered and len({tuple(cells[1:]) for cells in rows if len(cells) == width}) > 1:
+        raise FileError(
+            f"{path}: the first column could be row numbers or x in metres; add a header such as n,x,y or x,y,z"
+        )
+    return {axis: (axis, 1.0) for axis in range(3)}
 
 
 def _columns(path: PathLike, headings: list[str]) -> dict[int, tuple[int, float]]:
@@ -78,7 +93,7 @@ def _rows(path: PathLike) -> list[tuple[int, list[str]]]:
     with reading(path, "a table of positions") as source:
         if source.stat().st_size > _LARGEST_BYTES:
             raise FileError(f"{path} is too large for a table of positions")
-        text = unicodedata.normalize("NFKC", _decode(source.read_bytes()))
+        text = unicodedata.normalize("NFKC", decode(source.read_bytes()))
         text = text.translate({0x2212: "-", 0x2013: "-", 0x200B: None, 0xFEFF: None, 0x1A: None})
         text = re.sub(r" +(?=[(\[])", "", text)
         lines = [(number, line.strip(" ")) for number, line in enumerate(text.splitlines(), 1)]
@@ -86,8 +101,7 @@ def _rows(path: PathLike) -> list[tuple[int, list[str]]]:
         if lines and re.fullmatch(r"#\s*([xyz]\w*[\s,;]*)+", lines[0][1]):
             lines[0] = (1, lines[0][1].lstrip("# "))
         lines = [(n, line) for n, line in lines if line.strip() and not _COMMENT.match(line)]
-        body = "\n".join(line for _, line in lines)
-        delimiter = next((mark for mark in ";\t|," if mark in body), " ")
+        delimiter = _delimiter([line for _, line in lines])
         rows = []
         for number, line in lines:
             cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
@@ -98,12 +112,7 @@ def _rows(path: PathLike) -> list[tuple[int, list[str]]]:
         return rows
 
 
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        return data.decode("cp1252")
+def _delimiter(lines: list[str]) -> str:
+    """The mark that most rows of numbers hold. A comma comes last, because it may be a decimal mark."""
+    rows = [re.sub(r'"[^"]*"', "", line) for line in lines if re.search(r"\d", line)]
+    return next((mark for mark in ";\t|," if 2 * sum(mark in row for row in rows) > len(rows)), " ")
