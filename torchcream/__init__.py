@@ -23,6 +23,9 @@ _EXPORTS = {
         "TorchcreamWarning",
     ],
     "estimators.base": ["Estimator"],
+    "estimators.classical.algebraic": ["Esprit", "RootMusic"],
+    "estimators.classical.beams": ["Beamformer", "Capon", "SrpPhat"],
+    "estimators.classical.subspaces": ["Cssm", "NormMusic", "Tops"],
     "estimators.joint": ["Joint"],
     "estimators.music.cream": ["CreamMusic"],
     "estimators.result": ["Estimate", "Start"],
@@ -65,6 +68,9 @@ if TYPE_CHECKING:
         TorchcreamWarning as TorchcreamWarning,
     )
     from torchcream.estimators.base import Estimator as Estimator
+    from torchcream.estimators.classical.algebraic import Esprit as Esprit, RootMusic as RootMusic
+    from torchcream.estimators.classical.beams import Beamformer as Beamformer, Capon as Capon, SrpPhat as SrpPhat
+    from torchcream.estimators.classical.subspaces import Cssm as Cssm, NormMusic as NormMusic, Tops as Tops
     from torchcream.estimators.joint import Joint as Joint
     from torchcream.estimators.music.cream import CreamMusic as CreamMusic
     from torchcream.estimators.result import Estimate as Estimate, Start as Start

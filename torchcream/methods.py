@@ -108,4 +108,44 @@ METHODS = {
         drops_dead_channels=False,
         couplings={name: {"coupling": name} for name in ("auto", "banded")},
     ),
+    "beamformer": Method(
+        "the delay-and-sum beamformer, summed over subcarriers", "estimators.classical.beams:Beamformer", "#8C564B", "<"
+    ),
+    "srp-phat": Method(
+        "the beamformer on phases alone (steered response power with the phase transform)",
+        "estimators.classical.beams:SrpPhat",
+        "#BCBD22",
+        ">",
+    ),
+    "capon": Method("the minimum-variance beamformer", "estimators.classical.beams:Capon", "#17BECF", "p"),
+    "norm-music": Method(
+        "MUSIC with each subcarrier's spectrum scaled to a peak of 1",
+        "estimators.classical.subspaces:NormMusic",
+        "#E7298A",
+        "d",
+    ),
+    "root-music": Method(
+        "MUSIC by the roots of a polynomial, on an evenly spaced line",
+        "estimators.classical.algebraic:RootMusic",
+        "#B2182B",
+        "1",
+    ),
+    "esprit": Method(
+        "directions from the shift between neighbours, on an evenly spaced line",
+        "estimators.classical.algebraic:Esprit",
+        "#4D7C0F",
+        "x",
+    ),
+    "cssm": Method(
+        "MUSIC after focusing all subcarriers into one (coherent signal-subspace method)",
+        "estimators.classical.subspaces:Cssm",
+        "#9E7BFF",
+        "+",
+    ),
+    "tops": Method(
+        "the test of orthogonality of projected subspaces, for wide bands",
+        "estimators.classical.subspaces:Tops",
+        "#2F4F4F",
+        "2",
+    ),
 }

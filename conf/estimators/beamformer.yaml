@@ -1,0 +1,2 @@
+beamformer:
+  _target_: torchcream.Beamformer

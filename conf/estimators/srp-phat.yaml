@@ -1,0 +1,2 @@
+srp-phat:
+  _target_: torchcream.SrpPhat

@@ -1,0 +1,2 @@
+tops:
+  _target_: torchcream.Tops
