@@ -10,8 +10,8 @@ from torchcream.io.captures import save_capture
 from torchcream.io.memory import require_memory
 from torchcream.simulation.simulator import simulate
 
-# The snapshots, and a second copy behind a combiner or while they are written; both in single precision.
-_BYTES_PER_SAMPLE = 2 * 8
+# A complex sample in single precision, and half as much again for the work on it.
+_BYTES_PER_SAMPLE = 12
 # The combiner and the work of checking and factorising it, in double precision.
 _BYTES_PER_WEIGHT = 6 * 16
 

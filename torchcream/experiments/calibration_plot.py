@@ -62,7 +62,7 @@ def _draw_channels(gains: Axes, phases: Axes, ratios: np.ndarray) -> None:
     for plot, values, label in ((gains, level_db, "Gain (dB)"), (phases, phase_deg, "Phase against element 0 (°)")):
         plot.vlines(elements, values.min(0), values.max(0), _COLOUR, linewidth=0.8)
         plot.plot(elements, values[len(values) // 2], "o", color=_COLOUR)
-        plot.set(xlabel="Element", ylabel=label, title="Mid-band, and the range over the band")
+        plot.set(xlabel="Element", ylabel=label, title="Mean over azimuth: mid-band, and range over the band")
         plot.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
@@ -114,4 +114,4 @@ def _draw_offsets(plot: Axes, offsets_m: np.ndarray) -> None:
     plot.set(xlabel="Element", ylabel="True less nominal position", title="Position errors")
     plot.xaxis.set_major_locator(MaxNLocator(integer=True))
     plot.yaxis.set_major_formatter(EngFormatter("m"))
-    plot.legend(ncols=3)
+    plot.legend(loc="center left", bbox_to_anchor=(1, 0.5), handletextpad=0)

@@ -11,25 +11,19 @@ from torchcream._files import PathLike, reading
 from torchcream._text import decode
 from torchcream.errors import FileError
 
+_Rows = list[tuple[int, list[str]]]
 _LARGEST_BYTES = 2**24
 _METRES_PER = {"": 1.0, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "μm": 1e-6}
 _HEADING = re.compile(r"(?:pos(?:ition)?s?[ _]?)?([xyz])(?:[ _/(\[]+([^\W\d]+)[)\]]?)?")
 # A spreadsheet's errors, such as #REF! and #N/A, are cells and not comments.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|sep=|```")
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.I)
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 
 
 def read_positions(path: PathLike) -> np.ndarray:
     """(N, 3) metres, from one element a row: y alone, or x, y and z, or the columns that a header names."""
-    rows = _rows(path)
-    # Titles above the header hold neither a number nor the name of a column.
-    titles = 0
-    while titles < len(rows) and not any(
-        _NUMBER.fullmatch(c) or _HEADING.fullmatch(c.lower()) for c in rows[titles][1]
-    ):
-        titles += 1
-    if 0 < titles < len(rows) and not any(_NUMBER.fullmatch(cell) for cell in rows[titles][1]):
-        rows = rows[titles:]
+    rows = _table(_rows(path))
     if not any(_NUMBER.fullmatch(cell) for _, cells in rows for cell in cells):
         raise FileError(f"{path} holds no positions")
     first = rows[0][1]
@@ -50,6 +44,20 @@ def read_positions(path: PathLike) -> np.ndarray:
                 raise FileError(f"{path}, line {line}: {cells[column]!r} is not a finite number")
             position[axis] = value * metres
     return positions
+
+
+def _table(rows: _Rows) -> _Rows:
+    """The rows without what a spreadsheet puts around them: titles, totals and an empty margin."""
+    rows = [row for row in rows if not _TOTAL.fullmatch(next(filter(None, row[1])))]
+    while rows and not any(cells[0] for _, cells in rows):
+        rows = [(line, cells[1:]) for line, cells in rows]
+    for index, (_, cells) in enumerate(rows):
+        if any(_NUMBER.fullmatch(cell) for cell in cells):
+            # Text as wide as the numbers under it is a header that we do not know, and not a title.
+            return rows[index:] if all(len(title) < len(cells) for _, title in rows[:index]) else rows
+        if any(_HEADING.fullmatch(cell.lower()) for cell in cells):
+            return rows[index:]
+    return rows
 
 
 def _unnamed_columns(path: PathLike, rows: list[list[str]]) -> dict[int, tuple[int, float]]:
@@ -88,7 +96,7 @@ def _columns(path: PathLike, headings: list[str]) -> dict[int, tuple[int, float]
     return columns
 
 
-def _rows(path: PathLike) -> list[tuple[int, list[str]]]:
+def _rows(path: PathLike) -> _Rows:
     """The cells of each line that holds any, with its number."""
     with reading(path, "a table of positions") as source:
         if source.stat().st_size > _LARGEST_BYTES:
@@ -96,6 +104,7 @@ def _rows(path: PathLike) -> list[tuple[int, list[str]]]:
         text = unicodedata.normalize("NFKC", decode(source.read_bytes()))
         text = text.translate({0x2212: "-", 0x2013: "-", 0x200B: None, 0xFEFF: None, 0x1A: None})
         text = re.sub(r" +(?=[(\[])", "", text)
+        text = re.sub(r"(?i)\b([xyz]) +([cmuμ]?m)\b", r"\1_\2", text)
         lines = [(number, line.strip(" ")) for number, line in enumerate(text.splitlines(), 1)]
         # NumPy writes its header as a comment.
         if lines and re.fullmatch(r"#\s*([xyz]\w*[\s,;]*)+", lines[0][1]):

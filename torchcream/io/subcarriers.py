@@ -28,7 +28,7 @@ _LEAST_FRAMES = 12
 # A band of at least this many of the shortest frame's bins loses little by ending on them.
 _WIDE_BAND_BINS = 16
 # Snapshots beyond this are condensed, which keeps a long recording and its estimate within 1 GB.
-_MOST_SNAPSHOT_BYTES = 2**27
+_MOST_SNAPSHOT_BYTES = 2**26
 _BLOCK_VALUES = 2**21
 
 
