@@ -178,7 +178,7 @@ def test_each_tuning_is_a_recording(tmp_path):
     assert capture.frequencies_hz[31] == 9e8
 
 
-@pytest.mark.parametrize("name", ["a.sigmf-collection", "a.sigmf", "a.sigmf.gz", "a.sigmf.xz", "a.sigmf.zip"])
+@pytest.mark.parametrize("name", ["", "a.sigmf-collection", "a.sigmf", "a.sigmf.gz", "a.sigmf.xz", "a.sigmf.zip"])
 def test_a_collection_is_ordered_by_its_channel_indices(tmp_path, name):
     for stem, channel in zip("wxyz", (2, 0, 3, 1), strict=True):
         geometry = {"spatial:element_geometry": [{"point": [0, -0.1 * channel, 0]}]}
@@ -190,7 +190,7 @@ def test_a_collection_is_ordered_by_its_channel_indices(tmp_path, name):
         with zipfile.ZipFile(tmp_path / name, "w", zipfile.ZIP_DEFLATED) as archive:
             for file in files:
                 archive.write(file, f"a/{file.name}")
-    elif not name.endswith("collection"):
+    elif name and not name.endswith("collection"):
         with tarfile.open(tmp_path / name, "w:" + name.removeprefix("a.sigmf").lstrip(".")) as archive:
             for file in files:
                 archive.add(file, f"a/{file.name}")

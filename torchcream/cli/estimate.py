@@ -177,7 +177,7 @@ def _print(found: Sequence[_Findings], options: Namespace) -> None:
     if options.json or options.csv:
         print(output.as_json(entries) if options.json else output.as_csv(entries), flush=True)
         return
-    lines = [output.as_table(entries, all(findings.has_clock for findings in found))]
+    lines = [output.as_table(entries, all(findings.has_clock for findings in found), bool(options.calibration))]
     lines += output.scores(entries, [count for findings in found for count in findings.known_counts])
     lines += output.grating_lobes(entries)
     for rank, shape in ((1, "line"), (2, "planar")):

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchcream._text import printable
-from torchcream.io.captures import is_one_channel, load_recordings
-from torchcream.io.kinds import files_in
+from torchcream.io.captures import captures_in, is_one_channel, load_recordings
 from torchcream.io.options import FileOptions
-from torchcream.io.sigmf import streams_of
 from torchcream.model.capture import Capture
 
 
@@ -32,9 +30,8 @@ def list_inputs(paths: Sequence[str], options: Namespace) -> list[tuple[Path, li
     for word in words:
         files = [word]
         if word.is_dir():
-            files = files_in(word)
-            streams = {meta for file in files if file.suffix == ".sigmf-collection" for meta in streams_of(file)}
-            files = [file for file in files if file not in streams and file.resolve() not in others] or files
+            files = captures_in(word)
+            files = [file for file in files if file.resolve() not in others] or files
         joined = len(files) > 1 and all(map(is_one_channel, files))
         inputs += [(word, files)] if joined else [(file, [file]) for file in files]
     return inputs

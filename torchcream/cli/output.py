@@ -60,7 +60,7 @@ def as_csv(entries: Sequence[Entry]) -> str:
     return text.getvalue().removesuffix("\n")
 
 
-def as_table(entries: Sequence[Entry], has_clock: bool) -> str:
+def as_table(entries: Sequence[Entry], has_clock: bool, calibrated: bool) -> str:
     """The columns that hold anything, and under them the warnings that the last column refers to."""
     notes = list(dict.fromkeys(text for entry in entries for text in entry["warnings"]))
     shown = [
@@ -76,11 +76,12 @@ def as_table(entries: Sequence[Entry], has_clock: bool) -> str:
         before["time_s"] = "time (s)" if has_clock else "snapshot"
     after = ["model"] + (["misfit"] if any(entry["misfit"] is not None for entry in entries) else [])
     after += ["warnings"] if notes else []
+    plain = "calibrated" if calibrated else "ideal"
     rows = [[*before.values(), "source", *(_SOURCE_COLUMNS[key][0] for key in shown), *after]]
     for entry in entries:
         place = [_cell(entry[key], ".6g" if key == "time_s" else "") for key in before]
         about = {
-            "model": "+".join(entry["model"]) or ("ideal" if entry["sources"] else "-"),
+            "model": "+".join(entry["model"]) or (plain if entry["sources"] else "-"),
             "misfit": _cell(entry["misfit"], ".3g"),
             "warnings": " ".join(f"[{notes.index(text) + 1}]" for text in entry["warnings"]),
         }

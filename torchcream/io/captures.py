@@ -20,7 +20,7 @@ from torchcream.io.options import FileOptions
 from torchcream.io.parts import Part
 from torchcream.io.positions import read_positions
 from torchcream.io.recordings import Recording, joined, open_audio
-from torchcream.io.sigmf import open_sigmf
+from torchcream.io.sigmf import open_sigmf, streams_of
 from torchcream.io.subcarriers import parts_of_recording
 from torchcream.model.capture import Capture
 
@@ -75,7 +75,7 @@ def load_capture(
     """
     options = FileOptions.among(locals())
     if isinstance(path, str | os.PathLike):
-        paths = files_in(path) if Path(path).is_dir() else [Path(path)]
+        paths = captures_in(path) if Path(path).is_dir() else [Path(path)]
     else:
         paths = [Path(one) for one in path]
     # Windows are labelled once they are one batch.
@@ -125,6 +125,13 @@ def read_parts(paths: Sequence[Path], options: FileOptions) -> Iterator[Part]:
         yield part
     if not any_usable:
         raise CaptureError(f"every capture of {paths[0]} {reason}")
+
+
+def captures_in(folder: PathLike) -> list[Path]:
+    """A folder's captures in the order of their names. A SigMF collection stands for the recordings that it names."""
+    files = files_in(folder)
+    streams = {meta for file in files if file.suffix == ".sigmf-collection" for meta in streams_of(file)}
+    return [file for file in files if file not in streams]
 
 
 def is_one_channel(path: Path) -> bool:

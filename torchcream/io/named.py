@@ -31,7 +31,7 @@ def parts_of_arrays(arrays: Arrays, options: FileOptions) -> Iterator[Part]:
     variables = options.variables or {}
     for ours in variables:
         require_choice("variable", ours, _DATA + _ARRAYS + _SCALARS)
-    if "format_version" in arrays.loaders:
+    if len(arrays.keys_of("format_version")) == 1:
         require_version(arrays.path, int(arrays.scalar("format_version")), FORMAT_VERSION)
         # Our own files are in our order, even where MATLAB's would fit too.
         arrays = replace(arrays, column_major=False)

@@ -30,16 +30,18 @@ _DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(?:_([lb]e))?")
 
 @dataclass(frozen=True)
 class _Store:
-    """The files of a folder or an archive: their sizes in bytes by name, and a way to open one."""
+    """The files of a folder or an archive: the names to look through, and any file's size in bytes and contents."""
 
     path: Path
-    sizes: dict[str, int]
+    names: list[str]
+    size: Callable[[str], int | None]
     open: Callable[[str], IO[bytes]]
 
     def json(self, name: str) -> dict[str, Any]:
-        if name not in self.sizes:
+        size_bytes = self.size(name)
+        if size_bytes is None:
             raise FileError(f"{self.path} needs {name}, which is missing")
-        check_size(self.path, name, 0, self.sizes[name])
+        check_size(self.path, name, 0, size_bytes)
         return json.loads(decode(self.open(name).read()))
 
 
@@ -59,10 +61,9 @@ def open_sigmf(path: PathLike, rate_hz: float | None = None) -> Iterator[list[Re
         with reading(path, "SigMF"):
             loose = path.suffix.lower() in (".sigmf-meta", ".sigmf-collection")
             store = _folder(path, stack) if loose else _archive(path, stack)
-            names = [path.name] if loose else sorted(store.sizes, key=natural_order)
-            metas = [name for name in names if name.lower().endswith(".sigmf-meta")]
+            metas = [name for name in store.names if name.lower().endswith(".sigmf-meta")]
             recordings = []
-            for name in names:
+            for name in store.names:
                 if name.lower().endswith(".sigmf-collection"):
                     collection = store.json(name)["collection"]
                     streams = [_stream_file(store, name, stream) for stream in collection["core:streams"]]
@@ -83,8 +84,10 @@ def streams_of(collection: Path) -> list[Path]:
 
 
 def _folder(path: Path, stack: ExitStack) -> _Store:
-    sizes = {file.name: file.stat().st_size for file in path.parent.iterdir() if file.is_file()}
-    return _Store(path, sizes, lambda name: stack.enter_context((path.parent / name).open("rb")))
+    def size(name: str) -> int | None:
+        return (path.parent / name).stat().st_size if (path.parent / name).is_file() else None
+
+    return _Store(path, [path.name], size, lambda name: stack.enter_context((path.parent / name).open("rb")))
 
 
 def _archive(path: Path, stack: ExitStack) -> _Store:
@@ -110,14 +113,14 @@ def _archive(path: Path, stack: ExitStack) -> _Store:
         return copy
 
     is_plain_tar = head[257:262] == b"ustar"
-    return _Store(path, sizes, member if is_plain_tar else unpacked)
+    return _Store(path, sorted(sizes, key=natural_order), sizes.get, member if is_plain_tar else unpacked)
 
 
 def _stream_file(store: _Store, collection: str, stream: Any) -> str:
     """A stream is an object or a pair, of a name and a hash. An archive may give each its own folder."""
     name = (stream["name"] if isinstance(stream, dict) else stream[0]).removesuffix(".sigmf-meta") + ".sigmf-meta"
     beside = str(PurePosixPath(collection).parent / name)
-    return beside if beside in store.sizes else next((key for key in store.sizes if key.endswith("/" + name)), beside)
+    return beside if store.size(beside) else next((key for key in store.names if key.endswith("/" + name)), beside)
 
 
 def _arrays(streams: list[list[Recording]]) -> list[Recording]:
@@ -136,7 +139,7 @@ def _tunings(store: _Store, meta: str, collection: dict[str, Any], rate_hz: floa
     document, stem = store.json(meta), PurePosixPath(meta).stem
     header = document["global"]
     dataset = str(PurePosixPath(meta).with_name(header.get("core:dataset", f"{stem}.sigmf-data")))
-    if not store.sizes.get(dataset):
+    if not (size_bytes := store.size(dataset)):
         raise FileError(f"{store.path} has no samples: {dataset} is missing or empty")
     rate_hz = rate_hz or header.get("core:sample_rate")
     if not rate_hz or rate_hz < 0:
@@ -147,7 +150,7 @@ def _tunings(store: _Store, meta: str, collection: dict[str, Any], rate_hz: floa
     is_complex, channels = datatype[1] == "c", int(header.get("core:num_channels", 1))
     dtype = np.dtype(f"{'>' if datatype[3] == 'be' else '<'}{datatype[2][0]}{int(datatype[2][1:]) // 8}")
     step_bytes = channels * dtype.itemsize * (2 if is_complex else 1)
-    segments = _segments(store, document, store.sizes[dataset], step_bytes)
+    segments = _segments(store, document, size_bytes, step_bytes)
     file = store.open(dataset)
 
     def reader(own: list[_Segment]) -> Callable[[int, int], np.ndarray]:
