@@ -42,13 +42,22 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
         raise FileError(f"{path} is a folder, not a file" if path.is_dir() else f"{path}: no such file")
     try:
         yield path
-    except (TorchcreamError, MemoryError, Warning):
+    except (TorchcreamError, Warning):
         raise
     except OSError as error:
         cause = error.strerror if isinstance(error, PermissionError) else f"it is truncated or damaged ({error})"
         raise FileError(f"cannot read {path} as {kind}: {cause}") from error
     except Exception as error:
+        if is_out_of_memory(error):
+            raise
         raise FileError(f"cannot read {path} as {kind}: it is truncated or damaged ({error})") from error
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """torch reports a failed allocation as a `RuntimeError`, which only its text tells from others."""
+    return isinstance(error, MemoryError) or any(
+        words in str(error) for words in ("allocate memory", "out of memory", "bad_alloc")
+    )
 
 
 def refuse_overwriting(output: PathLike, inputs: Iterable[PathLike]) -> None:

@@ -111,6 +111,7 @@ def test_a_bad_file_names_its_cause_in_the_command_and_the_library(cli, clean, c
         ("simulate -o a.npz/b.npz array=line16", "cannot write"),
         ("simulate -o b.npz scene.sorces=1", "sorces"),
         ("simulate -o b.npz coupling.strength=x", "strength"),
+        ("simulate -o b.npz trials=x", "trials"),
         ("train data.variations.sources=[]", "not empty"),
         ("evaluate estimators=[]", "at least one estimator"),
         ("evaluate snr=3", "snr"),

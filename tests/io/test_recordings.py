@@ -141,6 +141,12 @@ def test_mono_files_on_the_command_line_are_one_array(cli, tmp_path):
     assert "differ in sample rate" in cli("estimate", "mono", "--spacing", "2cm", status=2).err
 
 
+def test_an_empty_recording_is_refused(tmp_path):
+    soundfile.write(tmp_path / "a.wav", SOUND[:0], 16000)
+    with pytest.raises(tc.CaptureError, match="no samples"):
+        tc.load_capture(tmp_path / "a.wav", spacing_m=0.02)
+
+
 def test_a_panel_of_time_samples(tmp_path):
     np.savez(tmp_path / "a.npz", samples=IQ.T.reshape(2, 2, -1), rate_hz=1e6, carrier_hz=1e9)
     capture = tc.load_capture(tmp_path / "a.npz", axes="RCT", spacing_wavelengths=0.5)

@@ -2,18 +2,17 @@
 
 import io
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
+from torchcream._files import is_out_of_memory
 from torchcream._text import printable
 from torchcream.cli.parser import HYDRA_COMMANDS, build_parser
 from torchcream.errors import TorchcreamError, TorchcreamWarning
 
-_ALLOCATION = re.compile("allocate memory|out of memory|bad_alloc")
 _LESS_MEMORY = (
     "use fewer captures, elements or subcarriers, or a part of the file with --band, --channels or --duration"
 )
@@ -33,8 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print_error(str(error))
             return 2
         except (MemoryError, RuntimeError) as error:
-            # torch reports a failed allocation as a RuntimeError.
-            if not isinstance(error, MemoryError) and not _ALLOCATION.search(str(error)):
+            if not is_out_of_memory(error):
                 raise
             cause = " ".join(str(error).split("DefaultCPUAllocator: ")[-1].split())[:160]
             print_error(f"out of memory ({cause}); {_LESS_MEMORY}")

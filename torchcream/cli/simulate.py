@@ -3,8 +3,11 @@
 from argparse import Namespace
 from typing import Any
 
+from omegaconf import ListConfig
+
 from torchcream._text import printable
 from torchcream.cli.backups import replacing
+from torchcream.errors import require_count
 from torchcream.experiments.config import build, compose, short_errors
 from torchcream.io.captures import save_capture
 from torchcream.io.memory import require_memory
@@ -19,6 +22,8 @@ _BYTES_PER_WEIGHT = 6 * 16
 def run(options: Namespace) -> None:
     config = compose("simulate", options.words)
     with short_errors():
+        if not isinstance(config.trials, ListConfig):
+            require_count("trials", config.trials)
         if config.array.get("rf_chains") is not None:
             elements = _count(config.array.get("elements"))
             needed_bytes = _BYTES_PER_WEIGHT * elements * _count(config.array.get("outputs") or elements)
@@ -43,4 +48,4 @@ def run(options: Namespace) -> None:
 
 def _count(value: Any) -> int:
     """A config value as a size. The simulator itself refuses one that is neither a number nor a list."""
-    return value if isinstance(value, int) else len(value) if hasattr(value, "__len__") else 0
+    return value if isinstance(value, int) else len(value) if isinstance(value, ListConfig) else 0

@@ -39,7 +39,8 @@ def parts_of_arrays(arrays: Arrays, options: FileOptions) -> Iterator[Part]:
     held = [name for name in _DATA if arrays.keys_of(name)] + [name for name in _DATA if name in arrays]
     if not named and not held:
         raise FileError(
-            f"{arrays.path} has no snapshots array; it holds {arrays.names()}. Name it with --variable snapshots=NAME"
+            f"{arrays.path} has no snapshots array; it holds {arrays.names()}. "
+            "Name it with --variable snapshots=NAME, or time samples with --variable samples=NAME"
         )
     name = (named or held)[0]
     its = variables.get(name, name)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchcream.errors import OptionError, require_count
+from torchcream.errors import CaptureError, OptionError, require_count
 
 _POSITIVE = (
     "spacing_m",
@@ -103,6 +103,8 @@ class FileOptions:
 
     def windows(self, length: int, rate_hz: float) -> tuple[range, int]:
         """Where each capture starts among `length` samples or snapshots, and how many each takes."""
+        if length == 0:
+            raise CaptureError("the file holds no samples")
         first = round((self.start_s or 0) * rate_hz)
         if first >= length:
             raise OptionError(f"--start {self.start_s:g} lies past the end, at {length / rate_hz:g}")
