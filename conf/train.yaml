@@ -2,6 +2,8 @@ defaults:
   - _self_
   - array: paper
   - scene: paper90
+  - coupling: null  # a choice here replaces the mixture in data.couplings
+  - receiver: null  # and here that in data.receivers
   - network: default
   - data: simulated
   - trainer: default

@@ -33,6 +33,7 @@ _EXPORTS = {
     "io.captures": ["load_capture", "save_capture"],
     "io.touchstone": ["load_touchstone"],
     "learned.estimators": ["Learned", "WarmStart"],
+    "learned.trained": ["SubspaceNet", "Trained"],
     "model.ambiguity": ["ambiguities"],
     "model.array": ["ArrayModel"],
     "model.calibration": ["Calibration"],
@@ -78,6 +79,7 @@ if TYPE_CHECKING:
     from torchcream.io.captures import load_capture as load_capture, save_capture as save_capture
     from torchcream.io.touchstone import load_touchstone as load_touchstone
     from torchcream.learned.estimators import Learned as Learned, WarmStart as WarmStart
+    from torchcream.learned.trained import SubspaceNet as SubspaceNet, Trained as Trained
     from torchcream.model.ambiguity import ambiguities as ambiguities
     from torchcream.model.array import ArrayModel as ArrayModel
     from torchcream.model.calibration import Calibration as Calibration

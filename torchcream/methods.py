@@ -108,6 +108,14 @@ METHODS = {
         drops_dead_channels=False,
         couplings={name: {"coupling": name} for name in ("auto", "banded")},
     ),
+    "subspace-net": Method(
+        "MUSIC on covariances that a trained network has refined",
+        "learned.trained:SubspaceNet",
+        "#FF6F91",
+        "*",
+        takes_calibration=False,
+        drops_dead_channels=False,
+    ),
     "beamformer": Method(
         "the delay-and-sum beamformer, summed over subcarriers", "estimators.classical.beams:Beamformer", "#8C564B", "<"
     ),

@@ -15,3 +15,4 @@ couplings:  # and one of these
   - {kind: smooth, strength: 1.0}
   - {kind: smooth, strength: 1.0}
   - {kind: smooth, strength: 0.3}
+receivers: [{}]  # and one of these; the keys are those of the receiver group

@@ -7,6 +7,7 @@ from helpers import ROOT, errors_deg, rms
 from torch.testing import assert_close
 
 import torchcream as tc
+from torchcream.learned.batches import LineBatches
 from torchcream.learned.checkpoint import read_network, read_record
 from torchcream.learned.data import SceneData
 from torchcream.learned.features import beam_maps, end_view
@@ -15,7 +16,7 @@ from torchcream.learned.loss import losses
 
 @pytest.fixture
 def batch(line16):
-    return SceneData(line16, tc.Scene(snr_db=80, min_separation=0.4), [tc.RandomCoupling()], {}, batch_size=4).batch(
+    return LineBatches(line16, tc.Scene(snr_db=80, min_separation=0.4), [tc.RandomCoupling()], {}, batch_size=4).batch(
         0, 0
     )
 
@@ -79,15 +80,8 @@ def test_an_array_without_a_network_is_told_how_to_train_one():
 
 
 def test_batches_differ_by_role_rank_and_epoch(line16):
-    data = SceneData(
-        line16,
-        replace(tc.Scene(), snapshots=2),
-        [tc.RandomCoupling()],
-        {},
-        batch_size=2,
-        batches_per_epoch=2,
-        held_out_batches=2,
-    )
+    batches = LineBatches(line16, replace(tc.Scene(), snapshots=2), [tc.RandomCoupling()], {}, batch_size=2)
+    data = SceneData(batches, batches_per_epoch=2, held_out_batches=2)
     loaders = [data.val_dataloader(), data.test_dataloader()]
     for epoch, rank in ((0, 0), (0, 1), (1, 0), (1, 1)):
         data.trainer = type("Trainer", (), {"current_epoch": epoch, "global_rank": rank, "world_size": 2})

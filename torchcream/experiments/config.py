@@ -61,10 +61,15 @@ def compose(name: str, overrides: Sequence[str]) -> DictConfig:
         return hydra.compose(name, list(overrides))
 
 
-def build(node: DictConfig, *arguments: Any, **options: Any) -> Any:
-    """The object that a config node's `_target_` names, which may lie in the working directory."""
+def use_working_folder() -> None:
+    """Let a config name code that lies in the working directory."""
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
+
+
+def build(node: DictConfig, *arguments: Any, **options: Any) -> Any:
+    """The object that a config node's `_target_` names, which may lie in the working directory."""
+    use_working_folder()
     with short_errors():
         return hydra.utils.instantiate(node, *arguments, **options, _convert_="all")
 
@@ -86,7 +91,8 @@ def differences(first: Any, second: Any, prefix: str = "") -> list[str]:
 def with_later_keys(stored: dict[str, Any]) -> dict[str, Any]:
     """A stored config, with the keys that were added since at the values that leave its results unchanged."""
     ideal = yaml.safe_load(files("torchcream.conf").joinpath("receiver", "ideal.yaml").read_text("utf-8"))
-    return {"receiver": ideal} | stored | {"scene": {"min_beamwidths": 0} | stored["scene"]}
+    whole = {"receiver": ideal} | stored | {"scene": {"min_beamwidths": 0} | stored["scene"]}
+    return whole | {"data": {"receivers": [{}]} | stored["data"]} if "data" in stored else whole
 
 
 def versions() -> dict[str, str]:

@@ -1,1 +1,1 @@
-"""The learned baseline. Only `data` and `training` import Lightning."""
+"""The learned methods. Only `data` and `training` import Lightning."""

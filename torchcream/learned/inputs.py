@@ -10,13 +10,19 @@ from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
 
 
+def pitches_of(model: ArrayModel) -> np.ndarray:
+    """(M,) distance between the closest elements, in wavelengths."""
+    layout = model.layout
+    return layout.spacing_m / layout.wavelength_m * layout.frequencies_hz / layout.frequencies_hz.max()
+
+
 def spacings_of(model: ArrayModel) -> np.ndarray:
     """(M,) pitch in wavelengths, in the model's order. Refuses an array that no network serves."""
     layout = model.layout
     if not layout.pairs.in_line or model.outputs != model.elements:
         raise CalibrationError(
-            "the learned methods need evenly spaced elements in order along a line, with an output for each; "
-            "use joint on this array"
+            "this network needs evenly spaced elements in order along a line, with an output for each; "
+            "use joint or subspace-net on this array"
         )
     pitch = np.ptp(layout.local_m) / (model.elements - 1) / layout.wavelength_m
     return pitch * layout.frequencies_hz / layout.frequencies_hz.max()

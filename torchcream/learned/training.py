@@ -1,14 +1,14 @@
-"""The Lightning module that trains a `DirectionNetwork`."""
+"""The Lightning module that trains a network."""
 
 import math
 from typing import Any
 
 import torch
 from lightning import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchcream.learned.data import Batch
-from torchcream.learned.loss import losses
+from torchcream.learned.batches import Batch
+from torchcream.learned.loss import angles_from, any_losses, losses
 from torchcream.learned.network import DirectionNetwork
 from torchcream.performance.metrics import azimuth_errors_deg
 
@@ -18,9 +18,7 @@ _WARM_UP_SHARE = 0.03
 class NetworkTraining(LightningModule):
     """AdamW, with a rate that warms up and then falls along a cosine over `steps`."""
 
-    def __init__(
-        self, network: DirectionNetwork, steps: int, learning_rate: float = 3e-3, weight_decay: float = 0.01
-    ) -> None:
+    def __init__(self, network: nn.Module, steps: int, learning_rate: float = 3e-3, weight_decay: float = 0.01) -> None:
         super().__init__()
         self.network, self.steps, self.learning_rate, self.weight_decay = network, steps, learning_rate, weight_decay
         self._errors_deg: list[Tensor] = []
@@ -52,19 +50,28 @@ class NetworkTraining(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def _loss(self, stage: str, batch: Batch) -> Tensor:
-        terms = losses(self.network, **batch)
+        if isinstance(self.network, DirectionNetwork):
+            # Ranks must log the same names, and only banded coupling has a coupling term.
+            terms = {"coupling": batch["sines"].new_zeros(())} | losses(self.network, **batch)
+        else:
+            terms = any_losses(self.network, **batch)
         total = torch.stack(list(terms.values())).sum()
-        # Ranks must log the same names, and labelled captures have no coupling term.
-        logged = {"coupling": 0 * total} | terms | {"loss": total}
+        logged = terms | {"loss": total}
         named = {f"{stage}_{name}": value for name, value in logged.items()}
-        self.log_dict(named, on_step=False, on_epoch=True, batch_size=len(batch["sines"]), sync_dist=True)
+        self.log_dict(named, on_step=False, on_epoch=True, batch_size=len(batch["snapshots"]), sync_dist=True)
         return total
 
     def _score(self, stage: str, batch: Batch) -> None:
         self._loss(stage, batch)
-        found, _ = self.network(batch["snapshots"], batch["spacings"], batch["sines"].shape[-1])
-        azimuths_deg = (sines.double().clamp(-1, 1).asin().rad2deg() for sines in (found.sines, batch["sines"]))
-        self._errors_deg.append(azimuth_errors_deg(*azimuths_deg).abs().flatten())
+        if isinstance(self.network, DirectionNetwork):
+            found, _ = self.network(batch["snapshots"], batch["spacings"], batch["sines"].shape[-1])
+            found_deg, true_deg = (
+                sines.double().clamp(-1, 1).asin().rad2deg() for sines in (found.sines, batch["sines"])
+            )
+        else:
+            true_deg = batch["azimuth_deg"]
+            found_deg = angles_from(self.network, batch["snapshots"], true_deg.shape[-1])[0].double()
+        self._errors_deg.append(azimuth_errors_deg(found_deg, true_deg).abs().flatten())
 
     def _summarise(self, stage: str) -> None:
         errors_deg = torch.cat(self._errors_deg).float()

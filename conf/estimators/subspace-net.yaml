@@ -1,0 +1,3 @@
+subspace-net:
+  _target_: torchcream.SubspaceNet
+  checkpoint: null

@@ -1,0 +1,3 @@
+_target_: torchcream.learned.subspace_net.SubspaceNetwork
+width: 96
+matrices: 20
