@@ -13,6 +13,8 @@ snr_db: 10.0
 trials: 100
 seed: 0
 bound: deterministic  # deterministic, known-coupling or stochastic
+calibration: null  # a file that the methods and the bound are given
+count_sources: false  # leave the number of sources to the methods, and score it
 batch_size: 16
 device: auto
 folder: outputs/${now:%Y-%m-%d_%H-%M-%S}

@@ -3,6 +3,7 @@ defaults:
   - array: paper
   - scene: paper
   - coupling: paper
+  - receiver: ideal
 
 snr_db: 10.0
 trials: 1

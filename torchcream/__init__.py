@@ -29,6 +29,7 @@ _EXPORTS = {
     "estimators.joint": ["Joint"],
     "estimators.music.cream": ["CreamMusic"],
     "estimators.result": ["Estimate", "Start"],
+    "experiments.public": ["load_results", "plot_results", "plot_spectrum", "plot_training", "run_sweep"],
     "io.calibrations": ["load_calibration", "save_calibration"],
     "io.captures": ["load_capture", "save_capture"],
     "io.touchstone": ["load_touchstone"],
@@ -75,6 +76,13 @@ if TYPE_CHECKING:
     from torchcream.estimators.joint import Joint as Joint
     from torchcream.estimators.music.cream import CreamMusic as CreamMusic
     from torchcream.estimators.result import Estimate as Estimate, Start as Start
+    from torchcream.experiments.public import (
+        load_results as load_results,
+        plot_results as plot_results,
+        plot_spectrum as plot_spectrum,
+        plot_training as plot_training,
+        run_sweep as run_sweep,
+    )
     from torchcream.io.calibrations import load_calibration as load_calibration, save_calibration as save_calibration
     from torchcream.io.captures import load_capture as load_capture, save_capture as save_capture
     from torchcream.io.touchstone import load_touchstone as load_touchstone

@@ -1,19 +1,21 @@
-"""Figures of sweeps, spectra and training."""
+"""Figures of sweeps and of training."""
 
 import csv
 import math
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullLocator, PercentFormatter
-from torch import Tensor
+from matplotlib.axis import Axis
+from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
 from torchcream._files import PathLike
-from torchcream.estimators.result import Estimate
-from torchcream.experiments.style import figure, literal, style_of
+from torchcream.errors import FileError
+from torchcream.experiments.spectra import plot_spectra as plot_spectra
+from torchcream.experiments.style import figure, literal, styles_of
 from torchcream.experiments.tables import Row, label
 
 METRICS = {
@@ -21,10 +23,15 @@ METRICS = {
     "median_deg": "Median error (°)",
     "outlier_rate": "Errors over 1°",
     "resolution": "Probability of resolution",
-    "coupling_error": "Coupling error (sine of the response's angle)",
+    "miss_rate": "Sources missed",
+    "false_sources": "False sources per capture",
+    "coupling_error": "Coupling error (sine of the angle)",
     "time_ms": "Time per capture (ms)",
 }
-_SHARES = ("outlier_rate", "resolution")
+CURVES = {"loss": "Loss", "median_deg": "Median error (°)"}
+_SHARES = ("outlier_rate", "resolution", "miss_rate", "coverage", "count_right")
+# Neighbouring methods are drawn this share of the axis apart, and all of them within the second share.
+_DODGE, _MOST_DODGE = 0.008, 0.05
 _AXES = {
     "snr_db": "SNR (dB)",
     "array.bandwidth_hz": "Bandwidth (Hz)",
@@ -32,6 +39,7 @@ _AXES = {
     "scene.snapshots": "Snapshots",
     "scene.separation_deg": "Separation (°)",
     "coupling.strength": "Coupling strength",
+    "receiver.strength": "Size of the channel errors (factor)",
 }
 
 
@@ -40,17 +48,18 @@ def plot_metric(rows: Sequence[Row], axes: Sequence[str], metric: str, *paths: P
     panels: dict[str, list[Row]] = {}
     for row in rows:
         panels.setdefault(", ".join(f"{_AXES.get(a, a)} = {label(row['point'][a])}" for a in axes[1:]), []).append(row)
+    styles = styles_of(row["method"] for row in rows)
     columns = min(len(panels), 3)
     lines = math.ceil(len(panels) / columns)
-    with figure((2.2 + 3.3 * columns, 3.4 * lines), *paths) as drawing:
+    with figure((2.2 + 3.3 * columns, max(3.4 * lines, 0.2 * len(styles) + 0.6)), *paths) as drawing:
         grid = drawing.subplots(lines, columns, sharey=True, squeeze=False).ravel()
         for plot, (title, own) in zip(grid, panels.items(), strict=False):
-            draw_metric(plot, own, axes[0] if axes else None, metric)
-            plot.set_title(literal(title))
+            draw_metric(plot, own, axes[0] if axes else None, metric, styles)
+            plot.set_title(literal(textwrap.fill(title, 45)))
         for plot in grid[len(panels) :]:
             plot.remove()
-        for plot in grid[::columns]:
-            plot.set_ylabel(METRICS[metric])
+        for place, plot in enumerate(grid):
+            plot.yaxis.label.set_visible(place % columns == 0)
         entries = {
             name: handle
             for plot in grid[: len(panels)]
@@ -59,103 +68,95 @@ def plot_metric(rows: Sequence[Row], axes: Sequence[str], metric: str, *paths: P
         drawing.legend(entries.values(), entries.keys(), loc="outside right center")
 
 
-def draw_metric(plot: Axes, rows: Sequence[Row], axis: str | None, metric: str) -> None:
-    """One line for each method, or without an `axis`, one point."""
+def draw_metric(
+    plot: Axes, rows: Sequence[Row], axis: str | None, metric: str, styles: dict[str, dict[str, Any]] | None = None
+) -> None:
+    """One line for each method, or without an `axis`, one point. Methods are shifted a little, so that all show."""
     values = [row["method"] if axis is None else row["point"][axis] for row in rows]
     levels = list(dict.fromkeys(values))
     numeric = all(isinstance(value, int | float) and not isinstance(value, bool) for value in levels)
     places = np.array(values if numeric else [levels.index(value) for value in values], dtype=float)
+    logarithmic = numeric and axis != "snr_db" and places.min() > 0 and places.max() >= 10 * places.min()
+    along = np.log(places) if logarithmic else places
+    styles = styles or styles_of(row["method"] for row in rows)
+    step = min(_DODGE, _MOST_DODGE / len(styles)) * np.ptp(along) if numeric else 0.6 / len(styles) * (axis is not None)
 
     def column(key: str) -> np.ndarray:
         return np.array([row[key] for row in rows])
 
-    for method in dict.fromkeys(row["method"] for row in rows):
-        own, style = column("method") == method, style_of(method)
-        plot.plot(places[own], column(metric)[own], label=literal(method), linestyle="-" if numeric else "", **style)
+    for rank, (method, style) in enumerate(styles.items()):
+        own = column("method") == method
+        shifted = along[own] + step * (rank - (len(styles) - 1) / 2)
+        shifted = np.exp(shifted) if logarithmic else shifted
+        plot.plot(shifted, column(metric)[own], label=literal(method), linestyle="-" if numeric else "", **style)
         if metric == "rmse_deg":
-            plot.vlines(
-                places[own], column("rmse_low_deg")[own], column("rmse_high_deg")[own], style["color"], linewidth=0.9
-            )
-    if metric == "rmse_deg":
+            low, high = column("rmse_low_deg")[own], column("rmse_high_deg")[own]
+            plot.vlines(shifted, low, high, style["color"], linewidth=0.9)
+    if metric == "rmse_deg" and np.isfinite(column("bound_deg")).any():
         where, first = np.unique(places, return_index=True)
-        plot.plot(
-            where, column("bound_deg")[first], "k--", marker="_" if len(where) == 1 else "", label="bound", linewidth=1
-        )
+        line = (numeric or axis is None) and len(where) > 1
+        marks: dict[str, Any] = {"linestyle": "--"} if line else {"linestyle": "", "marker": "_", "markersize": 22}
+        plot.plot(where, column("bound_deg")[first], color="k", label="bound", linewidth=1, **marks)
     if metric in _SHARES:
-        plot.set_ylim(-0.03, 1.03)
         plot.yaxis.set_major_formatter(PercentFormatter(1))
-    elif (column(metric) > 0).any():
-        plot.set_yscale("log")
+        if not (column(metric) > 0).any():
+            plot.update_datalim([(places[0], 0.01)])
+    elif metric != "false_sources" and (column(metric) > 0).any():
+        log_axis(plot.yaxis)
+    _mark_levels(plot, levels, numeric, logarithmic)
+    plot.set(xlabel=literal(_AXES.get(axis, axis)) if axis else "", ylabel=METRICS.get(metric, metric))
+
+
+def log_axis(axis: Axis) -> None:
+    """A logarithmic axis whose ticks read 0.01, and 0.02 too where it spans little."""
+    assert isinstance(axis.axes, Axes)
+    (axis.axes.set_xscale if axis is axis.axes.xaxis else axis.axes.set_yscale)("log")
+
+    def minor(value: float, _: Any) -> str:
+        low, high = axis.get_view_interval()
+        shown = "25" if high > 3 * low else "23456789"
+        return f"{value:g}" if high < 30 * low and f"{value:e}"[0] in shown else ""
+
+    axis.set_major_formatter(lambda value, _: np.format_float_positional(value, 8, trim="-"))
+    axis.set_minor_formatter(minor)
+
+
+def _mark_levels(plot: Axes, levels: list[Any], numeric: bool, logarithmic: bool) -> None:
+    names = [literal(label(level)) for level in levels]
+    # About this many characters fit side by side under a panel.
+    slanted: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
     if not numeric:
-        plot.set_xticks(
-            range(len(levels)), [literal(label(level)) for level in levels], rotation=30 * (len(levels) > 5)
-        )
-    elif axis != "snr_db" and places.min() > 0 and places.max() >= 10 * places.min():
+        plot.set_xticks(range(len(levels)), names, **(slanted if len(names) * max(map(len, names)) > 40 else {}))
+        plot.set_xlim(-0.5, len(levels) - 0.5)
+        return
+    if logarithmic:
         plot.set_xscale("log")
-        if len(levels) <= 8 and places.max() < 1e5:
-            plot.set_xticks(levels, list(map(label, levels)))
-            plot.xaxis.set_minor_locator(NullLocator())
-    elif len(levels) <= 8:
-        plot.set_xticks(levels)
-    plot.set_xlabel(literal(_AXES.get(axis, axis)) if axis else "")
+    along = np.sort(np.log(levels) if logarithmic else levels)
+    # The swept values are the ticks, unless two of them would run together.
+    if max(levels) < 1e5 and (np.diff(along) >= 0.08 * np.ptp(along)).all():
+        plot.set_xticks(levels, names)
+        plot.xaxis.set_minor_locator(NullLocator())
 
 
-def plot_spectra(
-    estimate: Estimate, method: str, known_deg: tuple[Tensor | None, Tensor | None], path: PathLike
-) -> None:
-    """A panel for each capture of a (B,) estimate with spectra; `known_deg` holds (B, K) azimuths and elevations."""
-    estimate, count = estimate.to("cpu"), len(estimate.band)
-    assert estimate.spectrum is not None and estimate.spectrum_azimuth_deg is not None
-    columns, colour = min(count, 2), style_of(method)["color"]
-    with figure((1 + 4.6 * columns, 0.5 + 2.7 * math.ceil(count / columns)), path) as drawing:
-        for index in range(count):
-            plot = drawing.add_subplot(math.ceil(count / columns), columns, index + 1, xlabel="Azimuth (°)")
-            level_db = 10 * (estimate.spectrum[index] / estimate.spectrum[index].max()).log10().numpy()
-            azimuth_deg, found_deg = estimate.spectrum_azimuth_deg[index].numpy(), estimate.azimuth_deg[index]
-            true_azimuth, true_elevation = (None if known is None else known[index].cpu() for known in known_deg)
-            if estimate.spectrum_elevation_deg is None or estimate.elevation_deg is None:
-                plot.plot(azimuth_deg, level_db, color=colour)
-                marks: dict[str, Any] = {
-                    "transform": plot.get_xaxis_transform(),
-                    "ymin": 0,
-                    "ymax": 1,
-                    "linewidth": 0.8,
-                }
-                plot.vlines(found_deg, colors="#D55E00", label="estimate", zorder=1, **marks)
-                if true_azimuth is not None:
-                    plot.vlines(true_azimuth, colors="k", linestyles=":", label="known", **marks)
-                plot.set_ylabel("Pseudo-spectrum (dB)")
-            else:
-                elevation_deg = estimate.spectrum_elevation_deg[index].numpy()
-                if np.linalg.matrix_rank(np.cov(azimuth_deg, elevation_deg)) < 2:
-                    shades: Any = plot.scatter(azimuth_deg, elevation_deg, 12, level_db)
-                else:
-                    shades = plot.tricontourf(azimuth_deg, elevation_deg, level_db, 24)
-                drawing.colorbar(shades, label="Pseudo-spectrum (dB)")
-                plot.grid(False)
-                plot.plot(
-                    found_deg, estimate.elevation_deg[index], "o", color="#ff3020", mfc="none", ms=10, label="estimate"
-                )
-                if true_azimuth is not None and true_elevation is not None:
-                    plot.plot(true_azimuth, true_elevation, "k+", label="known")
-                plot.set_ylabel("Elevation (°)")
-            plot.set_title(f"{method}, capture {index}")
-        drawing.legend(*drawing.axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
-
-
-def plot_curves(logs: Sequence[Path], path: PathLike) -> None:
-    """Training curves from Lightning's CSV logs."""
-    rows = [row for log in logs for row in csv.DictReader(log.read_text(encoding="utf-8").splitlines())]
+def plot_curves(folder: Path, path: PathLike) -> None:
+    """The loss and the error over the epochs of a training."""
     with figure((8, 3), path) as drawing:
-        loss, error = drawing.subplots(1, 2)
-        curves = (
-            (loss, "train_loss", "training"),
-            (loss, "val_loss", "validation"),
-            (error, "val_median_deg", "validation"),
-        )
-        for plot, key, name in curves:
-            points = sorted((int(row["epoch"]) + 1, float(row[key])) for row in rows if row.get(key))
-            plot.plot(*np.reshape(points, (-1, 2)).T, ".-", label=name, color="C0" if name == "training" else "C1")
-        loss.set(xlabel="Epoch", ylabel="Loss")
-        error.set(xlabel="Epoch", ylabel="Median error (°)", yscale="log")
-        loss.legend()
+        for plot, metric in zip(drawing.subplots(1, 2), CURVES, strict=True):
+            draw_curve(plot, folder, metric)
+
+
+def draw_curve(plot: Axes, folder: Path, metric: str) -> None:
+    """One of `CURVES`, from Lightning's CSV logs."""
+    logs = sorted(folder.glob("curves/*/metrics.csv"))
+    if not logs:
+        raise FileError(f"{folder} holds no curves of torchcream train")
+    rows = [row for log in logs for row in csv.DictReader(log.read_text(encoding="utf-8").splitlines())]
+    for stage, name, colour in (("train", "training", "C0"), ("val", "validation", "C1")):
+        key = f"{stage}_{metric}"
+        if points := sorted((int(row["epoch"]) + 1, float(row[key])) for row in rows if row.get(key)):
+            plot.plot(*np.transpose(points), ".-", label=name, color=colour)
+    if metric != "loss":
+        log_axis(plot.yaxis)
+    plot.xaxis.set_major_locator(MaxNLocator(integer=True))
+    plot.set(xlabel="Epoch", ylabel=CURVES[metric])
+    plot.legend()

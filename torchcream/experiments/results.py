@@ -1,4 +1,4 @@
-"""The per-trial results of one point of a sweep, as a file."""
+"""The per-trial results of each point of a sweep, as files and as rows of a table."""
 
 import hashlib
 import json
@@ -9,7 +9,9 @@ from typing import Any
 
 from torchcream._files import PathLike, require_version
 from torchcream.errors import FileError
-from torchcream.experiments.trials import Outcomes
+from torchcream.experiments.summary import summarise
+from torchcream.experiments.tables import Row
+from torchcream.experiments.trials import TRUTH, Outcomes
 from torchcream.io.containers import open_arrays, write_npz
 
 FORMAT_VERSION = 1
@@ -69,3 +71,37 @@ def load_point(path: Path) -> Point:
             name, key = entry.rsplit("/", 1)
             outcomes.setdefault(name, {})[key] = arrays.raw(entry)
     return Point(record, outcomes)
+
+
+def load_points(folder: PathLike) -> list[Point]:
+    points = [load_point(path) for path in result_files(folder)]
+    if not points:
+        raise FileError(f"{folder} holds no results of torchcream evaluate")
+    return points
+
+
+def axes_of(points: list[Point]) -> list[str]:
+    """The swept keys, with first the one that has the most values."""
+    keys = dict.fromkeys(key for point in points for key in point.record["swept"])
+    return sorted(keys, key=lambda key: -len({value_of(point.record, key) for point in points}))
+
+
+def rows_of(points: list[Point]) -> tuple[list[Row], list[str]]:
+    """A row for each point and method, and the swept keys."""
+    axes = axes_of(points)
+    rows: list[Row] = [
+        {"point": {axis: value_of(point.record, axis) for axis in axes}, "method": method}
+        | summarise(point.outcomes, method)
+        for point in points
+        for method in point.outcomes
+        if method != TRUTH
+    ]
+    return sorted(rows, key=lambda row: [_rank(row["point"][axis]) for axis in reversed(axes)]), axes
+
+
+def _rank(value: Any) -> list[tuple[str, float]]:
+    """Numbers sort as numbers, also within a list or a name: [2, 5] comes before [10, 20], and line8 before line16."""
+    if isinstance(value, int | float):
+        return [("", value)]
+    parts = re.split(r"((?:(?<!\w)-)?\d+(?:\.\d+)?(?:e[-+]?\d+)?)", str(value))
+    return [(f" {text}", float(digits)) for text, digits in zip(parts[::2], [*parts[1::2], "-inf"], strict=True)]

@@ -1,7 +1,6 @@
 """One look for every figure, and one colour and marker for each method."""
 
-import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,9 @@ from torchcream._files import PathLike, writing
 from torchcream.errors import OptionError
 from torchcream.methods import METHODS
 
-_OTHERS = (("#B2182B", "*"), ("#17808A", "<"), ("#7A8B00", ">"), ("#4D4D4D", "p"), ("#E7298A", "H"), ("#A6761D", "8"))
+# For methods outside the table. No row of the table has any of these colours.
+_OTHER_COLOURS = ("#A6761D", "#17808A", "#5C4033", "#3B82F6", "#7A8B00", "#800040", "#404040")
+_OTHER_MARKERS: tuple[Any, ...] = ("H", "8", "3", "4", "|", "_", (7, 1, 0), (4, 1, 0), (6, 2, 0))
 _SETTINGS: Any = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -22,17 +23,27 @@ _SETTINGS: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "lines.linewidth": 1.2,
-    "lines.markersize": 4.5,
+    "lines.markersize": 5.5,
     "legend.frameon": False,
     "pdf.fonttype": 42,
 }
 
 
+def styles_of(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """A look for each method, which no other among them has. Markers are hollow, so that none hides another."""
+    styles, others = {}, 0
+    for method in dict.fromkeys(methods):
+        if method in METHODS:
+            colour, marker = METHODS[method].colour, METHODS[method].marker
+        else:
+            colour, marker = _OTHER_COLOURS[others % len(_OTHER_COLOURS)], _OTHER_MARKERS[others % len(_OTHER_MARKERS)]
+            others += 1
+        styles[method] = {"color": colour, "marker": marker, "markerfacecolor": "none"}
+    return styles
+
+
 def style_of(method: str) -> dict[str, Any]:
-    if method in METHODS:
-        return {"color": METHODS[method].colour, "marker": METHODS[method].marker}
-    colour, marker = _OTHERS[zlib.crc32(method.encode()) % len(_OTHERS)]
-    return {"color": colour, "marker": marker}
+    return styles_of([method])[method]
 
 
 def literal(text: str) -> str:

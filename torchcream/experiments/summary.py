@@ -5,51 +5,66 @@ import numpy as np
 from torchcream.experiments.trials import TRUTH, Outcomes
 
 OUTLIER_DEG = 1.0
+_INTERVAL_95 = 1.96
 _RESAMPLES = 1000
 # What a source that a method did not return counts as.
 _MISSING_DEG = 90.0
 
 
 def summarise(outcomes: Outcomes, method: str) -> dict[str, float]:
-    """The columns of a report, for one method at one point. NaN marks a figure that does not apply."""
+    """The columns of a report, for one method at one point. NaN marks a figure that does not apply.
+
+    Where the method counted the sources, errors are those of the sources that it found, and the rest are misses.
+    """
     truth, found = outcomes[TRUTH], outcomes[method]
     errors_deg = np.nan_to_num(found["azimuth_error_deg"], nan=_MISSING_DEG)
     absent = np.full(errors_deg.shape, np.nan)
+    kept = found.get("found", np.ones(errors_deg.shape, bool))
     bound_deg, std_deg = truth.get("azimuth_bound_deg", absent), found.get("azimuth_std_deg", absent)
     elevation_errors_deg = found.get("elevation_error_deg", absent)
-    low, high = bootstrap_interval(np.square(errors_deg).mean(1))
+    low, high = bootstrap_interval(np.square(errors_deg * kept).sum(1), kept.sum(1))
     gaps_deg = abs(truth["azimuth_deg"][:, :, None] - truth["azimuth_deg"][:, None])
-    nearest_deg = np.where(np.eye(errors_deg.shape[1], dtype=bool), np.inf, np.minimum(gaps_deg, 360 - gaps_deg)).min(
-        -1
-    )
+    gaps_deg = np.where(np.eye(errors_deg.shape[1], dtype=bool), np.inf, np.minimum(gaps_deg, 360 - gaps_deg))
     sines = np.sin(np.deg2rad([truth["azimuth_deg"] + errors_deg, truth["azimuth_deg"]]))
-    return {
+    covered = abs(errors_deg) <= _INTERVAL_95 * std_deg
+    figures = {
         "trials": len(errors_deg),
-        "rmse_deg": _rms(errors_deg),
+        "rmse_deg": rms(errors_deg[kept]),
         "rmse_low_deg": low**0.5,
         "rmse_high_deg": high**0.5,
-        "bound_deg": _rms(bound_deg),
-        "error_over_bound": _rms(errors_deg / bound_deg),
-        "median_deg": float(np.median(abs(errors_deg))),
+        "bound_deg": rms(bound_deg),
+        "error_over_bound": rms((errors_deg / bound_deg)[kept]),
+        "median_deg": median(abs(errors_deg[kept])),
         "outlier_rate": float(np.mean(abs(errors_deg) > OUTLIER_DEG)),
-        "rmse_sine": _rms(sines[0] - sines[1]),
-        "coverage": np.nan if np.isnan(std_deg).all() else float(np.mean(abs(errors_deg) <= 1.96 * std_deg)),
-        "resolution": float(np.mean((abs(errors_deg) < nearest_deg / 2).all(1))),
-        "elevation_rmse_deg": _rms(elevation_errors_deg),
-        "elevation_error_over_bound": _rms(elevation_errors_deg / truth.get("elevation_bound_deg", absent)),
-        "coupling_error": _rms(found.get("response_error", absent)),
+        "rmse_sine": rms((sines[0] - sines[1])[kept]),
+        "coverage": np.nan if np.isnan(std_deg[kept]).all() else float(np.mean(covered[kept])),
+        "resolution": float(np.mean((abs(errors_deg) < gaps_deg.min(-1) / 2).all(1))),
+        "elevation_rmse_deg": rms(elevation_errors_deg[kept]),
+        "elevation_error_over_bound": rms((elevation_errors_deg / truth.get("elevation_bound_deg", absent))[kept]),
+        "coupling_error": rms(found.get("response_error", absent)[kept]),
         "iterations": float(np.mean(found.get("iterations", absent))),
         "time_ms": 1e3 * float(np.mean(found["seconds"])),
     }
+    counted = "found" in found
+    return figures | {
+        "miss_rate": 1 - float(kept.mean()) if counted else np.nan,
+        "false_sources": float(found["false_sources"].mean()) if counted else np.nan,
+        "count_right": float(np.mean(found["sources"] == errors_deg.shape[1])) if counted else np.nan,
+    }
 
 
-def bootstrap_interval(values: np.ndarray) -> tuple[float, float]:
-    """The 95% percentile interval of the mean, resampling trials."""
+def bootstrap_interval(sums: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+    """The 95% percentile interval of a mean over sources, from each trial's sum and count, resampling trials."""
     random = np.random.default_rng(0)
-    means = [random.choice(values, len(values)).mean() for _ in range(_RESAMPLES)]
-    low, high = np.quantile(means, [0.025, 0.975])
+    draws = (random.integers(len(sums), size=len(sums)) for _ in range(_RESAMPLES))
+    means = [sums[drawn].sum() / counts[drawn].sum() for drawn in draws if counts[drawn].any()]
+    low, high = np.quantile(means or [np.nan], [0.025, 0.975])
     return float(low), float(high)
 
 
-def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values)))) if values.size else np.nan
+
+
+def median(values: np.ndarray) -> float:
+    return float(np.median(values)) if values.size else np.nan

@@ -1,5 +1,6 @@
 """`torchcream evaluate`: one point for each Hydra job, in a folder that only ever holds one sweep."""
 
+import hashlib
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,11 +14,14 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchcream._devices import resolve_device
-from torchcream.errors import OptionError, require_choice
+from torchcream._text import printable
+from torchcream.errors import OptionError, require_choice, warn
+from torchcream.experiments.arrays import calibrated
 from torchcream.experiments.config import build, differences, launch, plain, versions, with_later_keys
+from torchcream.experiments.overrides import key_of
 from torchcream.experiments.report import write_report
-from torchcream.experiments.results import Point, load_record, path_of, result_files, save_point, value_of
-from torchcream.experiments.trials import run_trials
+from torchcream.experiments.results import Point, load_point, load_record, path_of, result_files, save_point, value_of
+from torchcream.experiments.trials import Outcomes, run_trials
 from torchcream.performance.bounds import BOUNDS
 
 # These do not change a result.
@@ -39,38 +43,66 @@ def run_point(config: DictConfig) -> None:
         "config": {key: value for key, value in plain(config).items() if key != "folder"},
         # Each kind of device draws its own noise.
         "identity": _as_numbers(identity) | {"device": device.type, "torchcream": versions()["torchcream"]},
+        "files": _digests(config),
         "choices": {key: value for key, value in plain(hydra.runtime.choices).items() if not key.startswith("hydra/")},
         "swept": _swept_keys(folder) if sweeping else [],
         "seed": config.seed,
         "threads": torch.get_num_threads(),
         "versions": versions(),
     }
-    label = ", ".join(f"{key}={value_of(record, key)}" for key in record["swept"])
-    if _is_finished(folder, record):
+    label = printable(", ".join(f"{key}={value_of(record, key)}" for key in record["swept"]))
+    held = _file_of(folder, record)
+    done = {} if held is None else _methods(load_record(held)["identity"])
+    missing = [name for name in _methods(record["identity"]) if name not in done]
+    if held is not None and not missing:
         print(f"{label or 'this run'}: already finished", file=sys.stderr)
     else:
-        model = build(config.array).to(device)
-        estimators = {
-            str(name): build(node, model) for name, node in config.get("estimators", {}).items() if node is not None
-        }
-        scene, coupling, receiver = build(config.scene), build(config.coupling), build(config.receiver)
-        outcomes = run_trials(
-            model,
-            scene,
-            coupling,
-            estimators,
-            config.trials,
-            config.seed,
-            config.batch_size,
-            config.bound,
-            label,
-            receiver,
-        )
+        point = Point(record, _run(config, missing, device, label))
         # Another job may have claimed the folder meanwhile.
-        if not _is_finished(folder, record):
-            save_point(path_of(folder, record), Point(record, outcomes))
+        held = _file_of(folder, record)
+        save_point(held or path_of(folder, record), point if held is None else _joined(load_point(held), point))
     if not sweeping:
         print(write_report(folder))
+
+
+def _run(config: DictConfig, methods: Sequence[str], device: torch.device, label: str) -> Outcomes:
+    if not isinstance(config.count_sources, bool):
+        raise OptionError(f"count_sources must be true or false, not {config.count_sources!r}")
+    model, estimators = calibrated(build(config.array), config.calibration).to(device), {}
+    for name, node in config.get("estimators", {}).items():
+        if str(name) in methods:
+            if not (isinstance(node, DictConfig) and "_target_" in node):
+                raise OptionError(f"estimators.{name} is no method: list it in estimators=[...], or give it a _target_")
+            estimators[str(name)] = build(node, model)
+    scene, coupling, receiver = build(config.scene), build(config.coupling), build(config.receiver)
+    running = (config.trials, config.seed, config.batch_size, config.bound, label)
+    return run_trials(model, scene, coupling, estimators, *running, receiver, config.count_sources)
+
+
+def _methods(config: dict[str, Any]) -> dict[str, Any]:
+    return {str(name): node for name, node in config.get("estimators", {}).items() if node is not None}
+
+
+def _joined(stored: Point, new: Point) -> Point:
+    """A finished point with more methods. What it held stays as it was."""
+    record = dict(stored.record)
+    for part in ("config", "identity"):
+        own = _methods(record[part])
+        record[part] = record[part] | {"estimators": own | _methods(new.record[part]) | own}
+    record["files"] = new.record["files"] | record.get("files", {})
+    return Point(record, stored.outcomes | new.outcomes | stored.outcomes)
+
+
+def _digests(config: DictConfig) -> dict[str, str]:
+    """Of the files that a point reads, so that a file that has changed under the same name is noticed."""
+    nodes = [config, config.array, config.coupling, *config.get("estimators", {}).values()]
+    keys = ("calibration", "file", "positions_m", "checkpoint")
+    paths = [node.get(key) for node in nodes if isinstance(node, DictConfig) for key in keys]
+    return {
+        path: hashlib.sha256(Path(path).read_bytes()).hexdigest()[:16]
+        for path in paths
+        if isinstance(path, str) and Path(path).is_file()
+    }
 
 
 class ReportAtEnd(Callback):
@@ -86,11 +118,7 @@ def _swept_keys(folder: Path) -> list[str]:
     overrides = {
         o.key_or_group: o for o in OverridesParser.create().parse_overrides([*given, *hydra["overrides"]["task"]])
     }
-    return [key for key, override in overrides.items() if override.is_sweep_override() or key in map(_key, given)]
-
-
-def _key(override: str) -> str:
-    return override.split("=")[0].lstrip("+")
+    return [key for key, override in overrides.items() if override.is_sweep_override() or key in map(key_of, given)]
 
 
 def _as_numbers(node: Any) -> Any:
@@ -102,15 +130,29 @@ def _as_numbers(node: Any) -> Any:
     return int(node) if isinstance(node, float) and node.is_integer() else node
 
 
-def _is_finished(folder: Path, record: dict[str, Any]) -> bool:
-    """Whether the folder holds this point. Refuses a folder whose points differ in more than the swept keys."""
-    finished = False
+def _file_of(folder: Path, record: dict[str, Any]) -> Path | None:
+    """The file that holds this point. Refuses a folder whose points differ in more than the swept keys and methods."""
+    held = None
     for path in result_files(folder):
         other = load_record(path)
-        changed = differences(with_later_keys(other["identity"]), record["identity"])
-        finished |= not changed
+        shared = _methods(other["identity"]).keys() & _methods(record["identity"]).keys()
+        changed = differences(_comparable(other["identity"], shared), _comparable(record["identity"], shared))
         moved = [key for key in {*record["swept"], *other["swept"]} if value_of(record, key) != value_of(other, key)]
         stray = [key for key in changed if not any(f"{key}.".startswith(f"{swept}.") for swept in moved)]
+        stray += [
+            file for file, digest in record["files"].items() if other.get("files", {}).get(file, digest) != digest
+        ]
         if stray:
             raise OptionError(f"{folder} holds results with another {', '.join(stray[:6])}; choose another folder")
-    return finished
+        if other["identity"]["torchcream"] != record["identity"]["torchcream"]:
+            warn(f"{folder} holds results of torchcream {other['identity']['torchcream']}, whose methods may differ")
+        if not changed and "estimators" not in moved:
+            held = path
+    return held
+
+
+def _comparable(identity: dict[str, Any], methods: set[str]) -> dict[str, Any]:
+    return with_later_keys(identity) | {
+        "estimators": {name: _methods(identity)[name] for name in methods},
+        "torchcream": None,
+    }

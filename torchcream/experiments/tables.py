@@ -1,9 +1,9 @@
-"""A report's rows as text, CSV and LaTeX. Names and values that users chose stay plain text in each."""
+"""A report's rows as text and CSV. Names and values that users chose stay plain text in each."""
 
 import csv
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torchcream._text import aligned
@@ -16,32 +16,36 @@ HEADINGS = {
     "error_over_bound": "error/bound",
     "median_deg": "median (°)",
     "outlier_rate": "over 1°",
+    "miss_rate": "missed",
+    "false_sources": "false/capture",
+    "count_right": "count right",
     "coupling_error": "coupling error",
     "iterations": "iterations",
     "time_ms": "time (ms)",
 }
-_LATEX: dict[str, Any] = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "°": r"\textdegree{}",
-    "\n": " ",
-}
+_SHARES = ("outlier_rate", "miss_rate", "count_right", "coverage")
 
 
 def label(value: Any) -> str:
     return f"{value:g}" if isinstance(value, int | float) and not isinstance(value, bool) else str(value)
 
 
-def cells(rows: Sequence[Row], axes: Sequence[str]) -> list[list[str]]:
-    """The heading and then each row, rounded for reading."""
-    return [[*axes, "method", *HEADINGS.values()]] + [
-        [*(label(row["point"][axis]) for axis in axes), row["method"], *(_cell(row, key) for key in HEADINGS)]
+def number(value: float, digits: int = 2) -> str:
+    """To so many significant digits, or to a whole number, and without an exponent unless that saves many zeros."""
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else str(value)
+    if value == 0:
+        return "0"
+    scientific = f"{value:.{digits - 1}e}"
+    exponent = int(scientific.partition("e")[2])
+    return f"{value:.{max(0, digits - 1 - exponent)}f}" if -6 <= exponent < 6 else scientific
+
+
+def cells(rows: Sequence[Row], axes: Sequence[str], headings: Mapping[str, str] = HEADINGS) -> list[list[str]]:
+    """The heading and then each row, rounded for reading. A column without any figure is left out."""
+    keys = [key for key in headings if any(_cell(row, key) != "-" for row in rows)]
+    return [[*axes, "method", *(headings[key] for key in keys)]] + [
+        [*(label(row["point"][axis]) for axis in axes), row["method"], *(_cell(row, key) for key in keys)]
         for row in rows
     ]
 
@@ -50,41 +54,33 @@ def as_text(rows: Sequence[Row], axes: Sequence[str]) -> str:
     return aligned(cells(rows, axes))
 
 
-def as_latex(rows: Sequence[Row], axes: Sequence[str]) -> str:
-    heading, *body = (
-        " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in line) + r" \\" for line in cells(rows, axes)
-    )
-    columns = "l" * (len(axes) + 1) + "r" * len(HEADINGS)
-    return "\n".join(
-        [rf"\begin{{tabular}}{{{columns}}}", r"\hline", heading, r"\hline", *body, r"\hline", r"\end{tabular}", ""]
-    )
-
-
 def as_csv(rows: Sequence[Row], axes: Sequence[str], version: int) -> str:
     figures = [key for key in rows[0] if key not in ("point", "method")]
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(
-        map(_inert, [*(f"swept_{a}" if a in figures else a for a in axes), "method", *figures, "format_version"])
+        map(inert, [*(f"swept_{a}" if a in figures else a for a in axes), "method", *figures, "format_version"])
     )
     for row in rows:
         values = [*(row["point"][axis] for axis in axes), row["method"], *(row[key] for key in figures), version]
-        writer.writerow(map(_inert, values))
+        writer.writerow(map(inert, values))
     return text.getvalue()
 
 
 def _cell(row: Row, key: str) -> str:
     if key == "interval":
-        return f"{row['rmse_low_deg']:.2e} to {row['rmse_high_deg']:.2e}"
+        return (
+            "-" if math.isnan(row["rmse_deg"]) else f"{number(row['rmse_low_deg'])} to {number(row['rmse_high_deg'])}"
+        )
     value = row[key]
-    if math.isnan(value):
-        return "-"
-    if key == "error_over_bound":
-        return f"{value:.2f}" if value < 1e3 else f"{value:.1e}"
-    return format(value, {"outlier_rate": ".1%", "iterations": ".1f", "time_ms": ".1f"}.get(key, ".2e"))
+    if isinstance(value, int | str):
+        return str(value)
+    if key in _SHARES and not math.isnan(value):
+        return f"{value:.1%}"
+    return number(value, 3 if key == "error_over_bound" else 2)
 
 
-def _inert(value: Any) -> Any:
+def inert(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
     if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")):
         return f"'{value}"

@@ -120,10 +120,9 @@ def train(config: DictConfig, command: list[str]) -> None:
             minutes=minutes,
             versions=versions(),
         )
-        plot_curves(sorted(folder.glob("curves/*/metrics.csv")), folder / "curves.png")
-        print(
-            f"test: median error {test['median_deg']:.3g}°, {test['over_1_deg']:.1%} over 1°\nwrote {printable(str(path))}"
-        )
+        plot_curves(folder, folder / "curves.png")
+        print(f"test: median error {test['median_deg']:.3g}°, {test['over_1_deg']:.1%} over 1°")
+        print(f"wrote {printable(str(path))}")
 
 
 def _data(config: DictConfig, on_a_line: bool) -> SceneData:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from tqdm import tqdm
 
 from torchcream._records import tensors_of
@@ -16,9 +17,10 @@ from torchcream._tensors import as_tensor, pick
 from torchcream.errors import IdentifiabilityError, OptionError, require_count, warn
 from torchcream.estimators.base import Estimator
 from torchcream.estimators.result import Estimate
+from torchcream.experiments.scoring import as_seen, pair_up
 from torchcream.model.array import ArrayModel
 from torchcream.performance.bounds import cramer_rao_bound
-from torchcream.performance.metrics import match_sources, response_error, wrap_deg
+from torchcream.performance.metrics import response_error, wrap_deg
 from torchcream.simulation.receiver import Receiver
 from torchcream.simulation.scene import Scene
 from torchcream.simulation.simulator import Coupling, Trials, simulate
@@ -50,10 +52,12 @@ def run_trials(
     bound: str = "deterministic",
     label: str | None = None,
     receiver: Receiver | None = None,
+    count_sources: bool = False,
 ) -> Outcomes:
     """Each estimator is called with (B, M, P, T) snapshots and K, and nothing else of the truth.
 
-    A `label` shows a progress bar. Estimates are stored in the order of the true sources.
+    With `count_sources` it gets None for K. A `label` shows a progress bar. Estimates are stored in the order of the
+    true sources.
     """
     for name, value in (("trials", trials), ("batch_size", batch_size), ("scene.sources", scene.sources)):
         require_count(name, value)
@@ -64,7 +68,9 @@ def run_trials(
         for first in range(0, trials, batch_size):
             numbers = range(first, min(trials, first + batch_size))
             batch = simulate(model, scene, coupling, receiver=receiver, trials=numbers, seed=seed)
-            for name, values in _run_batch(model, scene, estimators, batch, bound).items():
+            results = {TRUTH: _truth(model, scene, batch, bound)}
+            results |= _run_batch(model, estimators, batch, None if count_sources else scene.sources)
+            for name, values in results.items():
                 for key, tensor in values.items():
                     # Small tensors that outlive a batch would pin the heap around them; NumPy's copies do not.
                     columns[name][key].append(tensor.numpy(force=True).copy())
@@ -74,22 +80,22 @@ def run_trials(
 
 
 def _run_batch(
-    model: ArrayModel, scene: Scene, estimators: Mapping[str, Callable[..., Any]], batch: Trials, bound: str
+    model: ArrayModel, estimators: Mapping[str, Callable[..., Any]], batch: Trials, sources: int | None
 ) -> dict[str, dict[str, Tensor]]:
-    device, results = batch.snapshots.device, {TRUTH: _truth(model, scene, batch, bound)}
+    device, results = batch.snapshots.device, {}
     true_response = batch.response
     if true_response is None:
         true_response = model.response(batch.azimuth_deg, batch.elevation_deg, batch.coupling)
     subspaces: dict[bool, tuple[Any, float]] = {}
     for name, estimator in estimators.items():
-        call, shared_seconds = partial(estimator, batch.snapshots, scene.sources), 0.0
-        if isinstance(estimator, Estimator) and estimator.uses_subspace:
+        call, shared_seconds = partial(estimator, batch.snapshots, sources), 0.0
+        if sources and isinstance(estimator, Estimator) and estimator.uses_subspace:
             if estimator.whiten not in subspaces:
-                subspaces[estimator.whiten] = timed(partial(estimator.subspace, batch.snapshots, scene.sources), device)
+                subspaces[estimator.whiten] = timed(partial(estimator.subspace, batch.snapshots, sources), device)
             subspace, shared_seconds = subspaces[estimator.whiten]
             call = partial(call, subspace=subspace)
         found, seconds = timed(call, device)
-        results[name] = _score(name, model, found, batch, true_response)
+        results[name] = _score(name, model, found, batch, true_response, counted=sources is None)
         # Each method is charged for the whole subspace, as if it ran alone.
         results[name]["seconds"] = torch.full(
             (len(batch.snapshots),), (seconds + shared_seconds) / len(batch.snapshots)
@@ -98,7 +104,15 @@ def _run_batch(
 
 
 def _truth(model: ArrayModel, scene: Scene, batch: Trials, kind: str) -> dict[str, Tensor]:
-    truth = {"azimuth_deg": batch.azimuth_deg, "elevation_deg": batch.elevation_deg}
+    azimuth_deg, elevation_deg = as_seen(
+        model.layout.chart(batch.snapshots.device), batch.azimuth_deg, batch.elevation_deg
+    )
+    if not (azimuth_deg.equal(batch.azimuth_deg) and elevation_deg.equal(batch.elevation_deg)):
+        warn(
+            "the scene has directions that this array cannot tell from others, such as those behind it or above a "
+            "line; errors are measured from the direction in front that looks the same"
+        )
+    truth = {"azimuth_deg": azimuth_deg, "elevation_deg": elevation_deg}
     try:
         bound = cramer_rao_bound(
             model,
@@ -116,24 +130,30 @@ def _truth(model: ArrayModel, scene: Scene, batch: Trials, kind: str) -> dict[st
     return truth | {name.replace("std", "bound"): values for name, values in tensors_of(bound).items()}
 
 
-def _score(name: str, model: ArrayModel, found: Any, batch: Trials, true_response: Tensor) -> dict[str, Tensor]:
+def _score(
+    name: str, model: ArrayModel, found: Any, batch: Trials, true_response: Tensor, counted: bool
+) -> dict[str, Tensor]:
     """`found` is an `Estimate`, anything with an `azimuth_deg`, or the azimuths themselves."""
     device = batch.snapshots.device
+    chart, (trials, sources) = model.layout.chart(device), batch.azimuth_deg.shape
     azimuth_deg = as_tensor(getattr(found, "azimuth_deg", found), torch.float64).to(device)
-    if azimuth_deg.shape != batch.azimuth_deg.shape:
-        raise OptionError(
-            f"{name} returned azimuths of shape {tuple(azimuth_deg.shape)}, not {tuple(batch.azimuth_deg.shape)}"
-        )
+    if azimuth_deg.ndim != 2 or azimuth_deg.shape != (trials, azimuth_deg.shape[1] if counted else sources):
+        raise OptionError(f"{name} returned azimuths of shape {tuple(azimuth_deg.shape)}, not {(trials, sources)}")
     elevation_deg = getattr(found, "elevation_deg", None)
     elevation_deg = None if elevation_deg is None else as_tensor(elevation_deg, torch.float64).to(device)
-    order = match_sources(azimuth_deg, batch.azimuth_deg, elevation_deg, batch.elevation_deg)
-    scores = {"azimuth_deg": pick(azimuth_deg, order)}
-    scores["azimuth_error_deg"] = wrap_deg(scores["azimuth_deg"] - batch.azimuth_deg)
+    true_azimuth, true_elevation = as_seen(chart, batch.azimuth_deg, batch.elevation_deg)
+    pairing = pair_up(
+        chart, azimuth_deg, elevation_deg, true_azimuth, None if elevation_deg is None else true_elevation
+    )
+    scores = {"azimuth_deg": pairing.of(azimuth_deg)} | (pairing.counts() if counted else {})
+    scores["azimuth_error_deg"] = wrap_deg(scores["azimuth_deg"] - true_azimuth)
     if elevation_deg is not None:
-        scores["elevation_error_deg"] = pick(elevation_deg, order) - batch.elevation_deg
+        scores["elevation_error_deg"] = pairing.of(elevation_deg) - true_elevation
     if isinstance(found, Estimate):
-        response = pick(model.response(azimuth_deg, elevation_deg, found.coupling).mT, order[:, None], 2).mT
-        scores["response_error"] = response_error(response, true_response)
-        scores["azimuth_std_deg"] = pick(found.azimuth_std_deg, order)
+        responses = pad(model.response(azimuth_deg, elevation_deg, found.coupling), (0, sources), value=torch.nan)
+        scores["response_error"] = response_error(pick(responses.mT, pairing.order[:, None], 2).mT, true_response)
+        scores["azimuth_std_deg"] = pairing.of(found.azimuth_std_deg)
         scores |= {key: getattr(found, key) for key in ("iterations", "converged", "resolved", "band", "misfit")}
+        if found.reliable is not None:
+            scores["reliable"] = pairing.of(found.reliable) == 1
     return scores

@@ -40,7 +40,7 @@ class Refiner(nn.Module):
         elements = len(layout.positions_m)
         self.register_buffer("upper", torch.triu_indices(elements, elements), persistent=False)
         self.encode = nn.Linear(3 * self.get_buffer("upper").shape[1], width)
-        self.describe = nn.Linear(4, width)
+        self.describe = nn.Linear(6 + elements, width)
         self.own, self.everywhere = nn.Linear(width, width), nn.Linear(width, width)
         self.read = nn.Linear(width, 2 * _MAPS * matrices + 1)
         self.matrices = nn.Parameter(_first_matrices(layout, matrices))
@@ -62,8 +62,14 @@ class Refiner(nn.Module):
         entries = square[..., rows, columns] / spread
         counts = spread.new_tensor([sources - 2, np.log10(snapshot_count) - 1.5]).expand(*spread.shape[:2], -1)
         band_place = (40 * (pitches.to(dtype) - 0.475))[:, None].expand_as(spread)
-        hidden = self.encode(torch.cat([entries.real / 2, entries.imag / 2, entries.abs() - 1], -1))
-        hidden = hidden + self.describe(torch.cat([spread.log() - 1.5, band_place, counts], -1))
+        # Like elements receive equal powers, so a ripple across them is the plainest sign of a faulty array.
+        ripple = diagonal(square) / spread - 1
+        sizes = [
+            (part.square().mean(-1, keepdim=True) + 1e-6).log() / 2 + 2.5 for part in (ripple, ripple.mean(1, True))
+        ]
+        summary = [spread.log() - 1.5, band_place, counts, sizes[0], sizes[1].expand_as(spread), torch.tanh(5 * ripple)]
+        hidden = self.encode(torch.cat([entries.real / 2, entries.imag / 2, entries.abs() - 1], -1) / 4)
+        hidden = hidden + self.describe(torch.cat(summary, -1))
         hidden = hidden + self.own(gelu(hidden)) + self.everywhere(gelu(hidden).mean(1, keepdim=True))
         outputs = self.read(gelu(hidden))
         factors = torch.complex(*outputs[..., 1:].unflatten(-1, (2, _MAPS, -1)).unbind(-3))

@@ -1,0 +1,239 @@
+"""Figures of spectra: a curve for a line array, a polar map for a ring, and a map for any other array."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.transforms import offset_copy
+from scipy.interpolate import griddata
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from torchcream._files import PathLike
+from torchcream.errors import OptionError
+from torchcream.estimators.result import Estimate
+from torchcream.experiments.style import figure, literal, style_of
+from torchcream.experiments.tables import number
+
+Known = tuple[Tensor | None, Tensor | None]
+"""Azimuths and elevations in degrees."""
+_FOUND, _DOUBTED = "#D55E00", "#777777"
+_DEEPEST_DB = -100
+_INTERVAL_95 = 1.96
+# The mean of the directions on one side of a flat array is at least this long; all round, it is near zero.
+_ONE_SIDED = 0.15
+
+
+def plot_spectra(estimate: Estimate, method: str, known_deg: Known, path: PathLike) -> None:
+    """A panel for each capture of a (B,) estimate with spectra; `known_deg` holds (B, K) azimuths and elevations."""
+    count = len(estimate.band)
+    columns, lines = min(count, 2), math.ceil(count / 2)
+    polar = wants_polar(estimate[0])
+    height = (4.3 if polar else 3.0) + 0.18 * estimate.azimuth_deg.shape[-1]
+    with figure((0.6 + 5 * columns, height * lines), path) as drawing:
+        for index in range(count):
+            plot = drawing.add_subplot(lines, columns, index + 1, polar=polar)
+            azimuth_deg, elevation_deg = (None if known is None else known[index] for known in known_deg)
+            draw_spectrum(plot, estimate[index], method, (azimuth_deg, elevation_deg))
+            plot.set_title(literal(f"{method}, capture {index}"))
+
+
+def plot_side_by_side(estimates: Mapping[str, Estimate], known_deg: Known, *paths: PathLike) -> None:
+    """A panel for each method's spectrum of the same capture."""
+    first = next(iter(estimates.values()))
+    columns, polar = min(len(estimates), 3), wants_polar(first)
+    lines = math.ceil(len(estimates) / columns)
+    height = (3.7 if polar else 2.6) + 0.18 * max(found.azimuth_deg.shape[-1] for found in estimates.values())
+    with figure((4.3 * columns, height * lines), *paths) as drawing:
+        for place, (method, found) in enumerate(estimates.items(), 1):
+            plot = drawing.add_subplot(lines, columns, place, polar=polar, title=literal(method))
+            draw_spectrum(plot, found, method, known_deg)
+
+
+def wants_polar(estimate: Estimate) -> bool:
+    """Whether one capture's spectrum is that of a level array, which looks all round."""
+    azimuth_deg, elevation_deg, _ = _spectrum(estimate)
+    level = elevation_deg.min() > -1e-3 or elevation_deg.max() < 1e-3
+    return bool(estimate.elevation_deg is not None and level and np.ptp(azimuth_deg) > 200)
+
+
+def draw_spectrum(plot: Axes, estimate: Estimate, method: str, known_deg: Known = (None, None)) -> None:
+    """One capture's spectrum, with each source's direction, 95% interval and reliability in the legend."""
+    azimuth_deg, elevation_deg, level_db = _spectrum(estimate)
+    known = [None if angles is None else np.atleast_1d(_host(angles)) for angles in known_deg]
+    # The directions that a line can see lie in one plane.
+    if np.linalg.matrix_rank(_vectors(azimuth_deg, elevation_deg), 1e-3) < 3 or np.ptp(elevation_deg) < 1e-3:
+        upright = bool(np.ptp(elevation_deg) > np.ptp(azimuth_deg) + 1)
+        _draw_curve(
+            plot, elevation_deg if upright else azimuth_deg, level_db, estimate, method, known[upright], upright
+        )
+    else:
+        _draw_map(plot, _vectors(azimuth_deg, elevation_deg), level_db)
+        _mark_on_map(plot, estimate, *known)
+    if plot.get_legend_handles_labels()[0]:
+        # Below the tick labels and the axis label, whatever the size of the axes.
+        below = offset_copy(plot.transAxes, plot.figure, y=-16 if plot.name == "polar" else -28, units="points")
+        plot.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, fontsize=8, frameon=False)
+
+
+def _draw_curve(
+    plot: Axes,
+    along_deg: np.ndarray,
+    level_db: np.ndarray,
+    estimate: Estimate,
+    method: str,
+    known_deg: Any,
+    upright: bool,
+) -> None:
+    scale = math.pi / 180 if plot.name == "polar" else 1
+    order = along_deg.argsort()
+    plot.plot(scale * along_deg[order], level_db[order], color=style_of(method)["color"])
+    angles, deviations = (
+        (estimate.elevation_deg, estimate.elevation_std_deg)
+        if upright
+        else (estimate.azimuth_deg, estimate.azimuth_std_deg)
+    )
+    # The marks stand above the curve, so that they hide no peak.
+    above_db = 0.07 * max(np.ptp(level_db), 1e-3)
+    for source in _sources(estimate):
+        angle, bar = scale * _host(angles)[source], scale * _INTERVAL_95 * _host(deviations)[source]
+        look = _look(estimate, source)
+        plot.plot(angle, above_db, "v", markerfacecolor="none", label=_described(estimate, source), color=look)
+        plot.plot([angle - bar, angle + bar], [above_db] * 2, color=look, scalex=False)
+        plot.annotate(
+            str(source + 1), (angle, above_db), (0, 5), textcoords="offset points", ha="center", color=look, fontsize=8
+        )
+    for rank, angle in enumerate(() if known_deg is None else known_deg):
+        plot.axvline(scale * angle, color="k", linestyle=":", linewidth=0.8, zorder=1, label=None if rank else "known")
+    plot.set_ylim(level_db.min() - above_db / 2, 2.6 * above_db)
+    if plot.name == "polar":
+        _label_azimuths(plot)
+    else:
+        plot.set_xlim(along_deg.min() - 2, along_deg.max() + 2)
+        plot.set(xlabel="Elevation (°)" if upright else "Azimuth (°)", ylabel="Spectrum (dB)")
+
+
+def _draw_map(plot: Axes, vectors: np.ndarray, level_db: np.ndarray) -> None:
+    """Resamples the spectrum on a regular mesh of angles, so that the map has no holes."""
+    facing = vectors.mean(0)
+    one_sided = np.linalg.norm(facing) > _ONE_SIDED
+    facing /= max(np.linalg.norm(facing), 1e-12)
+    half_width = 90 if one_sided and facing[0] > 0.99 else 180
+    limits = (0, math.copysign(90, facing[2])) if one_sided and abs(facing[2]) > 0.99 else (-90, 90)
+    azimuth_deg, elevation_deg = np.meshgrid(np.linspace(-half_width, half_width, 361), np.linspace(*limits, 181))
+    mesh = _vectors(azimuth_deg, elevation_deg)
+    if one_sided:
+        # A flat array's spectrum is smooth in the direction cosines along it.
+        plane = np.linalg.svd(facing[None])[2][1:].T
+        shades = griddata(vectors @ plane, level_db, mesh @ plane)
+        shades = np.where(np.isnan(shades), level_db[KDTree(vectors @ plane).query(mesh @ plane)[1]], shades)
+    else:
+        distances, nearest = KDTree(vectors).query(mesh, 4)
+        shades = np.average(level_db[nearest], -1, 1 / (distances + 1e-6))
+    # A subspace method's peak is a needle, so the colours are spent on the levels near the floor.
+    floor_db, middle_db = np.quantile(level_db, [0.05, 0.9])
+    floor_db = min(floor_db, -1e-3)
+    power = math.log(0.35) / math.log(np.clip(1 - middle_db / floor_db, 0.01, 0.35))
+    places = _on_map(plot, azimuth_deg, elevation_deg)
+    image = plot.pcolormesh(
+        *places, shades, cmap="YlGnBu", norm=PowerNorm(power, floor_db, 0, True), rasterized=True, shading="gouraud"
+    )
+    bar = plot.figure.colorbar(
+        image, ax=plot, label="Spectrum (dB)", shrink=0.8, pad=0.09 if plot.name == "polar" else 0.03
+    )
+    ticks_db = [float(number(level)) for level in image.norm.inverse(np.linspace(0.15, 1, 5)).round(6)]
+    bar.set_ticks(ticks_db, labels=[f"{level + 0:g}" for level in ticks_db])
+    plot.grid(True, color="k", alpha=0.12)
+    if plot.name == "polar":
+        _label_azimuths(plot)
+        plot.set_ylim(0, 90)
+        plot.set_yticks([30, 60], [f"{math.copysign(height, limits[1]):g}° up" for height in (60, 30)], fontsize=7)
+    else:
+        plot.set(xlabel="Azimuth (°)", ylabel="Elevation (°)", xlim=(-half_width, half_width), ylim=sorted(limits))
+
+
+def _mark_on_map(plot: Axes, estimate: Estimate, azimuth_deg: Any, elevation_deg: Any) -> None:
+    for source in _sources(estimate):
+        place = _on_map(plot, _host(estimate.azimuth_deg)[source], _host(estimate.elevation_deg)[source])
+        look = _look(estimate, source)
+        ring: dict[str, Any] = {"markersize": 13, "markerfacecolor": "none", "clip_on": False}
+        plot.plot(*place, "o", color=look, label=_described(estimate, source), **ring)
+        plot.annotate(str(source + 1), place, (8, 7), textcoords="offset points", color=look, annotation_clip=False)
+    if azimuth_deg is not None and elevation_deg is not None:
+        square: dict[str, Any] = {"markersize": 17, "markerfacecolor": "none", "markeredgewidth": 0.6, "clip_on": False}
+        plot.plot(*_on_map(plot, azimuth_deg, elevation_deg), "ks", label="known", **square)
+    for rank, angle in enumerate(azimuth_deg if azimuth_deg is not None and elevation_deg is None else ()):
+        plot.axvline(
+            _on_map(plot, angle, 0)[0], color="k", linestyle=":", linewidth=0.8, label=None if rank else "known"
+        )
+
+
+def _on_map(plot: Axes, azimuth_deg: Any, elevation_deg: Any) -> tuple[Any, Any]:
+    """A polar map has the zenith at its centre and the horizon at its rim."""
+    return (np.deg2rad(azimuth_deg), 90 - abs(elevation_deg)) if plot.name == "polar" else (azimuth_deg, elevation_deg)
+
+
+def _label_azimuths(plot: Axes) -> None:
+    turns_deg = np.arange(0, 360, 45)
+    plot.set_xticks(
+        np.deg2rad(turns_deg), [f"{turn if turn <= 180 else turn - 360}°".replace("-", "−") for turn in turns_deg]
+    )
+    plot.set_xlim(0, 2 * math.pi)
+
+
+def _described(estimate: Estimate, source: int) -> str:
+    """Such as "1: 20.03 ± 0.05°, 0.62 m away, reliable", with the 95% interval."""
+    angles = [_with_bar(estimate.azimuth_deg, estimate.azimuth_std_deg, source, "°")]
+    if estimate.elevation_deg is not None:
+        angles.append(f"elevation {_with_bar(estimate.elevation_deg, estimate.elevation_std_deg, source, '°')}")
+    if estimate.range_m is not None and np.isfinite(_host(estimate.range_m)[source]):
+        angles.append(f"{_with_bar(estimate.range_m, estimate.range_std_m, source, ' m')} away")
+    if np.isnan(_host(estimate.azimuth_std_deg)[source]):
+        verdict = "no error bar"
+    else:
+        verdict = "reliable" if _look(estimate, source) == _FOUND else "not reliable"
+    return f"{source + 1}: {', '.join(angles)}, {verdict}".replace("-", "−")
+
+
+def _with_bar(values: Tensor, deviations: Tensor | None, source: int, unit: str) -> str:
+    value, bar = _host(values)[source], np.nan if deviations is None else _INTERVAL_95 * _host(deviations)[source]
+    if not 0 < bar < np.inf:
+        return f"{value:.2f}{unit}"
+    decimals = int(np.clip(1 - math.floor(math.log10(bar)), 0, 6))
+    return f"{value:.{decimals}f} ± {bar:.{decimals}f}{unit}"
+
+
+def _look(estimate: Estimate, source: int) -> str:
+    """A source is grey if its method gives error bars, and does not vouch for it."""
+    judged = estimate.reliable is not None and not np.isnan(_host(estimate.azimuth_std_deg)[source])
+    return _DOUBTED if judged and not _host(estimate.reliable)[source] else _FOUND
+
+
+def _sources(estimate: Estimate) -> list[int]:
+    return np.flatnonzero(np.isfinite(_host(estimate.azimuth_deg))).tolist()
+
+
+def _spectrum(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The (G,) azimuths, elevations and levels below the peak."""
+    if estimate.spectrum is None:
+        raise OptionError("this estimate has no spectrum; ask for one with spectrum=True")
+    if estimate.spectrum.ndim != 1:
+        raise OptionError("a spectrum is drawn for one capture; choose it by indexing, as in estimate[0]")
+    azimuth_deg, heights = _host(estimate.spectrum_azimuth_deg), np.nan_to_num(_host(estimate.spectrum), posinf=0)
+    elevation_deg = (
+        0 * azimuth_deg if estimate.spectrum_elevation_deg is None else _host(estimate.spectrum_elevation_deg)
+    )
+    shares = heights / heights.max() if heights.max() > 0 else heights
+    return azimuth_deg, elevation_deg, 10 * np.log10(shares.clip(10 ** (_DEEPEST_DB / 10)))
+
+
+def _vectors(azimuth_deg: np.ndarray, elevation_deg: np.ndarray) -> np.ndarray:
+    azimuth, elevation = np.deg2rad(azimuth_deg), np.deg2rad(elevation_deg)
+    return np.stack([np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)], -1)
+
+
+def _host(values: Any) -> np.ndarray:
+    return values.numpy(force=True) if isinstance(values, Tensor) else np.asarray(values)
