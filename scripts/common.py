@@ -6,7 +6,11 @@ from typing import Any
 import torch
 
 from torchcream.experiments.config import build, compose
+from torchcream.experiments.summary import summarise
 from torchcream.experiments.trials import Outcomes, run_trials
+
+LINE16 = "array=line16 scene.signal=passive scene.min_beamwidths=1"
+"""Two passive sources, a beamwidth or more apart, before a line of 16 elements."""
 
 
 def setting(overrides: str, device: torch.device | str = "cpu") -> tuple[Any, Any, Any, dict[str, Callable[..., Any]]]:
@@ -18,7 +22,14 @@ def setting(overrides: str, device: torch.device | str = "cpu") -> tuple[Any, An
 
 
 def outcomes_of(overrides: str, trials: int) -> Outcomes:
-    return run_trials(*setting(overrides), trials)
+    receiver = build(compose("evaluate", overrides.split()).receiver)
+    return run_trials(*setting(overrides), trials, receiver=receiver)
+
+
+def summaries_of(overrides: str, methods: Sequence[str], trials: int) -> dict[str, dict[str, float]]:
+    """Each method's figures on the same trials."""
+    outcomes = outcomes_of(f"estimators=[{','.join(methods)}] {overrides}", trials)
+    return {method: summarise(outcomes, method) for method in methods}
 
 
 def print_table(rows: Sequence[Mapping[str, object]]) -> None:

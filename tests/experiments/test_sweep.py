@@ -14,7 +14,7 @@ from torchcream.experiments.trials import run_trials
 
 QUICK = ["array=line16", "array.subcarriers=4", "trials=4", "estimators=[bsc,joint]", "device=cpu"]
 GROUPS = ("array", "scene", "coupling", "receiver", "estimators", "experiment")
-NEED_FILES = ("solved", "own", "trained", "subspace-net")
+NEED_FILES = ("solved", "own", "trained", "subspace-net")  # The last has no network for the default array.
 
 
 @pytest.fixture

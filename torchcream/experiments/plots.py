@@ -31,7 +31,7 @@ METRICS = {
 CURVES = {"loss": "Loss", "median_deg": "Median error (°)"}
 _SHARES = ("outlier_rate", "resolution", "miss_rate", "coverage", "count_right")
 # Neighbouring methods are drawn this share of the axis apart, and all of them within the second share.
-_DODGE, _MOST_DODGE = 0.008, 0.05
+_DODGE, _MOST_DODGE = 0.014, 0.08
 _AXES = {
     "snr_db": "SNR (dB)",
     "array.bandwidth_hz": "Bandwidth (Hz)",
@@ -134,7 +134,7 @@ def _mark_levels(plot: Axes, levels: list[Any], numeric: bool, logarithmic: bool
     along = np.sort(np.log(levels) if logarithmic else levels)
     # The swept values are the ticks, unless two of them would run together.
     if max(levels) < 1e5 and (np.diff(along) >= 0.08 * np.ptp(along)).all():
-        plot.set_xticks(levels, names)
+        plot.set_xticks(levels, [name.replace("-", "−") for name in names])
         plot.xaxis.set_minor_locator(NullLocator())
 
 

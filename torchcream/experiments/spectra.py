@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
-from matplotlib.transforms import offset_copy
+from matplotlib.patheffects import withStroke
+from matplotlib.transforms import ScaledTranslation
 from scipy.interpolate import griddata
 from scipy.spatial import KDTree
 from torch import Tensor
@@ -21,6 +22,8 @@ from torchcream.experiments.tables import number
 Known = tuple[Tensor | None, Tensor | None]
 """Azimuths and elevations in degrees."""
 _FOUND, _DOUBTED = "#D55E00", "#777777"
+# A white edge keeps a mark visible on a dark peak.
+_HALO: list[Any] = [withStroke(linewidth=2.4, foreground="w")]
 _DEEPEST_DB = -100
 _INTERVAL_95 = 1.96
 # The mean of the directions on one side of a flat array is at least this long; all round, it is near zero.
@@ -38,7 +41,7 @@ def plot_spectra(estimate: Estimate, method: str, known_deg: Known, path: PathLi
             plot = drawing.add_subplot(lines, columns, index + 1, polar=polar)
             azimuth_deg, elevation_deg = (None if known is None else known[index] for known in known_deg)
             draw_spectrum(plot, estimate[index], method, (azimuth_deg, elevation_deg))
-            plot.set_title(literal(f"{method}, capture {index}"))
+            _entitle(plot, f"{method}, capture {index}")
 
 
 def plot_side_by_side(estimates: Mapping[str, Estimate], known_deg: Known, *paths: PathLike) -> None:
@@ -49,8 +52,14 @@ def plot_side_by_side(estimates: Mapping[str, Estimate], known_deg: Known, *path
     height = (3.7 if polar else 2.6) + 0.18 * max(found.azimuth_deg.shape[-1] for found in estimates.values())
     with figure((4.3 * columns, height * lines), *paths) as drawing:
         for place, (method, found) in enumerate(estimates.items(), 1):
-            plot = drawing.add_subplot(lines, columns, place, polar=polar, title=literal(method))
+            plot = drawing.add_subplot(lines, columns, place, polar=polar)
             draw_spectrum(plot, found, method, known_deg)
+            _entitle(plot, method)
+
+
+def _entitle(plot: Axes, title: str) -> None:
+    # The top of polar axes is taken by an azimuth's label.
+    plot.set_title(literal(title), loc="left" if plot.name == "polar" else "center", y=1.0)
 
 
 def wants_polar(estimate: Estimate) -> bool:
@@ -75,8 +84,13 @@ def draw_spectrum(plot: Axes, estimate: Estimate, method: str, known_deg: Known 
         _mark_on_map(plot, estimate, *known)
     if plot.get_legend_handles_labels()[0]:
         # Below the tick labels and the axis label, whatever the size of the axes.
-        below = offset_copy(plot.transAxes, plot.figure, y=-16 if plot.name == "polar" else -28, units="points")
-        plot.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, fontsize=8, frameon=False)
+        inches = 0.22 if plot.name == "polar" else 0.39
+        below = plot.transAxes + ScaledTranslation(0, -inches, plot.figure.dpi_scale_trans)
+        legend = plot.legend(
+            loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, fontsize=8, frameon=False
+        )
+        for handle in legend.get_lines():
+            handle.set_markersize(6)
 
 
 def _draw_curve(
@@ -107,7 +121,9 @@ def _draw_curve(
             str(source + 1), (angle, above_db), (0, 5), textcoords="offset points", ha="center", color=look, fontsize=8
         )
     for rank, angle in enumerate(() if known_deg is None else known_deg):
-        plot.axvline(scale * angle, color="k", linestyle=":", linewidth=0.8, zorder=1, label=None if rank else "known")
+        plot.axvline(
+            scale * angle, ymax=0.85, color="k", linestyle=":", linewidth=0.8, zorder=1, label=None if rank else "known"
+        )
     plot.set_ylim(level_db.min() - above_db / 2, 2.6 * above_db)
     if plot.name == "polar":
         _label_azimuths(plot)
@@ -123,7 +139,9 @@ def _draw_map(plot: Axes, vectors: np.ndarray, level_db: np.ndarray) -> None:
     facing /= max(np.linalg.norm(facing), 1e-12)
     half_width = 90 if one_sided and facing[0] > 0.99 else 180
     limits = (0, math.copysign(90, facing[2])) if one_sided and abs(facing[2]) > 0.99 else (-90, 90)
-    azimuth_deg, elevation_deg = np.meshgrid(np.linspace(-half_width, half_width, 361), np.linspace(*limits, 181))
+    azimuth_deg, elevation_deg = np.meshgrid(
+        np.linspace(-half_width, half_width, 361), np.linspace(limits[0], limits[1], 181)
+    )
     mesh = _vectors(azimuth_deg, elevation_deg)
     if one_sided:
         # A flat array's spectrum is smooth in the direction cosines along it.
@@ -144,8 +162,8 @@ def _draw_map(plot: Axes, vectors: np.ndarray, level_db: np.ndarray) -> None:
     bar = plot.figure.colorbar(
         image, ax=plot, label="Spectrum (dB)", shrink=0.8, pad=0.09 if plot.name == "polar" else 0.03
     )
-    ticks_db = [float(number(level)) for level in image.norm.inverse(np.linspace(0.15, 1, 5)).round(6)]
-    bar.set_ticks(ticks_db, labels=[f"{level + 0:g}" for level in ticks_db])
+    ticks_db = [float(number(level)) for level in floor_db * (1 - np.linspace(0.15, 1, 5) ** (1 / power))]
+    bar.set_ticks(ticks_db, labels=[f"{level + 0:g}".replace("-", "−") for level in ticks_db])
     plot.grid(True, color="k", alpha=0.12)
     if plot.name == "polar":
         _label_azimuths(plot)
@@ -160,11 +178,19 @@ def _mark_on_map(plot: Axes, estimate: Estimate, azimuth_deg: Any, elevation_deg
         place = _on_map(plot, _host(estimate.azimuth_deg)[source], _host(estimate.elevation_deg)[source])
         look = _look(estimate, source)
         ring: dict[str, Any] = {"markersize": 13, "markerfacecolor": "none", "clip_on": False}
-        plot.plot(*place, "o", color=look, label=_described(estimate, source), **ring)
-        plot.annotate(str(source + 1), place, (8, 7), textcoords="offset points", color=look, annotation_clip=False)
+        plot.plot(*place, "o", color=look, path_effects=_HALO, label=_described(estimate, source), **ring)
+        plot.annotate(
+            str(source + 1),
+            place,
+            (10, 8),
+            textcoords="offset points",
+            color=look,
+            annotation_clip=False,
+            path_effects=_HALO,
+        )
     if azimuth_deg is not None and elevation_deg is not None:
-        square: dict[str, Any] = {"markersize": 17, "markerfacecolor": "none", "markeredgewidth": 0.6, "clip_on": False}
-        plot.plot(*_on_map(plot, azimuth_deg, elevation_deg), "ks", label="known", **square)
+        square: dict[str, Any] = {"markersize": 19, "markerfacecolor": "none", "markeredgewidth": 0.6, "clip_on": False}
+        plot.plot(*_on_map(plot, azimuth_deg, elevation_deg), "ks", label="known", path_effects=_HALO, **square)
     for rank, angle in enumerate(azimuth_deg if azimuth_deg is not None and elevation_deg is None else ()):
         plot.axvline(
             _on_map(plot, angle, 0)[0], color="k", linestyle=":", linewidth=0.8, label=None if rank else "known"

@@ -75,7 +75,7 @@ class Batches:
             whole = _any_of(self.labelled[0], random)
             return _rows(whole, torch.from_numpy(random.permutation(len(whole["snapshots"]))[: self.batch_size]))
         scene = replace(self.scene, **{name: _any_of(values, random) for name, values in self.variations.items()})
-        setting = {"scene": scene, "coupling": _any_of(self.couplings, random)}
+        setting: dict[str, Any] = {"scene": scene, "coupling": _any_of(self.couplings, random)}
         trials = range(number * self.batch_size, (number + 1) * self.batch_size)
         setting |= {"receiver": _any_of(self.receivers, random), "trials": trials, "seed": seed}
         return self._simulated(setting, role, random)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from numbers import Real
 
 import torch
 from torch import Tensor
@@ -76,9 +75,9 @@ class Capon(Averaging):
         self, model: ArrayModel, *, loading: float = 1e-3, forward_backward: bool = False, subarrays: int = 1
     ) -> None:
         super().__init__(model, forward_backward=forward_backward, subarrays=subarrays)
-        if not (isinstance(loading, Real) and 0 <= loading < math.inf):
+        if not (isinstance(loading, int | float) and 0 <= loading < math.inf):
             raise OptionError(f"loading must be a finite number of at least 0, not {loading!r}")
-        self.loading = loading
+        self.loading: float = loading
 
     def _locate(self, task: Task) -> tuple[Peaks, Spectrum]:
         data = task.data().to(torch.complex128)
