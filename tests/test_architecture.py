@@ -11,8 +11,8 @@ import torchcream as tc
 LAYERS = [
     "model",
     "simulation",
-    "performance",
     "fitting",
+    "performance",
     "estimators",
     "calibration",
     "learned",

@@ -58,12 +58,13 @@ def inverse(matrices: Tensor) -> Tensor:
 
 def orthonormal(rows: Tensor) -> Tensor:
     """Gram-Schmidt, twice for accuracy. Unlike `linalg.qr` it is batched on a GPU. A zero row stays zero."""
-    done: list[Tensor] = []
-    for row in rows.unbind(-2):
-        for other in done * 2:
-            row = torch.addcmul(row, torch.linalg.vecdot(other, row)[..., None], other, value=-1)
-        done.append(row * energy(row).clamp(min=torch.finfo(row.real.dtype).tiny).rsqrt()[..., None])
-    return torch.stack(done, -2) if done else rows
+    done = rows[..., :0, :]
+    for row in rows.split(1, -2) if rows.shape[-2] else ():
+        for _ in range(2 if done.shape[-2] else 0):
+            row = row - (torch.linalg.vecdot(done, row)[..., None] * done).sum(-2, keepdim=True)
+        row = row * energy(row).clamp(min=torch.finfo(row.real.dtype).tiny).rsqrt()[..., None]
+        done = torch.cat([done, row], -2)
+    return done
 
 
 def residual_rows(responses: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,3 +86,28 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     flat = matrices.reshape(matrices.shape[:-2].numel(), *matrices.shape[-2:])
     values, vectors = zip(*(torch.linalg.eigh(part) for part in flat.split(MOST_EIGH_MATRICES)), strict=True)
     return torch.cat(values).reshape(matrices.shape[:-1]), torch.cat(vectors).reshape(matrices.shape)
+
+
+def small_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Descending eigenvalues, and eigenvectors as columns, of many small Hermitian matrices.
+
+    Up to 2×2 they are in closed form, which is quicker than `eigh` and does not wait for a GPU.
+    """
+    size = matrices.shape[-1]
+    if size < 2:
+        return diagonal(matrices), identity(matrices).expand_as(matrices)
+    # Eigenvalues that are exactly equal would have no second derivative.
+    parting = 1 - _ROUNDING_SHARE * torch.arange(size, dtype=torch.float64, device=matrices.device)
+    if size > 2:
+        values, vectors = eigh(matrices + torch.diag_embed(diagonal(matrices) * (parting - 1)))
+        return values.flip(-1), vectors.flip(-1)
+    (first, second), corner = (diagonal(matrices) * parting).unbind(-1), matrices[..., 1, 0]
+    mean, half = (first + second) / 2, (first - second) / 2
+    radius = (half.square() + power(corner) + TINY**2).sqrt()
+    # Of the two forms of the leading vector, take the one that does not cancel.
+    long = (half.abs() + radius).to(corner.dtype)
+    top, bottom = torch.where(half >= 0, long, corner.conj()), torch.where(half >= 0, corner, long)
+    vectors = (
+        torch.stack([top, -bottom.conj(), bottom, top.conj()], -1) * (power(long) + power(corner)).rsqrt()[..., None]
+    )
+    return torch.stack([mean + radius, mean - radius], -1), vectors.unflatten(-1, (2, 2))

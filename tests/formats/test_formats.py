@@ -24,4 +24,4 @@ def test_stored_files_open_whole(cli, folder):
     torch.testing.assert_close(dict(learned.network.state_dict()), load_file(folder / "network.safetensors"))
     errors_deg = np.load(next((folder / "results").iterdir()))["joint/azimuth_error_deg"]
     shutil.copytree(folder / "results", "results")
-    assert f"{np.sqrt(np.mean(errors_deg**2)):.2e}" in cli("report", ".").out
+    assert f"{np.sqrt(np.mean(errors_deg**2)):.2g}" in cli("report", ".").out

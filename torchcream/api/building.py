@@ -22,7 +22,12 @@ def row_of(method: str | Callable[..., Estimator]) -> Method:
     return METHODS[method.lower()]
 
 
-def builder(method: str | Callable[..., Estimator], coupling: str | None, options: Mapping[str, Any]) -> Builder:
+def builder(
+    method: str | Callable[..., Estimator],
+    coupling: str | None,
+    options: Mapping[str, Any],
+    near_field: bool | None = None,
+) -> Builder:
     """What makes the method's module from an array model. Refuses options that the method lacks."""
     row = row_of(method)
     name = getattr(method, "__name__", "given") if callable(method) else method.lower()
@@ -31,6 +36,13 @@ def builder(method: str | Callable[..., Estimator], coupling: str | None, option
     if uncoupled and options.get("band", 1) != 1:
         raise OptionError("band needs banded coupling, and a method that fits it")
     kind = method if callable(method) else _class_of(row)
+    if near_field is not None:
+        if "near_field" in _arguments(kind):
+            chosen["near_field"] = near_field
+        elif near_field:
+            raise OptionError(f"the {name} method takes sources as far; joint and the MUSIC family find their range")
+        elif row.solver is not None:
+            chosen["near_field"] = False
     if row.solver is None:
         _require_known(name, options, _arguments(kind))
         return partial(kind, **chosen)

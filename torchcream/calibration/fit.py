@@ -1,26 +1,37 @@
 """The fit of an array model to captures, as a module."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcream._algebra import diagonal
+from torchcream._algebra import energy
 from torchcream._tensors import as_pairs
+from torchcream.calibration.identifiability import MOST_REFINED, Checks
 from torchcream.calibration.measured import aligned
-from torchcream.calibration.problem import Normal, Point, Problem
-from torchcream.calibration.references import References, gather
-from torchcream.calibration.structure import Structure
-from torchcream.errors import IdentifiabilityError, OptionError, warn
-from torchcream.model.calibration import Calibration
+from torchcream.calibration.references import gather
+from torchcream.calibration.uncertainty import uncertainty_of
+from torchcream.errors import warn
+from torchcream.fitting.closed_form import starting_point
+from torchcream.fitting.descent import Stopping
+from torchcream.fitting.problem import Captures, Point
+from torchcream.fitting.structure import Structure
+from torchcream.model.array import ArrayModel
+from torchcream.model.calibration import Calibration, Uncertainty
 from torchcream.model.capture import Capture
+from torchcream.model.manifold import Manifold
+from torchcream.model.terms.chain import Chain
+from torchcream.model.terms.matrices import SectorCoupling
+from torchcream.model.terms.positions import PositionErrors
 
-# Past this many coefficients at one frequency, only a closed form is affordable.
-_MOST_REFINED = 1100
-_LEAST_INFORMATION_SHARE = 1e-7
-_LARGEST_RESPONSE_VARIANCE = 0.05
-_LARGEST_MOVE_BEAMWIDTHS = 0.1
+# A smooth calibration also serves this share of its band's width beyond each end, and at least this share of
+# the frequency. Its quadratic profiles grow by less than half over that stretch.
+_MARGIN_OF_WIDTH, _MARGIN_OF_FREQUENCY = 0.1, 0.005
+# It is stored at the references' subcarriers if they are this few, and at this many even steps across its band.
+_MOST_STORED, _EVEN_STEPS = 128, 33
 
 
 class CalibrationFit(nn.Module):
@@ -31,14 +42,15 @@ class CalibrationFit(nn.Module):
     Args:
         captures: from one array. Their `azimuth_deg` and `elevation_deg` are the known directions, and angles
             that they lack are fitted.
-        coupling: `none`, `banded`, `impedance`, `gain-phase` or `full`.
-        gain_phase: also fit a complex gain for each element, on top of the coupling.
+        coupling: `none`, `physical`, `banded`, `impedance`, `gain-phase` or `full`.
+        gain_phase: also fit a complex gain for each element, on top of the coupling. `physical` always fits
+            each channel's gain, phase and delay.
         position_errors: also fit the elements' positions.
         band, sectors: coefficients L of the banded model, and its sectors of azimuth.
         blind: ignore the known directions.
         sources: K in captures without known directions; by default it is estimated.
         frequency_bins: fit this many frequencies, each to the subcarriers nearest it. By default every
-            subcarrier, or 4 bins if the captures' subcarriers differ.
+            subcarrier, or 4 bins if the captures' subcarriers differ. `physical` is smooth, and needs no bins.
     """
 
     def __init__(
@@ -55,143 +67,112 @@ class CalibrationFit(nn.Module):
         frequency_bins: int | None = None,
     ) -> None:
         groups, empty = gather(captures, blind, sources, frequency_bins)
-        self._set_up(
-            Structure(groups[0].manifold.layout, coupling, gain_phase, band, sectors), groups, empty, position_errors
-        )
+        structure = Structure(groups[0].manifold.layout, coupling, gain_phase, band, sectors)
+        self._set_up(structure, groups, empty, position_errors)
 
     @classmethod
-    def _of(cls, structure: Structure, groups: Sequence[References], empty: Calibration, position_errors: bool) -> Self:
+    def _of(cls, structure: Structure, groups: Sequence[Captures], empty: Calibration, position_errors: bool) -> Self:
         """A fit to references that are already gathered."""
         fit = cls.__new__(cls)
         fit._set_up(structure, groups, empty, position_errors)
         return fit
 
     def _set_up(
-        self, structure: Structure, groups: Sequence[References], empty: Calibration, position_errors: bool
+        self, structure: Structure, groups: Sequence[Captures], empty: Calibration, position_errors: bool
     ) -> None:
         super().__init__()
         # Sources on the horizon say nothing of heights.
-        level = not any(1 in group.free or group.angles[..., 1].any() for group in groups)
-        self._problem = Problem(structure, groups, len(empty.frequencies_hz), position_errors * (2 if level else 3))
-        self._empty = empty
-        neutral = self._problem.neutral()
-        self.coefficients = nn.Parameter(as_pairs(neutral.coefficients[0]))
+        level = not any(1 in group.free or group.coordinates[..., 1].any() for group in groups)
+        self._offset_axes = (2 if level else 3) if position_errors else 0
+        self._structure, self._empty = structure, empty
+        self._problem = structure.problem(groups, len(empty.frequencies_hz), empty.band_hz, self._offset_axes)
+        self._power = sum(energy(group.data.flatten()) for group in groups)
+        self._solved = self._problem.neutral()
+        self._uncertainty: Uncertainty | None = None
+        self.coefficients = nn.Parameter(as_pairs(self._solved.local[0]))
         """(F, Q, 2) real and imaginary parts at each frequency: the coupling's, then the gains."""
-        self.moves = nn.Parameter(neutral.moves[0])
-        """Offsets of the positions in wavelengths, then changes of the unknown angles in radians."""
+        self.moves = nn.Parameter(self._solved.moves[0].clone())
+        """Offsets of the positions in wavelengths, the parameters of `physical`, and changes of the unknown angles
+        in radians."""
 
     def forward(self) -> Tensor:
         """The share of the captures' signal power that the model leaves unexplained."""
-        return (self._problem.cost(self._point()) / self._problem.power)[0]
+        return (self._problem.cost(self._point()) / self._power)[0]
 
     @torch.no_grad()
     def solve(self, max_iterations: int = 50) -> Self:
-        """Take the closed form, then damped Gauss-Newton steps.
+        """Take the closed form, then Gauss-Newton steps.
 
         Raises `IdentifiabilityError` where the captures do not determine the model.
         """
-        problem = self._problem
-        self._check_counts()
-        point = problem.start()
-        if problem.structure.size <= _MOST_REFINED:
+        problem, checks = self._problem, Checks(self._structure, self._problem)
+        checks.require_enough_data()
+        point = starting_point(problem)
+        if problem.chain.local_size <= MOST_REFINED:
             # Most degenerate fits show at once; do not iterate on them.
-            if problem.moves:
-                self._check_moves(problem.linearise(point), 0.0)
-            point, cost, done = problem.refine(point, max_iterations)
-            normal, noise = problem.linearise(point), problem.noise(cost)
-            if problem.moves:
-                self._check_moves(normal, noise)
-            self._check_response(point, normal, noise)
-            if problem.left < 1:
+            checks.require_separable(problem.linearise(point).normal, None)
+            descent = problem.solve(point, Stopping(max_iterations, fixed=False))
+            point, noise = descent.point, checks.noise(descent.point)
+            # The bars of an estimate count the model's error for themselves, so here it counts only as noise does.
+            normal, posterior = problem.posterior(replace(point, dispersion=noise))
+            checks.require_separable(normal, posterior)
+            if problem.chain.terms:
+                self._uncertainty = uncertainty_of(problem, point, normal, posterior, noise)
+                checks.require_certain(self._uncertainty, self._power)
+            if checks.left < 1:
                 warn("the references are only just enough: the fit is exact, so nothing checks the model; add more")
-            elif not done:
-                warn(f"the {problem.structure.name} fit had not converged after {max_iterations} steps")
-        self.coefficients.copy_(torch.view_as_real(point.coefficients[0]))
+            elif not descent.arrived:
+                warn(f"the {self._structure.name} fit had not converged after {max_iterations} steps")
+        self._solved = point
+        self.coefficients.copy_(torch.view_as_real(point.local[0]))
         self.moves.copy_(point.moves[0])
         return self
 
     @torch.no_grad()
     def calibration(self) -> Calibration:
         """The present parameters, for an `ArrayModel` or a file."""
-        structure, point, empty = self._problem.structure, self._point(), self._empty
-        coefficients = point.coefficients[0]
-        matrix = structure.dense(coefficients)
-        if structure.has_gains:
-            gains = structure.gains(coefficients)
-            matrix = torch.diag_embed(gains) if matrix is None else gains[..., None] * matrix
-        bands = structure.bands(coefficients) if structure.kind == "banded" else None
+        point, empty = self._point(), self._empty
+        frequencies_hz, band_hz = empty.frequencies_hz, empty.band_hz
+        if self._structure.is_smooth:
+            frequencies_hz = _widened(frequencies_hz, band_hz)
+            band_hz = (float(frequencies_hz[0]), float(frequencies_hz[-1]))
+        model = ArrayModel(empty.positions_m, frequencies_hz, speed_mps=empty.speed_mps)
+        chain = Chain(Manifold(model), self._structure.terms(model, empty.band_hz))
+        offsets = self._offset_axes * model.elements
+        shared = point.moves[:, offsets : self._problem.shared]
+        dense = [term for term in chain.terms if not isinstance(term, SectorCoupling)]
+        parts = {"matrix": aligned(chain.matrix(point.local, shared, dense)) if dense else None}
+        for term in self._problem.chain.terms:
+            if isinstance(term, SectorCoupling):
+                bands = point.local[0, :, : term.size].unflatten(-1, (-1, term.band))
+                parts |= {
+                    "sector_coupling": bands / bands[..., :1],
+                    "sector_edges_deg": bands.real.new_tensor(term.edges_deg),
+                }
+            elif isinstance(term, PositionErrors):
+                offsets_m = term.offsets_m(point.moves[0, :offsets])
+                parts["position_offsets_m"] = offsets_m - offsets_m.mean(0)
         return Calibration(
             empty.positions_m,
-            empty.frequencies_hz,
-            matrix=None if matrix is None else aligned(matrix),
-            sector_coupling=None if bands is None else bands / bands[..., :1],
-            sector_edges_deg=structure.edges_deg,
-            position_offsets_m=self._problem.offsets_m(point)[0] if self._problem.offsets else None,
-            band_hz=empty.band_hz,
+            frequencies_hz,
+            **parts,  # type: ignore[arg-type]
+            band_hz=band_hz,
             speed_mps=empty.speed_mps,
-            description=structure.name + ", position errors" * bool(self._problem.offsets),
+            description=f"{self._structure.name}, position errors" if offsets else self._structure.name,
+            uncertainty=self._uncertainty,
         )
 
     def _point(self) -> Point:
-        return Point(torch.view_as_complex(self.coefficients.double())[None], self.moves.double()[None])
+        local = torch.complex(*self.coefficients.double().unbind(-1))
+        return replace(self._solved, local=local[None], moves=self.moves.double()[None])
 
-    def _refusal(self, cause: str) -> IdentifiabilityError:
-        return IdentifiabilityError(f"the captures cannot determine the {self._problem.structure.name} model: {cause}")
 
-    def _check_counts(self) -> None:
-        problem, structure = self._problem, self._problem.structure
-        known = [group for group in problem.groups if 0 not in group.free]
-        if not known and (
-            structure.kind == "full" or (structure.has_gains and problem.groups[0].manifold.layout.rank < 3)
-        ):
-            raise self._refusal(
-                "blind, a phase slope across the elements looks exactly like a shift of every direction; "
-                "add references with known azimuth_deg"
-            )
-        directions = len(torch.cat([g.angles.flatten(0, 2) for g in problem.groups]).unique(dim=0))
-        if structure.kind == "full" and directions <= structure.elements:
-            raise self._refusal(
-                f"too few references: it needs {structure.elements + 1} directions, and there are {directions}"
-            )
-        if problem.left < 0:
-            raise self._refusal("too few references: there are more unknowns than measured values")
-        seen = torch.cat([structure.sector(group.angles[..., 0]).flatten() for group in problem.groups]).unique()
-        if len(seen) < structure.sectors:
-            raise self._refusal(
-                f"too few references: only {len(seen)} of the {structure.sectors} sectors hold a source"
-            )
-        simple = (
-            structure.kind == "full" and not problem.moves and all(g.manifold.mixing is None for g in problem.groups)
-        )
-        if structure.size > _MOST_REFINED and not (
-            simple and all(len(g.knots) == problem.knots for g in problem.groups)
-        ):
-            raise OptionError(f"the {structure.name} model has {structure.size} coefficients here, too many to fit")
-
-    def _check_moves(self, normal: Normal, noise: Tensor | float) -> None:
-        problem = self._problem
-        covariance, share = problem.move_covariance(normal)
-        deviations = diagonal(covariance * noise)[0].sqrt()
-        beamwidth = float(problem.groups[0].manifold.layout.beamwidths.max())
-        # Typical angles count: one near endfire is always poor, and does no harm.
-        vague = (
-            len(deviations) > problem.offsets
-            and deviations[problem.offsets :].min() > _LARGEST_MOVE_BEAMWIDTHS * beamwidth
-        )
-        if (
-            share < _LEAST_INFORMATION_SHARE
-            or vague
-            or (deviations[: problem.offsets] > _LARGEST_MOVE_BEAMWIDTHS).any()
-        ):
-            what = "position errors" if problem.offsets else "unknown directions"
-            raise self._refusal(f"it trades off against the {what}; add references in more known directions")
-
-    def _check_response(self, point: Point, normal: Normal, noise: Tensor) -> None:
-        problem = self._problem
-        if problem.structure.size == 0:
-            return
-        variance = noise * problem.response_variance(point, normal)
-        if not variance < _LARGEST_RESPONSE_VARIANCE:
-            raise self._refusal("too few references, or too weak or too alike, to know the response in most directions")
-        if variance * problem.power > problem.cost(problem.neutral()):
-            warn(f"the {problem.structure.name} model is less certain than the error it removes; add references")
+def _widened(frequencies_hz: Tensor, band_hz: tuple[float, float]) -> Tensor:
+    """The frequencies at which a smooth calibration is stored."""
+    low_hz, high_hz = band_hz
+    margin_hz = max(_MARGIN_OF_WIDTH * (high_hz - low_hz), _MARGIN_OF_FREQUENCY * high_hz)
+    even_hz = np.linspace(max(low_hz - margin_hz, low_hz / 2), high_hz + margin_hz, _EVEN_STEPS)
+    own_hz = frequencies_hz if len(frequencies_hz) <= _MOST_STORED else frequencies_hz[:0]
+    if len(own_hz) > _EVEN_STEPS:
+        even_hz = even_hz[(even_hz < low_hz) | (even_hz > high_hz)]
+    return torch.cat([own_hz, own_hz.new_tensor(even_hz)]).unique()

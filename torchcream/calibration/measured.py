@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcream._algebra import diagonal, identity, solve
+from torchcream._algebra import identity
 from torchcream._tensors import as_tensor
 from torchcream.errors import CalibrationError, IdentifiabilityError
+from torchcream.fitting.closed_form import regress
 from torchcream.model.calibration import Calibration
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_frequencies, as_positions
 
@@ -49,14 +50,6 @@ def calibration_from_responses(
             f"too few references: a full matrix needs {elements} independent directions, not {rank}"
         )
     return _from_matrix(positions_m, frequencies, regress(coupled, uncoupled, 1e-12), speed_mps, "Z·V = U")
-
-
-def regress(coupled: Tensor, uncoupled: Tensor, ridge: float) -> Tensor:
-    """C = Z⁻¹ for (..., N, D) responses. Where they say nothing, C is a multiple of the identity."""
-    gram, cross = uncoupled @ uncoupled.mH, coupled @ uncoupled.mH
-    ridged = ridge * identity(gram) * diagonal(gram).mean(-1)[..., None, None]
-    level = (cross.diagonal(dim1=-2, dim2=-1).sum(-1) / diagonal(gram).sum(-1))[..., None, None]
-    return solve(gram + ridged, (cross + level * ridged).mH).mH
 
 
 def aligned(matrix: Tensor) -> Tensor:

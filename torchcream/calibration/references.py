@@ -1,7 +1,7 @@
 """Captures as a calibration sees them: signal subspaces, and directions that are known or a first guess."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,60 +10,22 @@ from torch import Tensor
 from torchcream._tensors import pick
 from torchcream.errors import CalibrationError, CaptureError, require_count, warn
 from torchcream.estimators.joint import Joint
-from torchcream.estimators.result import Estimate
+from torchcream.fitting.angles import start_angles, visible_angles
+from torchcream.fitting.problem import Captures
 from torchcream.fitting.subspace import Subspace
 from torchcream.model import channels
 from torchcream.model.calibration import Calibration
 from torchcream.model.capture import Capture
 from torchcream.model.manifold import Manifold
-from torchcream.performance.metrics import wrap_deg
+from torchcream.model.view import wrap_deg
 
 _MOST_BINS = 4
-# In the plane of a planar array, the response does not change with elevation at first order.
-_LEAST_START_ELEVATION_DEG = 5.0
-
-
-@dataclass(frozen=True)
-class References:
-    """C captures from one array, in each of B independent problems."""
-
-    manifold: Manifold
-    data: Tensor
-    """(B, C, M, R, P) signal vectors, scaled to errors of unit variance."""
-    angles: Tensor
-    """(B, C, K, 2) azimuth and elevation in radians."""
-    free: tuple[int, ...]
-    """Which of the two are unknown."""
-    knots: Tensor
-    """(M,) index of the calibration frequency that each subcarrier informs."""
-    noise_known: bool
-
-    def captures(self, index: Tensor | slice) -> "References":
-        return replace(self, data=self.data[:, index], angles=self.angles[:, index])
-
-    @property
-    def values(self) -> Tensor:
-        """(B,) complex values that are left once the sources' amplitudes are fitted."""
-        return (self.data != 0).any(-1).sum((1, 2, 3)) * (self.data.shape[-1] - self.angles.shape[2])
-
-
-def visible_angles(manifold: Manifold) -> tuple[int, ...]:
-    """Which of azimuth and elevation the array measures."""
-    return (0, 1) if manifold.chart.axes == 2 else (int(abs(manifold.layout.frame[0, 2]) > 0.7),)
-
-
-def start_angles(manifold: Manifold, estimate: Estimate) -> Tensor:
-    """(B, K, 2) radians."""
-    elevation_deg = torch.zeros_like(estimate.azimuth_deg) if estimate.elevation_deg is None else estimate.elevation_deg
-    if manifold.layout.rank == 2 and abs(manifold.layout.frame[2, 2]) > 0.99:
-        elevation_deg = elevation_deg.clamp(min=_LEAST_START_ELEVATION_DEG)
-    return torch.stack([estimate.azimuth_deg, elevation_deg], -1).deg2rad()
 
 
 @torch.no_grad()
 def gather(
     captures: Capture | Sequence[Capture], blind: bool, sources: int | None, bins: int | None
-) -> tuple[list[References], Calibration]:
+) -> tuple[list[Captures], Calibration]:
     """One problem from all captures, and an empty calibration with its geometry, frequencies and band."""
     captures = [captures] if isinstance(captures, Capture) else captures
     if not captures:
@@ -104,16 +66,16 @@ def _knots(frequencies_hz: list[np.ndarray], bins: int | None) -> np.ndarray:
     return np.array([part.mean() for part in np.array_split(distinct, min(bins, len(distinct)))])
 
 
-def _references(capture: Capture, blind: bool, sources: int | None) -> list[References]:
+def _references(capture: Capture, blind: bool, sources: int | None) -> list[Captures]:
     """The capture's batch, in groups with the same number of sources."""
     model = capture.model()
-    manifold, plain = Manifold(model), Joint(model, band=1)
+    manifold, plain = Manifold(model).in_angles(), Joint(model, band=1)
     snapshots, count = capture.snapshots.reshape(-1, *capture.snapshots.shape[-3:]), capture.snapshot_count
 
-    def group(subspace: Subspace, angles: Tensor, free: tuple[int, ...]) -> list[References]:
+    def group(subspace: Subspace, angles: Tensor, free: tuple[int, ...]) -> list[Captures]:
         kept = subspace.active.any(1)
         data, knots = subspace.weighted()[kept][None], torch.arange(model.subcarriers, device=snapshots.device)
-        return [References(manifold, data, angles[kept][None], free, knots, subspace.noise_known)] if kept.any() else []
+        return [Captures(manifold, data, angles[kept][None], free, knots, subspace.noise_known)] if kept.any() else []
 
     if capture.azimuth_deg is not None and not blind:
         azimuth_deg = capture.azimuth_deg.reshape(len(snapshots), -1)
@@ -125,7 +87,7 @@ def _references(capture: Capture, blind: bool, sources: int | None) -> list[Refe
             return group(subspace, torch.stack([azimuth_deg, elevation_deg], -1).deg2rad(), ())
         found = plain(snapshots, azimuth_deg.shape[1], snapshot_count=count, subspace=subspace)
         nearest = wrap_deg(azimuth_deg[..., None] - found.azimuth_deg[:, None]).abs().argmin(-1)
-        elevation = pick(start_angles(manifold, found)[..., 1], nearest)
+        elevation = pick(start_angles(manifold, found.azimuth_deg, found.elevation_deg)[..., 1], nearest)
         return group(subspace, torch.stack([azimuth_deg.deg2rad(), elevation], -1), (1,))
     if sources is None and capture.azimuth_deg is not None:
         sources = capture.azimuth_deg.shape[-1]
@@ -133,6 +95,6 @@ def _references(capture: Capture, blind: bool, sources: int | None) -> list[Refe
     groups = []
     for number in set(found.sources.tolist()) - {0}:
         rows = found.sources == number
-        angles = start_angles(manifold, found[rows])[:, :number]
+        angles = start_angles(manifold, found.azimuth_deg, found.elevation_deg)[rows, :number]
         groups += group(plain.subspace(snapshots[rows], number, snapshot_count=count), angles, visible_angles(manifold))
     return groups

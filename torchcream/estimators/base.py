@@ -31,6 +31,7 @@ class Estimator(nn.Module):
     whiten = True
     beam_split = True
     fixed_iterations = False
+    near_field: bool | None = None
     uses_subspace = True
     """Whether the method reads the signal subspace, which a sweep then finds once for all its methods."""
 
@@ -114,8 +115,11 @@ class Estimator(nn.Module):
                 f"too many sources: {self.model.outputs} channels can find at most {self.model.outputs - 1}, "
                 f"not {sources or 1}"
             )
+        return snapshots.reshape(-1, *snapshots.shape[-3:]), self._manifold()
+
+    def _manifold(self) -> Manifold:
         manifold = Manifold(self.model, whiten=self.whiten, beam_split=self.beam_split)
-        return snapshots.reshape(-1, *snapshots.shape[-3:]), manifold
+        return manifold.near() if self.near_field else manifold
 
     def _wants_gradients(self, snapshots: Tensor, start: Start | None = None) -> bool:
         inputs = [snapshots, *self.model.parameters(), *self.model.buffers()]
@@ -137,35 +141,67 @@ class Estimator(nn.Module):
         start: Start | None = None,
         subspace: Subspace | None = None,
     ) -> Estimate:
-        if subspace is None and (self.uses_subspace or spectrum):
-            subspace = signal_subspace(
-                snapshots, max(1, sources), manifold.whitener, snapshot_count, self.fixed_iterations
-            )
+        if subspace is None and self.uses_subspace:
+            subspace = self._subspace(manifold, snapshots, sources, snapshot_count)
         if sources:
             solution = self._solve(manifold, snapshots, subspace, sources, start)  # type: ignore[arg-type]
         else:
-            nowhere = manifold.wavenumbers.new_zeros(len(snapshots), 0, manifold.chart.axes)
-            solution = Solution.uncoupled(nowhere, self.model.subcarriers)
+            solution = self._without_sources(manifold, len(snapshots))
+        return self._publish(manifold, snapshots, snapshot_count, solution, spectrum, subspace)
+
+    def _subspace(self, manifold: Manifold, snapshots: Tensor, sources: int, snapshot_count: int) -> Subspace:
+        return signal_subspace(snapshots, max(1, sources), manifold.whitener, snapshot_count, self.fixed_iterations)
+
+    def _without_sources(self, manifold: Manifold, batch: int) -> Solution:
+        return Solution.uncoupled(manifold.wavenumbers.new_zeros(batch, 0, manifold.chart.axes), self.model.subcarriers)
+
+    def _publish(
+        self,
+        manifold: Manifold,
+        snapshots: Tensor,
+        snapshot_count: int,
+        solution: Solution,
+        spectrum: bool,
+        subspace: Subspace | None = None,
+    ) -> Estimate:
+        sources = solution.coordinates.shape[1]
+        if subspace is None and spectrum:
+            subspace = self._subspace(manifold, snapshots, sources, snapshot_count)
+        if not (self.fixed_iterations or snapshots.is_meta):
+            solution = replace(solution, coupling=solution.coupling[..., : int(solution.band.max())])
+        if solution.power_db is None and subspace is not None and sources:
+            with torch.no_grad():
+                solution = replace(
+                    solution, power_db=subspace.power_db(manifold.response(solution.coordinates, solution.coupling))
+                )
         usable = _holds_data(snapshots) if subspace is None else subspace.active.any(1)
         estimate = solution.publish(self.model, manifold.chart, usable)
         return with_spectrum(estimate, manifold, subspace) if spectrum and subspace is not None else estimate
 
     def _count(self, snapshots: Tensor, snapshot_count: int) -> Tensor:
+        """(B,) number of sources."""
         return count_sources(Manifold(self.model), snapshots, snapshot_count)
 
     def _count_and_estimate(
         self, manifold: Manifold, snapshots: Tensor, snapshot_count: int, spectrum: bool
     ) -> Estimate:
-        counts = self._count(snapshots, snapshot_count)
+        return self._estimate_each(
+            manifold, snapshots, self._count(snapshots, snapshot_count), snapshot_count, spectrum
+        )
+
+    def _estimate_each(
+        self, manifold: Manifold, snapshots: Tensor, counts: Tensor, snapshot_count: int, spectrum: bool
+    ) -> Estimate:
+        """With each capture's own (B,) count of sources."""
         groups = {sources: (counts == sources).nonzero()[:, 0] for sources in counts.unique().tolist()}
         parts = [self._estimate(manifold, snapshots[rows], k, snapshot_count, spectrum) for k, rows in groups.items()]
         return merge(parts, list(groups.values()))
 
 
 def _holds_data(snapshots: Tensor) -> Tensor:
-    """(B,) whether a capture is finite and not constant."""
+    """(B,) whether a capture is finite and not all zero."""
     values = torch.view_as_real(snapshots.detach().resolve_conj()).flatten(1)
-    return values.sum(1).isfinite() & (values.amax(1) > values.amin(1))
+    return values.sum(1).isfinite() & ((values.amax(1) > 0) | (values.amin(1) < 0))
 
 
 def _broadcast(start: Start, batch: torch.Size, model: ArrayModel, sources: int) -> Start:

@@ -10,6 +10,8 @@ from torch.nn.functional import pad
 
 from torchcream._records import Batched, concatenate, tensors_of
 from torchcream._tensors import pick
+from torchcream.estimators.placement import nearest_boresight, within_view
+from torchcream.fitting.evidence.causes import DOUBTS, marks
 from torchcream.model.array import ArrayModel
 from torchcream.model.chart import Chart
 from torchcream.model.pairs import widen
@@ -68,6 +70,8 @@ class Estimate(Batched):
     range_std_m: Tensor | None = None
     _kept: Tensor | None = None
     _term_names: tuple[str, ...] = ("banded",)
+    _doubts: Tensor | None = None
+    _culprits: Tensor | None = None
 
     @property
     def model(self) -> Any:
@@ -116,6 +120,16 @@ class Solution(Batched):
     """(B, K·A, K·A) of the coordinates."""
     misfit: Tensor | None = None
     mismatch: Tensor | None = None
+    reliable: Tensor | None = None
+    power_db: Tensor | None = None
+    impedance: Tensor | None = None
+    kept: Tensor | None = None
+    """(B, n) which of the `term_names` were kept."""
+    term_names: tuple[str, ...] = ("banded",)
+    doubts: Tensor | None = None
+    """(B, n) which of `DOUBTS` are raised."""
+    culprits: Tensor | None = None
+    """(B, 2) the channels that a doubt names."""
 
     @classmethod
     def uncoupled(cls, coordinates: Tensor, subcarriers: int) -> Self:
@@ -127,20 +141,30 @@ class Solution(Batched):
 
     def publish(self, model: ArrayModel, chart: Chart, usable: Tensor) -> Estimate:
         """The public result; captures that are not `usable` get NaN."""
-        azimuth, elevation = chart.angles_deg(self.coordinates)
-        deviations = [torch.full_like(azimuth, torch.nan)] * 2
-        if self.covariance is not None:
-            deviations = list(chart.deviations_deg(self.coordinates.detach(), self.covariance, finite=True))
-        order = azimuth.argsort(-1)
-        azimuth, elevation, azimuth_std, elevation_std = (
-            pick(values, order).masked_fill(~usable[:, None], torch.nan) for values in (azimuth, elevation, *deviations)
-        )
-        unknown = azimuth.new_full(usable.shape, torch.nan)
+        if self.coordinates.shape[-1] > chart.axes:
+            chart = chart.with_range(model.layout.depth_per_m, model.layout.nearest_m)
+        covariance = self._with_calibration_error(model, chart)
+        coordinates, aliased = nearest_boresight(model, chart, self.coordinates, covariance)
+        azimuth, elevation, azimuth_std, elevation_std, outside = within_view(model, chart, coordinates, covariance)
+        order, unknown = azimuth.argsort(-1), torch.full_like(azimuth, torch.nan)
+
+        def sorted_or_nan(values: Tensor) -> Tensor:
+            return pick(values, order).masked_fill(~usable[:, None], torch.nan)
+
+        range_m, range_std_m = map(sorted_or_nan, chart.ranges_m(coordinates, covariance))
+        reliable = unknown > 0 if self.reliable is None else self.reliable & ~aliased & ~outside & usable[:, None]
+        doubts = marks(self.band, {"alias": aliased.any(-1), "outside": outside.any(-1)})
+        kept, names = self.kept, self.term_names
+        if kept is None:
+            coupled = "banded" if self.impedance is None else "impedance"
+            kept, names = torch.stack([self.band > 1, range_m.isfinite().any(-1)], -1), (coupled, "range")
+        has_elevation = chart.has_elevation or model.view.elevation_deg is not None
+        azimuth, elevation = sorted_or_nan(azimuth), sorted_or_nan(elevation)
         return Estimate(
             azimuth_deg=azimuth,
-            azimuth_std_deg=azimuth_std,
-            elevation_deg=elevation if chart.has_elevation else None,
-            elevation_std_deg=elevation_std if chart.has_elevation else None,
+            azimuth_std_deg=sorted_or_nan(azimuth_std),
+            elevation_deg=elevation if has_elevation else None,
+            elevation_std_deg=sorted_or_nan(elevation_std) if has_elevation else None,
             beam_split=model.beam_split(azimuth, elevation),
             coupling=pick(self.coupling, order[:, None], 2).masked_fill(~usable[:, None, None, None], torch.nan),
             band=self.band,
@@ -148,13 +172,31 @@ class Solution(Batched):
             iterations=self.iterations,
             converged=self.converged & usable,
             resolved=self.resolved & usable,
-            misfit=unknown if self.misfit is None else torch.where(usable, self.misfit, unknown),
+            misfit=torch.where(usable, torch.nan if self.misfit is None else self.misfit, torch.nan).double(),
             mismatch=torch.zeros_like(usable) if self.mismatch is None else self.mismatch & usable,
-            reliable=torch.zeros_like(azimuth, dtype=torch.bool),
-            power_db=torch.full_like(azimuth, torch.nan),
-            range_m=torch.where(azimuth.isnan(), torch.nan, torch.inf).double(),
-            range_std_m=torch.where(azimuth.isnan(), torch.nan, torch.inf).double(),
+            impedance=self.impedance,
+            reliable=pick(reliable, order),
+            power_db=sorted_or_nan(unknown if self.power_db is None else self.power_db),
+            range_m=range_m,
+            range_std_m=range_std_m,
+            _kept=kept & usable[:, None],
+            _term_names=names,
+            _doubts=(doubts if self.doubts is None else doubts | self.doubts) & usable[:, None],
+            _culprits=self.band.new_zeros(len(usable), 2) if self.culprits is None else self.culprits,
         )
+
+    def _with_calibration_error(self, model: ArrayModel, chart: Chart) -> Tensor | None:
+        uncertainty = None if model.calibration is None else model.calibration.uncertainty
+        if self.covariance is None or uncertainty is None:
+            return self.covariance
+        added = pad(uncertainty.at(self.coordinates)[..., 1:], (0, chart.axes - chart.direction_axes))
+        return self.covariance + torch.diag_embed(added.flatten(1))
+
+
+def doubts_of(estimate: Estimate) -> tuple[dict[str, Tensor], Tensor]:
+    """The (...) flags of each doubt by name, and the (..., 2) channels that they blame."""
+    assert estimate._doubts is not None and estimate._culprits is not None
+    return dict(zip(DOUBTS, estimate._doubts.unbind(-1), strict=True)), estimate._culprits
 
 
 def merge(parts: Sequence[Estimate], indices: Sequence[Tensor] | None = None) -> Estimate:

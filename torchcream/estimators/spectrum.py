@@ -18,6 +18,8 @@ from torchcream.model.manifold import Manifold
 
 _MOST_CLIMBS = 40
 _FIXED_CLIMBS = 6
+# Points of a spectrum that is drawn, on a line and in a plane: for each beamwidth, and at least for each unit.
+_DRAWN_POINTS = {1: (16, 400), 2: (5, 40)}
 
 
 def grid_spectrum(grid: Grid, manifold: Manifold, subspace: Subspace) -> Tensor:
@@ -125,12 +127,22 @@ def climb(
 def with_spectrum(estimate: Estimate, manifold: Manifold, subspace: Subspace) -> Estimate:
     """`estimate` with its spectrum on a fine grid. Each source's coupling holds within its main lobe, at unit norm."""
     chart, beamwidth = manifold.chart, float(manifold.layout.beamwidths[0])
-    mesh, _ = chart.mesh(max(16, 400 * beamwidth) if chart.axes == 1 else max(5, 40 * beamwidth))
-    points = mesh.flatten(0, 1).expand(len(estimate.band), -1, -1)
+    assert estimate.range_m is not None
+    if not chart.has_range and estimate.range_m.isfinite().any():
+        manifold = manifold.near()
+        chart = manifold.chart
+    per_beamwidth, per_unit = _DRAWN_POINTS[chart.direction_axes]
+    points = chart.mesh(max(per_beamwidth, per_unit * beamwidth))[0].flatten(0, 1).expand(len(estimate.band), -1, -1)
     if chart.rank == 2:
         points = points / points.norm(dim=-1, keepdim=True).clamp(min=1)
-    found = chart.coordinates(estimate.azimuth_deg, estimate.elevation_deg).detach()
-    distance = ((points[:, :, None] - found[:, None]) / chart.beamwidth).norm(dim=-1).nan_to_num(2)
+    found = chart.coordinates(estimate.azimuth_deg, estimate.elevation_deg, estimate.range_m).detach()
+    offsets = (points[:, :, None] - found[:, None, :, : chart.direction_axes]) / chart.beamwidth[: chart.direction_axes]
+    distance = offsets.norm(dim=-1).nan_to_num(torch.inf)
+    if chart.has_range:
+        # Each direction is focused at the range of the source nearest to it.
+        focus = torch.nn.functional.pad(found[..., -1].nan_to_num(0), (0, 1))
+        nearest = torch.nn.functional.pad(distance, (0, 1), value=1e30).argmin(-1)
+        points = torch.cat([points, focus.gather(1, nearest)[..., None]], -1)
     # A peak can be far narrower than the grid, so each estimate takes the place of its nearest point.
     nearest = distance.argmin(1)[..., None].expand_as(found)
     points = points.scatter(1, nearest, torch.where(found.isnan(), points.gather(1, nearest), found))

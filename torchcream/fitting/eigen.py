@@ -22,6 +22,15 @@ def dominant_eigenpair(matrices: Tensor, squarings: int) -> tuple[Tensor, Tensor
     return (matrices * projector.mT).real.sum((-2, -1)), projector
 
 
+def mixtures(columns: int, count: int, like: Tensor) -> Tensor:
+    """(columns, count) weights with which to start an iteration: a chirp, which is fixed and yet favours nothing.
+
+    A start from a few of the columns is not safe: they could be silent or, for a covariance, its noise eigenvectors.
+    """
+    turns = torch.arange(columns * count, dtype=torch.float64, device=like.device).square().view(columns, count)
+    return phasor(turns).to(like.dtype)
+
+
 def small_gram(data: Tensor) -> Tensor:
     """Y·Yᴴ or Yᴴ·Y, whichever is smaller, in double precision. They share their nonzero eigenvalues."""
     data = data.to(torch.complex128)
@@ -45,9 +54,7 @@ def iterated_eigenpairs(data: Tensor, rank: int, fixed: bool) -> tuple[Tensor, T
     batch, subcarriers, outputs, count = data.shape
     whole = data.flatten(0, 1)
     total = energy(whole.flatten(1)).double()
-    # The faint chirp starts a subcarrier whose chosen snapshots happen to be zero.
-    chirp = phasor(torch.arange(rank * outputs, device=data.device).square().view(rank, outputs).float())
-    rows = _apply(whole, orthonormal(whole[..., :: count // rank][..., :rank].mT + 1e-6 * chirp))[0]
+    rows = _apply(whole, orthonormal((whole @ mixtures(count, rank, data)).mT))[0]
     reduced = whole.new_zeros(len(whole), rank, rank, dtype=torch.complex128)
     index, part = torch.arange(len(whole), device=data.device), whole
     for iteration in range(_FIXED_ITERATIONS if fixed else _MOST_ITERATIONS):

@@ -1,46 +1,59 @@
-"""Gradients of the joint estimate, by implicit differentiation at the solution."""
+"""Gradients of a minimum, by implicit differentiation.
+
+At a minimum x of a cost, its gradient g vanishes whatever the data, so dx = −H⁻¹·dg. H must be the exact Hessian,
+which the Gauss-Newton matrix misses by the residual. The backward pass needs H⁻¹ on one vector only. Conjugate
+gradients find that from a few products with H, with the Gauss-Newton matrix as their preconditioner.
+"""
+
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchcream._algebra import diagonal, power, regularised, residual_rows, solve
-from torchcream.model.manifold import Manifold
+from torchcream._algebra import TINY
+
+_MOST_PRODUCTS = 40
+# Of the squared residual, relative to its first value.
+_TOLERANCE = 1e-14
 
 
-def attach(
-    manifold: Manifold, data: Tensor, coordinates: Tensor, coupling: Tensor, band: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The same coordinates and coupling, as functions of `data` and of the array model.
+class _Shift(torch.autograd.Function):
+    """Zero, with the derivative −H⁻¹ by the gradient."""
 
-    At a minimum the gradient g vanishes, so dx = −H⁻¹·dg. H is the exact Hessian: the Gauss-Newton matrix is
-    off by the residual. Each subcarrier gets its own copy of the angles, which makes the subcarriers
-    independent, so one backward pass gives a row of every subcarrier's Hessian.
+    @staticmethod
+    def forward(context: Any, gradient: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
+        context.solve = solve
+        return torch.zeros_like(gradient)
+
+    @staticmethod
+    def backward(context: Any, outer: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        return -context.solve(outer), None
+
+
+def attached(cost: Callable[[Tensor], Tensor], minimum: Tensor, precondition: Callable[[Tensor], Tensor]) -> Tensor:
+    """The (B, U) `minimum` of B independent costs, as a function of whatever else `cost` depends on.
+
+    `precondition` applies an approximation of H⁻¹ to (B, U) vectors.
     """
-    batch, subcarriers, sources, widest = coupling.shape
-    angles = sources * coordinates.shape[-1]
-    used = (torch.arange(widest, device=band.device) < band[:, None])[:, None, None]
-    coupling = coupling / coupling.norm(dim=-1, keepdim=True)
-    offsets = coordinates.new_zeros(batch, subcarriers, angles + 2 * sources * widest, requires_grad=True)
+    unknowns = minimum.detach().requires_grad_()
+    (gradient,) = torch.autograd.grad(cost(unknowns).sum(), unknowns, create_graph=True)
 
-    def as_coupling(values: Tensor) -> Tensor:
-        return torch.complex(*values.unflatten(-1, (2, sources, widest)).unbind(-3))
+    def solve(right: Tensor) -> Tensor:
+        solution, residual = torch.zeros_like(right), right.nan_to_num(0)
+        direction = precondition(residual)
+        first = size = (residual * direction).sum(-1, keepdim=True)
+        for _ in range(_MOST_PRODUCTS):
+            (image,) = torch.autograd.grad(gradient, unknowns, direction, retain_graph=True)
+            curvature = (direction * image).sum(-1, keepdim=True)
+            going = (size > _TOLERANCE * first) & (curvature > 0)
+            length = torch.where(going, size / curvature, 0)
+            solution, residual = solution + length * direction, residual - length * image.nan_to_num(0)
+            corrected = precondition(residual)
+            before, size = size, (residual * corrected).sum(-1, keepdim=True)
+            if not (going & (size > _TOLERANCE * first)).any():
+                break
+            direction = corrected + size / (before + TINY) * direction
+        return solution
 
-    change = as_coupling(offsets[..., angles:])
-    copies = coordinates[:, None] + offsets[..., :angles].unflatten(-1, (sources, -1))
-    residual, _ = residual_rows(manifold.response(copies, coupling + change * used), data)
-    # A response's scale, and the lags beyond the band, do not change the cost: hold them still.
-    stiffness = 1 + power(data.detach()).sum((-2, -1))
-    held = power((coupling.conj() * change).sum(-1)).sum(-1) + power(change * ~used).sum((-2, -1))
-    (gradient,) = torch.autograd.grad(power(residual).sum() + (stiffness * held).sum(), offsets, create_graph=True)
-    rows = [torch.autograd.grad(row.sum(), offsets, retain_graph=True)[0] for row in gradient.unbind(-1)]
-    hessian = torch.stack(rows, -2)
-    pull = (gradient.detach() - gradient)[..., None]
-
-    block, cross = hessian[..., angles:, angles:], hessian[..., angles:, :angles]
-    block = block + torch.diag_embed(1e-14 * stiffness[..., None].expand_as(diagonal(block)))
-    follow, free = solve(block, cross), solve(block, pull[..., angles:, :])
-    schur = (hessian[..., :angles, :angles] - cross.mT @ follow).sum(1)
-    move = solve(regularised(schur), (pull[..., :angles, :] - cross.mT @ free).sum(1))
-    return coordinates + move.view_as(coordinates), coupling + as_coupling(
-        (free - follow @ move[:, None])[..., 0]
-    ) * used
+    return minimum.detach() + _Shift.apply(gradient, solve)

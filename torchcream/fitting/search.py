@@ -6,11 +6,18 @@ from collections.abc import Callable
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
-from torch.nn.functional import max_pool2d, pad
+from torch.nn.functional import pad
 
 from torchcream._algebra import energy, phasor, power
 from torchcream._devices import chunk_length
 from torchcream.model.manifold import Manifold
+
+SCAN_GUARD = 1.02
+"""A scan of what other sources leave divides by this, less the share in their span, and so stays finite on them."""
+# Points for each beamwidth, in direction and in range. A source between them loses a tenth or a fifth of its power.
+_DENSITY, _RANGE_DENSITY = 3, 2
+# The points across a fine grid of a small array, on a line and in a plane.
+_FINE_POINTS = {1: 192, 2: 24}
 
 
 class Grid:
@@ -21,31 +28,45 @@ class Grid:
 
     def __init__(self, manifold: Manifold, fine: bool = False) -> None:
         self._manifold = manifold
-        least = fine * (192 if manifold.chart.axes == 1 else 24)
-        self._density = max(3, least * float(manifold.layout.beamwidths.min()))
-        mesh, visible = manifold.chart.mesh(self._density)
-        self.shape = mesh.shape[:2]
-        self.points = mesh.flatten(0, 1)
-        """(G, A)."""
-        self.visible = visible.flatten()
+        chart, beamwidth = manifold.chart, float(manifold.layout.beamwidths.min())
+        self._density = max(_DENSITY, _FINE_POINTS[chart.direction_axes] * beamwidth if fine else 0)
+        mesh, visible = chart.mesh(self._density)
+        self.points, self.visible = mesh.flatten(0, 1), visible.flatten()
+        """(G, A), and (G,) whether a source can be there."""
+        if not manifold.model.view.is_whole:
+            # A view can be narrower than the mesh, so the points beside it count too.
+            step = (mesh[0, 1, 0] - mesh[0, 0, 0]).maximum(mesh[-1, 0, -1] - mesh[max(0, len(mesh) - 2), 0, -1])
+            self.visible &= manifold.model.view.images(chart, self.points)[1].amin(-1) <= 0.75 * step
+        shells = chart.shells(_RANGE_DENSITY) if chart.has_range else None
+        self.shape = (1 if shells is None else len(shells), *mesh.shape[:2])
+        if shells is not None:
+            nearness = shells.repeat_interleave(len(self.points))[:, None]
+            self.points = torch.cat([self.points.repeat(len(shells), 1), nearness], 1)
+            self.visible = self.visible.repeat(len(shells))
 
-    def scan(self, rows: Tensor, score: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    def scan(self, rows: Tensor, score: Callable[[Tensor, Tensor], Tensor], scale: Tensor | None = None) -> Tensor:
         """(B, G) sum over subcarriers of a score for (B, M, R, P) rows.
 
         `score` maps the (M, B, R, G) squared products of the rows with the uncoupled responses, and the responses'
         (M, 1, G) energies, to (M, B, G). It may see a part of the grid at a time.
+        A (B, 1 or M, P) `scale` whitens the responses, as it has the rows; the energies are then (M, B, G).
         """
         manifold = self._manifold
         batch, subcarriers, rank, _ = rows.shape
+        weights = None if scale is None else scale.square().transpose(0, 1).float()
+        rows = rows if scale is None else rows * scale[:, :, None]
         probes = rows.conj().transpose(0, 1).flatten(1, 2).to(torch.complex64).resolve_conj()
-        unit = probes.real.new_ones(1, 1, 1)
+        unit = probes.real.new_ones(1, 1, 1) if weights is None else weights.mean(-1, keepdim=True)
         if manifold.shift_invariant:
             return score(self._chirp_z(probes).unflatten(1, (batch, rank)), unit).sum(0).double()
         size = chunk_length(8 * subcarriers * max(len(manifold.positions_m), batch * rank), rows.device, 2**22)
         scores = []
         for points in self.points.split(max(size, 16)):
             responses = manifold.mix(manifold.steering(points[None], dtype=torch.float32))[0]
-            energies = unit if manifold.plain else energy(responses)[:, None]
+            if manifold.plain:
+                energies = unit
+            else:
+                energies = energy(responses)[:, None] if weights is None else weights @ power(responses).mT
             scores.append(score(power(probes @ responses.mT).unflatten(1, (batch, rank)), energies).sum(0))
         return torch.cat(scores, -1).double()
 
@@ -76,9 +97,13 @@ class Grid:
         spectrum = spectrum.nan_to_num(0).masked_fill(~self.visible, -1)
         image = spectrum.unflatten(1, (1, *self.shape))
         if self._manifold.chart.rank == 3:
-            tops = max_pool2d(pad(image, (1, 1, 0, 0), mode="circular"), 3, 1, (1, 0))
+            # Azimuth wraps round.
+            padded = pad(torch.cat([image[..., -1:], image, image[..., :1]], -1), (0, 0, 1, 1, 1, 1), value=-2)
         else:
-            tops = max_pool2d(image, 3, 1, 1)
+            padded = pad(image, (1,) * 6, value=-2)
+        tops = padded
+        for axis in (-1, -2, -3):
+            tops = tops.unfold(axis, 3, 1).amax(-1)
         # A source midway between two points makes them equal; only the first counts.
         level = pad(image, (1, 0), value=-2)[..., :-1] == image
         level |= pad(image, (0, 0, 1, 0), value=-2)[..., :-1, :] == image
@@ -93,10 +118,16 @@ class Grid:
         """
         device = self.points.device
         tiles = []
-        for length in self.shape:
+        for length in self.shape[1:]:
             width = min(length, round(2 * self._density)) if count is None else math.ceil(length / count)
             cells = torch.arange(math.ceil(length / width) * width, device=device).view(-1, width)
             tiles.append((torch.arange(length, device=device) // width, cells.clamp(max=length - 1)))
         (row_sector, rows), (column_sector, columns) = tiles
-        members = rows[:, None, :, None] * self.shape[1] + columns[None, :, None, :]
-        return (row_sector[:, None] * len(columns) + column_sector).flatten(), members.flatten(2).flatten(0, 1)
+        members = rows[:, None, :, None] * self.shape[2] + columns[None, :, None, :]
+        sector, members = (
+            (row_sector[:, None] * len(columns) + column_sector).flatten(),
+            members.flatten(2).flatten(0, 1),
+        )
+        # A sector reaches through all ranges.
+        shells = len(sector) * torch.arange(self.shape[0], device=device)
+        return sector.repeat(self.shape[0]), (members[:, None] + shells[:, None]).flatten(1)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcream._algebra import TINY
+from torchcream._algebra import TINY, energy, residual_rows
 from torchcream._devices import chunk_length, empty
 from torchcream._records import Batched, concatenate
 from torchcream._tensors import unit_scale
@@ -14,9 +14,11 @@ from torchcream.fitting.eigen import attached_eigenpairs, exact_eigenpairs, iter
 from torchcream.model.combiner import apply_blocks
 
 # Below this size one small `eigh` is quicker than iterating.
-_SMALLEST_ITERATED = 33
+SMALLEST_ITERATED = 33
 # With fewer residual values than this, a subcarrier borrows its noise level from the others.
 _LEAST_NOISE_SAMPLES = 64
+# A subcarrier with less than this share of the loudest one's power holds only rounding error.
+SILENT_SHARE = 1e-20
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,14 @@ class Subspace(Batched):
         excess = (eigenvalues / self.noise_variance[..., None] - 1 - ratio).clamp(min=2 * ratio**0.5)
         snr = (excess + (excess.square() - 4 * ratio).clamp(min=1e-12).sqrt()) / 2
         return self.snapshot_count * snr * (snr + ratio) / (1 + snr)
+
+    def power_db(self, responses: Tensor) -> Tensor:
+        """(B, K) power of each source at one channel, over the noise, for (B, M, K, P) responses."""
+        signal = (self.eigenvalues - self.noise_variance[..., None]).clamp(min=0).sqrt()[..., None] * self.basis
+        amplitudes = residual_rows(responses, signal)[1]
+        powers = (energy(amplitudes) * energy(responses)).sum(1) / responses.shape[-1]
+        noise = (self.noise_variance * self.active).sum(1, keepdim=True)
+        return 10 * (powers / noise + 1e-10).log10() if self.noise_known else torch.full_like(powers, torch.nan)
 
     def weighted(self, model_error: Tensor | None = None) -> Tensor:
         """The basis scaled to errors of unit variance, if the (B,) variance `model_error` adds to the noise's."""
@@ -104,13 +114,13 @@ def _subspace(data: Tensor, sources: int, count: int, fixed: bool) -> Subspace:
         # A NaN would reach the shared array model through the backward pass.
         data = torch.where(data.isfinite().flatten(1).all(1)[:, None, None, None], data, 0)
         basis, values, rest, turn = attached_eigenpairs(data, rank)
-    elif data.dtype == torch.complex128 or min(outputs, columns) < max(_SMALLEST_ITERATED, 4 * rank):
+    elif data.dtype == torch.complex128 or min(outputs, columns) < max(SMALLEST_ITERATED, 4 * rank):
         basis, values, rest = exact_eigenpairs(data, rank)
         rest = rest + 0 * data.sum((-2, -1)).real
     else:
         basis, values, rest = iterated_eigenpairs(data, rank, fixed or data.is_meta)
     finite = (rest + values.sum(-1)).isfinite().all(1, keepdim=True)
-    active = finite & (values[..., 0] > 1e-20 * values[..., 0].amax(1, keepdim=True))
+    active = finite & (values[..., 0] > SILENT_SHARE * values[..., 0].amax(1, keepdim=True))
     values, rest = torch.where(active[..., None], values, 0) / count, torch.where(active, rest, 0)
 
     def pooled(levels: Tensor) -> Tensor:

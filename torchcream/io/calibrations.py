@@ -5,12 +5,13 @@ from typing import Any
 import torch
 
 from torchcream._files import PathLike, require_version
+from torchcream._tensors import as_tensor
 from torchcream.errors import FileError
 from torchcream.io.axes import as_complex, as_position_rows, as_vector
 from torchcream.io.containers import kind_of, open_arrays, write_npz
-from torchcream.model.calibration import Calibration
+from torchcream.model.calibration import Calibration, Uncertainty
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _OPTIONAL = ("matrix", "sector_coupling", "sector_edges_deg", "position_offsets_m")
 
 
@@ -21,6 +22,8 @@ def save_calibration(path: PathLike, calibration: Calibration) -> None:
     for name in ("matrix", "sector_coupling"):
         if arrays[name] is not None:
             arrays[name] = torch.view_as_complex(arrays[name])
+    if calibration.uncertainty is not None:
+        arrays |= {f"uncertainty_{name}": values for name, values in vars(calibration.uncertainty).items()}
     write_npz(path, {"format": "torchcream calibration", "format_version": FORMAT_VERSION} | arrays)
 
 
@@ -31,6 +34,11 @@ def load_calibration(path: PathLike) -> Calibration:
             raise FileError(f"{path} is not a torchcream calibration; make one with torchcream calibrate")
         require_version(path, int(arrays.scalar("format_version")), FORMAT_VERSION)
         low_hz, high_hz = arrays["band_hz"].tolist()
+        uncertainty = None
+        if "uncertainty_variances" in arrays:
+            uncertainty = Uncertainty(
+                *(as_tensor(arrays[f"uncertainty_{name}"]) for name in ("coordinates", "variances"))
+            )
         return Calibration(
             arrays["positions_m"],
             arrays["frequencies_hz"],
@@ -38,6 +46,7 @@ def load_calibration(path: PathLike) -> Calibration:
             band_hz=(low_hz, high_hz),
             speed_mps=arrays.scalar("speed_mps"),
             description=str(arrays.raw("description")),
+            uncertainty=uncertainty,
         )
 
 

@@ -1,12 +1,14 @@
 """The array model, which serves simulation, estimation, calibration and the bound alike."""
 
+import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchcream._algebra import phasor, power
+from torchcream._algebra import power
 from torchcream._tensors import as_tensor
 from torchcream.errors import CaptureError, OptionError
 from torchcream.model.calibration import Calibration, sector_of
@@ -14,6 +16,9 @@ from torchcream.model.chart import unit_vectors
 from torchcream.model.combiner import Combiner, as_combiner
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_frequencies, as_positions
 from torchcream.model.layout import Layout
+from torchcream.model.noise import KnownNoise
+from torchcream.model.view import View
+from torchcream.model.wavefront import plane_wave, spherical_wave
 
 
 class ArrayModel(nn.Module):
@@ -28,6 +33,7 @@ class ArrayModel(nn.Module):
         combiner: (N, P) complex W.
         speed_mps: speed of the wave.
         calibration: known coupling, gains and position errors.
+        field_of_view_deg, elevation_deg: the lowest and highest azimuth and elevation at which sources can be.
     """
 
     frequencies_hz: Tensor
@@ -41,6 +47,9 @@ class ArrayModel(nn.Module):
         combiner: Any = None,
         speed_mps: float = SPEED_OF_LIGHT_MPS,
         calibration: Calibration | None = None,
+        *,
+        field_of_view_deg: Sequence[float] | None = None,
+        elevation_deg: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         positions = as_positions(positions_m).detach()
@@ -53,6 +62,8 @@ class ArrayModel(nn.Module):
         self.register_buffer("speed_mps", torch.tensor(float(speed_mps), dtype=torch.float64))
         self.combiner = None if combiner is None else Combiner(as_combiner(combiner, len(positions)))
         self.calibration = calibration
+        self.view = View(field_of_view_deg, elevation_deg)
+        self.noise: KnownNoise | None = None
         self._lay_out()
         self.register_load_state_dict_post_hook(ArrayModel._lay_out)
         self.to(positions.device)
@@ -82,11 +93,42 @@ class ArrayModel(nn.Module):
     def subcarriers(self) -> int:
         return len(self.frequencies_hz)
 
-    def steering(self, azimuth_deg: Any, elevation_deg: Any = None, *, beam_split: bool = True) -> Tensor:
-        """(..., M, N, K) unit-norm steering vectors. Without `beam_split`, all are the highest subcarrier's."""
-        path_m = self.true_positions_m() @ unit_vectors(*self.checked_angles(azimuth_deg, elevation_deg)).mT
-        phase = self.wavenumbers(beam_split)[:, None, None] * path_m[..., None, :, :]
-        return (phasor(phase) / math.sqrt(self.elements)).to(self.positions_m.dtype.to_complex())
+    def with_calibration(self, calibration: Calibration | None) -> "ArrayModel":
+        """A copy of the model with another calibration."""
+        other = copy.deepcopy(self)
+        other.calibration = calibration
+        other._lay_out()
+        return other
+
+    def extra_repr(self) -> str:
+        layout = self.layout
+        low_hz, high_hz = layout.frequencies_hz.min(), layout.frequencies_hz.max()
+        band = f"{low_hz:g} to {high_hz:g} Hz" if high_hz > low_hz else f"{low_hz:g} Hz"
+        return (
+            f"{self.elements} elements {('on a line', 'in a plane', 'in space')[layout.rank - 1]}, "
+            f"{layout.spacing_m / layout.wavelength_m:.2f} wavelengths apart; {self.outputs} channels; "
+            f"{self.subcarriers} subcarrier{'s' if self.subcarriers > 1 else ''} at {band}"
+        )
+
+    def steering(
+        self, azimuth_deg: Any, elevation_deg: Any = None, *, beam_split: bool = True, range_m: Any = None
+    ) -> Tensor:
+        """(..., M, N, K) steering vectors. Without `beam_split`, all are the highest subcarrier's.
+
+        Those of far sources have unit norm. `range_m`, (..., K), is measured from the centroid of the positions,
+        where a near source has the amplitude and the phase of a far one. It may be infinite.
+        """
+        azimuth_deg, elevation_deg = self.checked_angles(azimuth_deg, elevation_deg)
+        directions = unit_vectors(azimuth_deg, elevation_deg)[..., None, :, None, :]
+        wavenumbers, positions_m = self.wavenumbers(beam_split), self.true_positions_m()
+        if range_m is None:
+            rows = plane_wave(wavenumbers, positions_m, directions)
+        else:
+            centre_m = positions_m.mean(0, keepdim=True)
+            inverse_ranges = self.checked_ranges(range_m, azimuth_deg).reciprocal()[..., None, :, None]
+            rows = spherical_wave(wavenumbers, positions_m - centre_m, directions, inverse_ranges)
+            rows = rows * plane_wave(wavenumbers, centre_m, directions)
+        return (rows[..., 0, :].mT / math.sqrt(self.elements)).to(self.positions_m.dtype.to_complex())
 
     def beam_split(self, azimuth_deg: Any, elevation_deg: Any = None) -> Tensor:
         """(..., M, K, A) shift Δ of the direction cosine along each of the array's A axes (A = 1 for a line)."""
@@ -110,9 +152,11 @@ class ArrayModel(nn.Module):
         """(..., N, N) complex symmetric matrices from (..., L) coefficients, the first being the diagonal."""
         return self.layout.pairs.matrix(self._checked(coupling))
 
-    def response(self, azimuth_deg: Any, elevation_deg: Any = None, coupling: Tensor | None = None) -> Tensor:
+    def response(
+        self, azimuth_deg: Any, elevation_deg: Any = None, coupling: Tensor | None = None, *, range_m: Any = None
+    ) -> Tensor:
         """(..., M, N, K) response at the elements, with the calibration and with (..., M, K, L) banded `coupling`."""
-        rows = self.steering(azimuth_deg, elevation_deg).mT
+        rows = self.steering(azimuth_deg, elevation_deg, range_m=range_m).mT
         matrix, sectors = (None, None) if self.calibration is None else self.calibration(self.frequencies_hz)
         if self.calibration is not None and sectors is not None:
             sector = sector_of(self.checked_angles(azimuth_deg, None)[0], self.calibration.sector_edges_deg)
@@ -121,9 +165,11 @@ class ArrayModel(nn.Module):
             rows = self.layout.pairs.couple(rows, self._checked(coupling).to(rows.dtype))
         return rows.mT if matrix is None else matrix.to(rows.dtype) @ rows.mT
 
-    def forward(self, azimuth_deg: Any, elevation_deg: Any = None, coupling: Tensor | None = None) -> Tensor:
+    def forward(
+        self, azimuth_deg: Any, elevation_deg: Any = None, coupling: Tensor | None = None, *, range_m: Any = None
+    ) -> Tensor:
         """(..., M, P, K) `response` after the combiner."""
-        response = self.response(azimuth_deg, elevation_deg, coupling)
+        response = self.response(azimuth_deg, elevation_deg, coupling, range_m=range_m)
         return response if self.combiner is None else self.combiner(response)
 
     def _checked(self, coupling: Tensor) -> Tensor:
@@ -131,19 +177,29 @@ class ArrayModel(nn.Module):
             raise OptionError(
                 f"{coupling.shape[-1]} coupling coefficients are more than the array's {self.layout.pairs.count} lags"
             )
-        return coupling
+        return as_tensor(coupling).to(self.positions_m.device)
 
     def checked_angles(self, azimuth_deg: Any, elevation_deg: Any) -> tuple[Tensor, Tensor]:
+        """(..., K) azimuths and elevations as doubles on the model's device."""
         azimuth = torch.atleast_1d(as_tensor(azimuth_deg, torch.float64)).to(self.positions_m.device)
         if elevation_deg is None:
             return azimuth, torch.zeros_like(azimuth)
         return azimuth, as_tensor(elevation_deg, torch.float64).to(azimuth.device).expand_as(azimuth)
 
+    def checked_ranges(self, range_m: Any, azimuth_deg: Tensor) -> Tensor:
+        """Ranges as doubles of the azimuths' shape and device."""
+        ranges_m = as_tensor(range_m, torch.float64).to(azimuth_deg.device)
+        if not ranges_m.is_meta and (ranges_m <= 0).any():
+            raise OptionError("range_m must be positive; a far source has an infinite one")
+        return ranges_m.expand_as(azimuth_deg)
+
     def wavenumbers(self, beam_split: bool = True) -> Tensor:
+        """(M,) in radians per metre."""
         wavenumbers = 2 * math.pi * self.frequencies_hz.double() / self.speed_mps.double()
         return wavenumbers if beam_split else wavenumbers.max().expand_as(wavenumbers)
 
     def true_positions_m(self) -> Tensor:
+        """(N, 3) with the calibration's offsets."""
         if self.calibration is None or self.calibration.position_offsets_m is None:
             return self.positions_m.double()
         return self.positions_m.double() + self.calibration.position_offsets_m

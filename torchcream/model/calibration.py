@@ -1,5 +1,6 @@
 """What is known about an array beyond its nominal geometry."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,6 +10,30 @@ from torchcream._tensors import as_pairs, as_tensor
 from torchcream.errors import CalibrationError
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_frequencies, as_positions
 from torchcream.model.layout import Layout
+
+# Positions in a file are rounded; a shift this small turns a phase by under a degree.
+_SAME_POSITIONS_WAVELENGTHS = 2e-3
+# The speed of sound varies by about this share with the weather.
+_SAME_SPEED = 0.1
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What the noise of its references leaves a calibration unsure of, in G directions.
+
+    Attributes:
+        coordinates: (G, A) the directions, in the array's chart.
+        variances: (G, 1 + A) the share of the response's power that may be wrong, and then the variance that
+            this adds to each coordinate of an estimate.
+    """
+
+    coordinates: Tensor
+    variances: Tensor
+
+    def at(self, coordinates: Tensor) -> Tensor:
+        """(..., 1 + A) `variances` in the directions nearest to (..., A) coordinates."""
+        offsets = coordinates.detach()[..., None, : self.coordinates.shape[1]] - self.coordinates.to(coordinates.device)
+        return self.variances.to(coordinates.device)[offsets.norm(dim=-1).nan_to_num(0).argmin(-1)]
 
 
 def sector_of(azimuth_deg: Tensor, edges_deg: Tensor) -> Tensor:
@@ -28,6 +53,7 @@ class Calibration(nn.Module):
         position_offsets_m: (N, 3) true minus nominal positions.
         band_hz: lowest and highest frequency that the calibration holds for; default: those given.
         description: how it was made.
+        uncertainty: its own error, which `calibrate` works out, and which estimates add to their bars.
     """
 
     positions_m: Tensor
@@ -46,6 +72,7 @@ class Calibration(nn.Module):
         band_hz: tuple[float, float] | None = None,
         speed_mps: float = SPEED_OF_LIGHT_MPS,
         description: str = "",
+        uncertainty: Uncertainty | None = None,
     ) -> None:
         super().__init__()
         self.register_buffer("positions_m", as_positions(positions_m).detach().clone())
@@ -60,7 +87,7 @@ class Calibration(nn.Module):
         self.position_offsets_m = _parameter("position_offsets_m", position_offsets_m, (elements, 3), real=True)
         self.band_hz = band_hz or (float(self.frequencies_hz[0]), float(self.frequencies_hz[-1]))
         self.speed_mps = float(speed_mps)
-        self.description = description
+        self.description, self.uncertainty = description, uncertainty
         self.to(self.positions_m.device)
 
     def forward(self, frequencies_hz: Tensor) -> tuple[Tensor | None, Tensor | None]:
@@ -85,11 +112,11 @@ class Calibration(nn.Module):
                 f"the calibration is for another geometry: {len(own_m)} elements, and this array has {len(other_m)}"
             )
         shift_m = abs((own_m - own_m.mean(0)) - (other_m - other_m.mean(0))).max()
-        if shift_m > 2e-3 * layout.wavelength_m:
+        if shift_m > _SAME_POSITIONS_WAVELENGTHS * layout.wavelength_m:
             raise CalibrationError(
                 f"the calibration is for another geometry: positions differ by up to {shift_m:.3g} m"
             )
-        if not 0.9 < speed_mps / self.speed_mps < 1.1:
+        if abs(speed_mps / self.speed_mps - 1) >= _SAME_SPEED:
             raise CalibrationError(f"the calibration is for a speed of {self.speed_mps:g} m/s, not {speed_mps:g} m/s")
         (low, high), wanted = self.band_hz, layout.frequencies_hz
         if wanted.min() < low * (1 - 1e-6) or wanted.max() > high * (1 + 1e-6):

@@ -1,8 +1,11 @@
 """What follows from an array's nominal geometry and band. Worked out once, on the host."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist
 
 from torchcream.errors import CaptureError, IdentifiabilityError, require_count
 from torchcream.model.chart import Chart
@@ -11,6 +14,10 @@ from torchcream.model.pairs import Pairs
 # An array that is thinner than this many wavelengths cannot tell its two sides apart.
 _FLAT_WAVELENGTHS = 0.05
 _PAPER_BAND = 5
+# Sources are searched down to this share of the aperture from its centre, which is just outside the array.
+_NEAREST_APERTURES = 0.55
+# Beyond these, the usual cause is millimetres or gigahertz in place of metres or hertz.
+_WIDEST_SPACING_WAVELENGTHS, _NARROWEST_SPACING_WAVELENGTHS, _SMALLEST_APERTURE_WAVELENGTHS = 20, 2e-3, 0.02
 
 
 def _frame(centred_m: np.ndarray, wavelength_m: float) -> tuple[np.ndarray, int]:
@@ -43,7 +50,7 @@ class Layout:
 
     def __init__(self, positions_m: np.ndarray, frequencies_hz: np.ndarray, speed_mps: float) -> None:
         self.positions_m = positions_m
-        self.frequencies_hz = frequencies_hz
+        self.frequencies_hz, self.speed_mps = frequencies_hz, speed_mps
         self.wavelength_m = speed_mps / float(frequencies_hz.max())
         """The shortest wavelength."""
         centred_m = positions_m - positions_m.mean(0)
@@ -61,13 +68,28 @@ class Layout:
         widths = self.wavelength_m / (np.sqrt(12) * self.local_m.std(0))
         self.beamwidths = np.minimum(np.full(2, widths.min()) if self.rank == 3 else widths, 1.0)
         self.pairs = Pairs(self.local_m, self.spacing_m)
+        squares_m2 = np.square(centred_m).sum(-1)
+        self.nearest_m = _NEAREST_APERTURES * 2 * float(squares_m2.max()) ** 0.5
+        """The least range that is searched."""
+        # Range bends the phases by k·x²/(2r), where x is an element's offset across the source's direction.
+        bending_m2 = max(np.square(self.local_m).std(0).max(), squares_m2.std(), 0.1 * squares_m2.mean())
+        self.depth_per_m = 2 * self.wavelength_m / (12**0.5 * float(bending_m2))
+        """The step in inverse range that changes the response as much as a beamwidth in direction does."""
+
+    @cached_property
+    def pair_tilt_spread(self) -> float:
+        """How far cos²ψ varies over the pairs of elements, where ψ is a pair's angle to the z axis."""
+        if self.rank == 1:
+            return 0.0
+        heights_m = pdist(self.positions_m[:, 2:])
+        return float(np.ptp(np.square(heights_m / pdist(self.positions_m))))
 
     def _check_units(self, usual_spacing_m: float, speed_mps: float) -> None:
         aperture = np.ptp(self.local_m, axis=0).max() / self.wavelength_m
         spacing = usual_spacing_m / self.wavelength_m
-        if spacing > 20:
+        if spacing > _WIDEST_SPACING_WAVELENGTHS:
             found = f"neighbouring elements are {spacing:.3g} wavelengths apart"
-        elif aperture < 0.02 or (spacing < 2e-3 and aperture < 1):
+        elif aperture < _SMALLEST_APERTURE_WAVELENGTHS or (spacing < _NARROWEST_SPACING_WAVELENGTHS and aperture < 1):
             found = f"the whole array is {aperture:.3g} wavelengths across"
         else:
             return
@@ -78,6 +100,10 @@ class Layout:
 
     def chart(self, device: torch.device) -> Chart:
         return Chart(self.frame, self.rank, self.beamwidths, device)
+
+    def sphere_chart(self, device: torch.device) -> Chart:
+        """Azimuth and elevation in radians, whatever the array's shape."""
+        return Chart(np.eye(3), 3, np.full(2, self.beamwidths.min()), device)
 
     def widest_band(self, outputs: int, sources: int) -> int:
         """The most coupling coefficients, counting the leading 1, that one capture can identify."""

@@ -1,26 +1,33 @@
-"""The array model as estimators and bounds see it: whitened, in search coordinates, in double precision.
+"""The chain that makes a response, as fits and bounds see it: whitened, in coordinates, in double precision.
 
-Vectors are rows here, so that the element axis is last and contiguous.
+    wavefront → element patterns → array terms → combiner → whitening
+
+What a stored calibration holds is fixed here. Terms that are being fitted join the chain in `terms/chain.py`.
+Vectors are rows, so that the element axis is last and contiguous.
 """
 
 import copy
 import math
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchcream._algebra import phasor
+from torchcream._algebra import identity, regularised
 from torchcream.model.array import ArrayModel
 from torchcream.model.calibration import sector_of
+from torchcream.model.wavefront import plane_wave, spherical_wave
+
+# Positions count as evenly spaced when their second differences are this share of the spacing: rounding alone.
+_EVEN_SPACING = 1e-11
 
 
 class Manifold:
     """A view of an `ArrayModel` that lasts for one call. Gradients flow back to the model."""
 
     def __init__(self, model: ArrayModel, *, whiten: bool = True, beam_split: bool = True) -> None:
-        self.layout = model.layout
-        self.pairs = self.layout.pairs
+        self.model, self.layout, self.pairs = model, model.layout, model.layout.pairs
         self.device = model.positions_m.device
         self.chart = self.layout.chart(self.device)
         self.outputs = model.outputs
@@ -28,42 +35,87 @@ class Manifold:
         positions_m = model.true_positions_m()
         self.positions_m = positions_m - positions_m.mean(0)
         self.whitener: Tensor | None = None
-        """Diagonal blocks of the matrix to apply to the snapshots."""
-        self.mixing: Tensor | None = None
-        """(P, N) or (M, P, N) map from coupled elements to those snapshots; None for the identity."""
-        if model.combiner is not None and whiten:
-            self.whitener, self.mixing = model.combiner.whitening()
+        """Diagonal blocks of the matrix to apply to the snapshots: (J, P/J, P/J), or (M, 1, P, P)."""
+        self.combining: Tensor | None = None
+        """(P, N) or (M, P, N) map from the channels to those snapshots; None for the identity."""
+        if model.noise is not None:
+            factor = torch.linalg.cholesky_ex(regularised(model.noise.covariances)).L
+            whitener = torch.linalg.solve_triangular(factor, identity(factor), upper=False)
+            self.whitener = whitener[:, None]
+            self.combining = whitener if model.combiner is None else whitener @ model.combiner.matrix.cdouble().mH
+        elif model.combiner is not None and whiten:
+            self.whitener, self.combining = model.combiner.whitening()
         elif model.combiner is not None:
-            self.mixing = model.combiner.matrix.to(torch.complex128).mH
+            self.combining = model.combiner.matrix.to(torch.complex128).mH
         self.calibrated = model.calibration is not None
+        self.stored: Tensor | None = None
+        """(M, N, N) matrix of the calibration."""
         self._sectors = None
         if model.calibration is not None:
-            matrix, self._sectors = model.calibration(model.frequencies_hz)
+            self.stored, self._sectors = model.calibration(model.frequencies_hz)
             self._sector_edges_deg = model.calibration.sector_edges_deg
-            if matrix is not None:
-                self.mixing = matrix if self.mixing is None else self.mixing @ matrix
+        self.mixing = self._mixing()
+        """(P, N) or (M, P, N) map from coupled elements to the whitened snapshots; None for the identity."""
 
-    def every(self, step: int) -> "Manifold":
+    def _copy(self) -> Self:
+        other = copy.copy(self)
+        vars(other).pop("shift_invariant", None)
+        return other
+
+    def every(self, step: int) -> Self:
         """The same manifold at every `step`-th subcarrier."""
-        part = copy.copy(self)
-        part.wavenumbers = self.wavenumbers[::step]
-        if self.mixing is not None and self.mixing.ndim == 3:
-            part.mixing = self.mixing[::step]
-        if self._sectors is not None:
-            part._sectors = self._sectors[::step]
+        part = self._copy()
+        for name in ("wavenumbers", "combining", "stored", "mixing", "_sectors"):
+            values = getattr(self, name)
+            if values is not None and values.ndim != 2:
+                setattr(part, name, values[::step])
         return part
+
+    def near(self) -> Self:
+        """The same manifold with a spherical wavefront, and so with the range as one more coordinate."""
+        near = self._copy()
+        if not self.chart.has_range:
+            near.chart = self.chart.with_range(self.layout.depth_per_m, self.layout.nearest_m)
+        return near
+
+    def in_angles(self) -> Self:
+        """The same manifold with azimuth and elevation in radians as coordinates, which reach behind the array too."""
+        other = self._copy()
+        other.chart = self.layout.sphere_chart(self.device)
+        return other.near() if self.chart.has_range else other
+
+    def rotated(self, rotation: Tensor) -> Self:
+        """The manifold of snapshots that a unitary (M, P, P) `rotation` has been applied to."""
+        other = self._copy()
+        other.combining = rotation if self.combining is None else rotation @ self.combining
+        other.mixing = other._mixing()
+        return other
+
+    def _mixing(self) -> Tensor | None:
+        if self.stored is None or self.combining is None:
+            return self.combining if self.stored is None else self.stored
+        return self.combining @ self.stored
+
+    def response_variance(self, coordinates: Tensor) -> Tensor | float:
+        """(B,) share of the power of the responses at (B, K, A) coordinates that the calibration may have wrong."""
+        calibration = self.model.calibration
+        if calibration is None or calibration.uncertainty is None or coordinates.shape[1] == 0:
+            return 0.0
+        return calibration.uncertainty.at(coordinates)[..., 0].mean(-1)
 
     @property
     def plain(self) -> bool:
-        """Whether an uncoupled response is the steering vector itself."""
-        return self.mixing is None and self._sectors is None
+        """Whether an uncoupled response is the unit-norm steering vector of a plane wave."""
+        return self.mixing is None and self._sectors is None and not self.chart.has_range
 
     @cached_property
     def shift_invariant(self) -> bool:
-        """Whether banded coupling merely scales the response away from the ends of the array."""
-        if not (self.plain and self.pairs.in_line) or self.positions_m.is_meta or self.positions_m.requires_grad:
+        """Whether each element's response is its neighbour's times one factor, on which the fast paths rest."""
+        if not (self.plain and self.pairs.in_line and self.chart.rank == 1):
             return False
-        return bool(self.positions_m.diff(n=2, dim=0).norm() < 1e-11 * self.layout.spacing_m)
+        if self.positions_m.is_meta or self.positions_m.requires_grad:
+            return False
+        return bool(self.positions_m.diff(n=2, dim=0).norm() < _EVEN_SPACING * self.layout.spacing_m)
 
     def steering(self, coordinates: Tensor, *, slopes: bool = False, dtype: torch.dtype = torch.float64) -> Tensor:
         """(B, M, K, N) steering vectors at (B, K, A) coordinates, or at (B, M, K, A) ones.
@@ -72,26 +124,20 @@ class Manifold:
         """
         if coordinates.ndim == 3:
             coordinates = coordinates[:, None]
-        wavenumbers = self.wavenumbers.to(dtype)[:, None, None]
-        rows = phasor(wavenumbers * (self.chart.vectors(coordinates) @ self.positions_m.T).to(dtype))
-        scale = 1 / math.sqrt(rows.shape[-1])
-        if slopes:
-            rates = 1j * scale * wavenumbers[..., None] * (self.chart.tangents(coordinates) @ self.positions_m.T)
-            rows = torch.cat([scale * rows[..., None, :], rates * rows[..., None, :]], -2)
+        wave = (self.wavenumbers.to(dtype), self.positions_m, self.chart.directions(coordinates, slopes))
+        if self.chart.has_range:
+            rows = spherical_wave(*wave, self.chart.inverse_ranges(coordinates, slopes))
         else:
-            rows = rows.mul_(scale)
-        if self._sectors is None:
-            return rows
-        sector = sector_of(self.chart.angles_deg(coordinates.detach()[:, 0])[0], self._sector_edges_deg)
-        coupling = self._sectors[:, sector].movedim(0, 1).to(rows.dtype)
-        return self.pairs.couple(rows, coupling[..., None, :] if slopes else coupling)
+            rows = plane_wave(*wave)
+        rows = rows.mul_(1 / math.sqrt(rows.shape[-1]))
+        if self._sectors is not None:
+            sector = sector_of(self.chart.angles_deg(coordinates.detach()[:, 0])[0], self._sector_edges_deg)
+            rows = self.pairs.couple(rows, self._sectors[:, sector].movedim(0, 1).to(rows.dtype)[..., None, :])
+        return rows if slopes else rows[..., 0, :]
 
     def mix(self, rows: Tensor) -> Tensor:
         """(B, M, ..., N) element vectors as (B, M, ..., P) observed ones."""
-        if self.mixing is None:
-            return rows
-        mixing = self.mixing.to(rows.dtype)
-        return rows @ mixing.mT if mixing.ndim == 2 else torch.einsum("bm...n,mpn->bm...p", rows, mixing)
+        return transformed(rows, self.mixing)
 
     def response(self, coordinates: Tensor, coupling: Tensor | None = None, *, slopes: bool = False) -> Tensor:
         """`steering` as observed, with (B, M, K, L) banded coupling."""
@@ -103,3 +149,11 @@ class Manifold:
     def span(self, coordinates: Tensor, band: int) -> Tensor:
         """(B, M, K, L, P) rows of the paper's T, as observed: a response is `coupling @ span`."""
         return self.mix(self.pairs.expand(self.steering(coordinates), band))
+
+
+def transformed(rows: Tensor, matrix: Tensor | None) -> Tensor:
+    """A (P, N) or (M, P, N) matrix applied to (B, M, ..., N) rows. None is the identity."""
+    if matrix is None:
+        return rows
+    matrix = matrix.to(rows.dtype)
+    return rows @ matrix.mT if matrix.ndim == 2 else torch.einsum("bm...n,mpn->bm...p", rows, matrix)

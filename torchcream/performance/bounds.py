@@ -1,5 +1,6 @@
 """Cramér-Rao bounds on the directions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +11,13 @@ from torchcream._algebra import identity, inverse, phasor, solve
 from torchcream._devices import chunk_length
 from torchcream._records import Batched
 from torchcream._tensors import as_tensor
-from torchcream.errors import IdentifiabilityError, require_choice, require_count
+from torchcream.errors import IdentifiabilityError, OptionError, require_choice, require_count
 from torchcream.model.array import ArrayModel
 from torchcream.model.chart import unit_vectors
 from torchcream.model.information import Projection
 from torchcream.model.manifold import Manifold
 from torchcream.model.products import rows_at
+from torchcream.performance.terms import covariance_with_terms
 
 BOUNDS = ("deterministic", "known-coupling", "stochastic")
 
@@ -26,6 +28,8 @@ class Bound(Batched):
 
     azimuth_std_deg: Tensor
     elevation_std_deg: Tensor | None
+    range_std_m: Tensor | None = None
+    """If ranges were given; infinite for a far source."""
 
 
 def cramer_rao_bound(
@@ -38,6 +42,9 @@ def cramer_rao_bound(
     snapshots: int,
     coupling: Tensor | None = None,
     kind: str = "deterministic",
+    range_m: Any = None,
+    terms: Sequence[str] = (),
+    response: Tensor | None = None,
 ) -> Bound:
     """The bound for sources at (..., K) angles in degrees.
 
@@ -49,12 +56,18 @@ def cramer_rao_bound(
         kind: `deterministic` has the waveforms and every coefficient as nuisance parameters, and
             `known-coupling` the waveforms alone. `stochastic` has Gaussian sources, whose covariance is unknown,
             as are the noise and every coefficient.
+        range_m: (..., K) ranges, which are then unknown too. A source whose range is infinite is known to be far.
+        terms: `physical`, `channels` or both, which are then unknown in place of banded coefficients. They have
+            priors, without which a slope of the channels' phases would hide the direction altogether.
+        response: (..., M, N, K) true responses of the elements, which set the size of those priors.
     """
     require_choice("bound", kind, BOUNDS)
     require_count("snapshots", snapshots)
     manifold = Manifold(model)
     angles_deg = model.checked_angles(azimuth_deg, elevation_deg)
-    coordinates = manifold.chart.coordinates(*angles_deg)
+    ranges_m = None if range_m is None else model.checked_ranges(range_m, angles_deg[0])
+    manifold = manifold if ranges_m is None else manifold.near()
+    coordinates = manifold.chart.coordinates(*angles_deg, ranges_m)
     *batch, sources, axes = coordinates.shape
     if not 0 < sources < model.outputs:
         raise IdentifiabilityError(f"a bound for {model.outputs} channels needs 1 to {model.outputs - 1} sources")
@@ -73,14 +86,39 @@ def cramer_rao_bound(
     path_m = unit_vectors(*angles_deg).reshape(-1, 1, sources, 3) @ model.true_positions_m().mean(0)
     turn = phasor(manifold.wavenumbers[:, None] * path_m)
     snr = turn[..., None] * snr * turn[..., None, :].conj()
-    size = chunk_length(48 * coupling[0].numel() * model.elements, manifold.device, 2**26)
-    parts = zip(flat.split(size), coupling.split(size), snr.split(size), strict=True)
-    fisher = 2 * snapshots * torch.cat([_information(manifold, *part, kind) for part in parts])
-    azimuth, elevation = (d.reshape(*batch, sources) for d in manifold.chart.deviations_deg(flat, inverse(fisher)))
-    return Bound(azimuth, elevation if manifold.chart.has_elevation else None)
+    size = chunk_length(
+        48 * coupling[0].numel() * model.elements * (model.elements if terms else 1), manifold.device, 2**26
+    )
+    parts = [slice(first, first + size) for first in range(0, len(flat), size)]
+    if terms and kind != "known-coupling":
+        if coupling.shape[-1] > 1 or kind == "stochastic":
+            raise OptionError("a bound with terms is deterministic, and takes no banded coupling beside them")
+        truth = None
+        if response is not None:
+            truth = (
+                response.to(manifold.device, torch.complex128).reshape(-1, *response.shape[-3:])
+                * turn[:, :, None].conj()
+            )
+        covariance = torch.cat(
+            [
+                covariance_with_terms(manifold, terms, flat[p], None if truth is None else truth[p], snapshots * snr[p])
+                for p in parts
+            ]
+        )
+    else:
+        covariance = inverse(
+            2 * snapshots * torch.cat([_information(manifold, flat[p], coupling[p], snr[p], kind) for p in parts])
+        )
+    chart = manifold.chart
+    if chart.has_range:
+        covariance = chart.made_far(flat, covariance, flat[..., -1] == 0)[1]
+    azimuth, elevation = (d.reshape(*batch, sources) for d in chart.deviations_deg(flat, covariance))
+    range_std_m = chart.ranges_m(flat, covariance)[1].reshape(*batch, sources) if chart.has_range else None
+    return Bound(azimuth, elevation if chart.has_elevation else None, range_std_m)
 
 
 def _information(manifold: Manifold, coordinates: Tensor, coupling: Tensor, snr: Tensor, kind: str) -> Tensor:
+    """(B, K·A, K·A) half the Fisher matrix of one snapshot, from the normal matrix of `model/information.py`."""
     gram = rows_at(manifold, coordinates, coupling.shape[-1]).gram(coupling)
     projection = Projection(gram, coupling, manifold.chart.axes)
     if kind == "stochastic":

@@ -9,13 +9,9 @@ from torchcream._algebra import energy, power
 from torchcream._tensors import pick
 from torchcream.errors import OptionError
 from torchcream.model.chart import unit_vectors
+from torchcream.model.view import wrap_deg
 
 _MOST_PERMUTED = 6
-
-
-def wrap_deg(angle_deg: Tensor) -> Tensor:
-    """Angles moved into ±180°."""
-    return angle_deg - 360 * torch.round(angle_deg / 360)
 
 
 def match_sources(

@@ -34,7 +34,11 @@ def closed_form_coupling(
     sigma, pull = gram - inner(inside, inside), 0 * gram[..., 0]
     if prior is not None and prior.coupling_std is not None and prior.azimuth_deg is not None:
         anchors = manifold.chart.coordinates(prior.azimuth_deg, prior.elevation_deg)
-        nearest = (coordinates[:, :, None] - anchors[:, None]).norm(dim=-1).argmin(-1)[:, None]
+        nearest = (
+            (coordinates[:, :, None] - anchors[:, None])[..., : manifold.chart.direction_axes]
+            .norm(dim=-1)
+            .argmin(-1)[:, None]
+        )
         mean, deviation = pick(prior.coupling, nearest, 2), pick(prior.coupling_std, nearest, 2)
         # Noise leaves a share of even the best response outside the subspace. Left in Σ, that share pays for
         # shrinking the response, and at low SNR it would outweigh any prior.

@@ -36,6 +36,7 @@ class CreamMusic(Estimator):
         prior_std: L − 1 standard deviations of a fixed prior at zero coupling, for the closed-form step. The
             paper has none.
         whiten: whiten the combiner's noise. The paper does not.
+        near_field: search and refine each source's range too.
         fixed_iterations: always run `max_iterations`, and never wait for the device to test convergence.
     """
 
@@ -51,6 +52,7 @@ class CreamMusic(Estimator):
         prior_std: Sequence[float] | None = None,
         whiten: bool = True,
         fixed_iterations: bool = False,
+        near_field: bool | None = None,
     ) -> None:
         super().__init__(model)
         require_count("max_iterations", max_iterations)
@@ -59,7 +61,7 @@ class CreamMusic(Estimator):
         if not (isinstance(tolerance, int | float) and tolerance >= 0):
             raise OptionError(f"tolerance must be a number of at least 0, not {tolerance!r}")
         self.beam_split, self.band, self.sectors, self.whiten = beam_split, band, sectors, whiten
-        self.prior_std = prior_std
+        self.prior_std, self.near_field = prior_std, near_field
         self.tolerance, self.max_iterations, self.fixed_iterations = tolerance, max_iterations, fixed_iterations
 
     def _solve(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -10,10 +10,12 @@ from torch import Tensor
 from torchcream._algebra import orthonormal
 from torchcream._devices import indices_where
 from torchcream._records import put_rows, select_rows
-from torchcream.fitting.band import Freedom, choose_band
-from torchcream.fitting.gauss_newton import Fit, Linearisation, Stopping, descend, nearest_coupling
-from torchcream.fitting.pursuit import pursue
-from torchcream.fitting.search import Grid
+from torchcream.fitting.banded.band import Freedom, above_chance, choose_band
+from torchcream.fitting.banded.fit import Fit, fit_banded
+from torchcream.fitting.banded.linearisation import Linearisation, nearest_coupling
+from torchcream.fitting.banded.pursuit import pursue
+from torchcream.fitting.descent import Stopping
+from torchcream.fitting.search import SCAN_GUARD, Grid
 from torchcream.fitting.subspace import Subspace
 from torchcream.model.manifold import Manifold
 from torchcream.model.pairs import widen
@@ -22,11 +24,19 @@ from torchcream.model.products import rows_at
 _MOST_PROBES = 5
 # A start gets this many steps to prove itself; only the best one is followed to the end.
 _TRIAL_ITERATIONS = 10
+# A descent that takes longer than this began far from the solution, where the band is predicted poorly.
 _QUICK_ITERATIONS = 6
 _PURSUIT_BAND = 6
+# A fit without coupling is only a start, so it stops after this many steps, or at a step this short.
+_ROUGH_ITERATIONS, _ROUGH_BEAMWIDTHS = 8, 0.03
+# Sources this close have fallen onto each other, and a probe that moves less has found its place.
+_CLOSE_BEAMWIDTHS = 0.02
+_STILL_BEAMWIDTHS = 1e-4
+# Even a vector that is all noise keeps this share of its weight in a search.
+_LEAST_SIGNAL_SHARE = 0.01
 
 
-class JointFit:
+class BandedFit:
     """Fits K sources to the captures of one subspace. `band` is the widest to try, or with `choose` off, the one."""
 
     def __init__(
@@ -39,35 +49,43 @@ class JointFit:
         rank, outputs = subspace.basis.shape[-2:]
         weights = subspace.weights()
         # The share of each vector that is signal: it keeps noise out of the start, and lets no source dominate.
-        self.confidence = ((1 - (outputs - rank) / weights).clamp(min=0.01) / weights).sqrt()
+        self.confidence = ((1 - (outputs - rank) / weights).clamp(min=_LEAST_SIGNAL_SHARE) / weights).sqrt()
         used = subspace.active.sum(1).double()
         values = used * rank * (outputs - sources) - sources * manifold.chart.axes / 2
         self.freedom = Freedom(values, used * sources, subspace.noise_known)
 
-    def _part(self, index: Tensor) -> "JointFit":
-        return JointFit(self.manifold, self.subspace[index], self.sources, self.widest, self.choose, self.stop)
+    def part(self, index: Tensor) -> "BandedFit":
+        return BandedFit(self.manifold, self.subspace[index], self.sources, self.widest, self.choose, self.stop)
 
-    def run(self, coordinates: Tensor | None, coupling: Tensor | None) -> Fit:
-        """The best fit, from the given start or from the peaks of the summed null spectrum."""
-        grid = Grid(self.manifold)
+    def first(self, coordinates: Tensor | None, coupling: Tensor | None) -> Fit:
+        """A fit from the given start, or from the peaks of the summed null spectrum."""
         if coordinates is None:
-            cells, _ = grid.peaks(grid.beam_power(self.data * self.confidence[..., None]), self.sources)
-            coordinates = grid.points[cells]
-        fit = self._fit_from(coordinates, coupling)
+            cells, _ = self.grid.peaks(self.grid.beam_power(self.data * self.confidence[..., None]), self.sources)
+            coordinates = self.grid.points[cells]
+        return self._fit_from(coordinates, coupling)
+
+    def persist(self, fit: Fit) -> Fit:
+        """Try other starts where `fit` is doubtful, drop the lags that do not pay, and finish the descent."""
         if self.sources > 1:
-            fit = self._retry(fit, ~self._trusted(fit), lambda part, _: part._fit_from(part._one_by_one(grid), None))
+            fit = self._retry(
+                fit, ~self.trusted(fit), lambda part, _: part._fit_from(part._one_by_one(self.grid), None)
+            )
         if self.widest > 1:
-            fit = self._retry(fit, ~self._trusted(fit), JointFit._pursue)
+            fit = self._retry(fit, ~self.trusted(fit), BandedFit._pursue)
         if self.choose:
             fit = self._prune(fit)
-        return self._retry(fit, ~fit.converged, JointFit._finish, margin=torch.inf)
+        return self._retry(fit, ~fit.converged, BandedFit._finish, margin=torch.inf)
 
-    def _retry(self, fit: Fit, wanted: Tensor, attempt: Callable[["JointFit", Fit], Fit], margin: float = -1) -> Fit:
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.manifold)
+
+    def _retry(self, fit: Fit, wanted: Tensor, attempt: Callable[["BandedFit", Fit], Fit], margin: float = -1) -> Fit:
         """Make another `attempt` at the `wanted` captures, and keep it where it is better."""
         index = indices_where(wanted & self.subspace.active.any(1), self.stop.fixed)
         if len(index) == 0:
             return fit
-        part, old = self._part(index), fit[index]
+        part, old = self.part(index), fit[index]
         new = attempt(part, old)
         better = part.freedom.penalised(new.cost, new.band) < part.freedom.penalised(old.cost, old.band) + margin
         kept = select_rows(better & wanted[index], new, old)
@@ -79,7 +97,7 @@ class JointFit:
         doubtful &= self.freedom.fits(fit.cost, fit.band) & self.subspace.active.any(1)
         if len(indices_where(doubtful, self.stop.fixed)):
             for band in range(self.widest - 1, 1, -1):
-                fit = self._retry(fit, doubtful & (fit.band == band + 1), partial(JointFit._narrowed, band=band))
+                fit = self._retry(fit, doubtful & (fit.band == band + 1), partial(BandedFit._narrowed, band=band))
         return fit
 
     def _narrowed(self, fit: Fit, band: int) -> Fit:
@@ -93,23 +111,25 @@ class JointFit:
     def _descend(self, coordinates: Tensor, coupling: Tensor, band: Tensor, stop: Stopping) -> Fit:
         if not (stop.fixed or band.is_meta):
             coupling = coupling[..., : int(band.max())]
-        fit = descend(self.manifold, self.data, self.freedom.left(band), coordinates, coupling, band, stop)
+        fit = fit_banded(self.manifold, self.data, self.freedom.left(band), coordinates, coupling, band, stop)
         return replace(fit, coupling=widen(fit.coupling, self.widest))
 
     def detected(self, fit: Fit, noise: Tensor | float = 1.0) -> Tensor:
         """(B,) whether every source explains clearly more than a source fitted to noise would."""
         chance = self.freedom.per_lag / self.sources * (self.subspace.basis.shape[-2] + fit.band - 1)
-        return fit.strength.amin(-1) / noise > 1.5 * chance + 6 * chance.sqrt() + 6
+        return above_chance(fit.strength.amin(-1) / noise, chance)
 
-    def _trusted(self, fit: Fit) -> Tensor:
+    def trusted(self, fit: Fit) -> Tensor:
         return self.freedom.fits(fit.cost, fit.band) & self.detected(fit)
 
     def _uncoupled(self, coordinates: Tensor, data: Tensor) -> Fit:
         """A rough fit without coupling."""
         ones = torch.ones_like(self.freedom.values, dtype=torch.long)
         coupling = data.new_ones(*data.shape[:2], coordinates.shape[1], 1)
-        rough = Stopping(min(self.stop.max_iterations, 8), self.stop.fixed, beamwidths=0.03)
-        return descend(self.manifold, data, self.freedom.left(ones), coordinates, coupling, ones, rough)
+        rough = Stopping(
+            min(self.stop.max_iterations, _ROUGH_ITERATIONS), self.stop.fixed, beamwidths=_ROUGH_BEAMWIDTHS
+        )
+        return fit_banded(self.manifold, data, self.freedom.left(ones), coordinates, coupling, ones, rough)
 
     def _one_by_one(self, grid: Grid) -> Tensor:
         """Add the source that explains most of what the others leave, K times.
@@ -120,7 +140,7 @@ class JointFit:
         rank = data.shape[2]
 
         def gain(squares: Tensor, norms: Tensor) -> Tensor:
-            return squares[:, :, :rank].sum(2) / (1.02 * norms - squares[:, :, rank:].sum(2)).clamp(min=1e-30)
+            return squares[:, :, :rank].sum(2) / (SCAN_GUARD * norms - squares[:, :, rank:].sum(2)).clamp(min=1e-30)
 
         coordinates = grid.points[grid.peaks(grid.beam_power(data), 1)[0]]
         for _ in range(1, self.sources):
@@ -148,7 +168,7 @@ class JointFit:
         else:
             # Without coupling to explain the misfit, two close sources can fall onto each other.
             gaps = (plain.coordinates[:, :, None] - plain.coordinates[:, None]) / self.manifold.chart.beamwidth
-            apart = (gaps.norm(dim=-1) < 0.02).sum((1, 2)) == self.sources
+            apart = (gaps.norm(dim=-1) < _CLOSE_BEAMWIDTHS).sum((1, 2)) == self.sources
             coordinates = torch.where(apart[:, None, None] & (not anchored), plain.coordinates, coordinates)
             coordinates, coupling, band = self._probe(coordinates, plain, seed)
         fit = self._descend(coordinates, coupling, band, self.brief)
@@ -177,7 +197,9 @@ class JointFit:
             move, coupling[index] = model.step(torch.where(fits, band[index], promising), beamwidth)
             coordinates[index] += move
             length = (move / beamwidth).norm(dim=-1).amax(-1)
-            finished[index] = (length < 1e-4) | (fits & ((length < 0.02) | (band[index] == 1)))
+            finished[index] = (length < _STILL_BEAMWIDTHS) | (
+                fits & ((length < _CLOSE_BEAMWIDTHS) | (band[index] == 1))
+            )
             index = indices_where(~finished, self.stop.fixed)
             if len(index) == 0:
                 break

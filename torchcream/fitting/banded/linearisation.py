@@ -1,21 +1,22 @@
-"""Damped Gauss-Newton on the weighted subspace misfit Σ_m ‖P⊥(D_m)·V_m‖², over angles and coupling together."""
+"""The Gauss-Newton equations of `fitting/equations.py` for the paper's model, by a faster route.
 
-from dataclasses import dataclass
+Each coefficient moves one source alone, so the equations follow from inner products of a few rows
+(`model/information.py`), and on an evenly spaced line those rows are short (`model/products.py`).
+"""
 
 import torch
 from torch import Tensor
 
-from torchcream._algebra import TINY, diagonal, energy, inner, power, regularised, solve
-from torchcream._devices import indices_where
-from torchcream._records import Batched, put_rows, select_rows
+from torchcream._algebra import diagonal, energy, inner, power, regularised, solve
 from torchcream._tensors import pick
+from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS
 from torchcream.model.information import Projection
-from torchcream.model.manifold import Manifold
-from torchcream.model.products import Rows, rows_at
+from torchcream.model.products import Rows
 
 # In units of the noise, so it matters only to sources that a subcarrier barely sees.
 _RIDGE = 0.05
-_LONGEST_STEP_BEAMWIDTHS = 0.3
+# The span of T and the data each have few dimensions, so a few steps find the direction that they share.
+_POWER_STEPS = 3
 
 
 class Linearisation:
@@ -63,7 +64,7 @@ class Linearisation:
         sources, widest = self._coupling.shape[-2:]
         move = at_band(self._steps, band).reshape(len(band), sources, -1)
         longest = (move / beamwidth).norm(dim=-1).amax(-1)
-        move = move * (_LONGEST_STEP_BEAMWIDTHS / longest).clamp(max=1)[:, None, None]
+        move = move * (LONGEST_STEP_BEAMWIDTHS / longest).clamp(max=1)[:, None, None]
         used = (torch.arange(widest * sources, device=band.device) < sources * band[:, None])[:, None, :, None]
         whitened = self._free - self._cross @ move.flatten(1)[:, None, :, None].to(self._cross.dtype)
         change = torch.linalg.solve_triangular(self._factor.mH, torch.where(used, whitened, self._dropped), upper=True)
@@ -89,107 +90,9 @@ def nearest_coupling(rows: Rows, confidence: Tensor, seed: Tensor | None) -> Ten
     fitted = solve(gram, products)
     overlap = products.mH @ fitted
     weights = products[..., :1, :].mH if seed is None else products.mH @ seed[..., None]
-    for _ in range(3):
+    for _ in range(_POWER_STEPS):
         weights = overlap @ weights
     coupling = fitted @ weights
     size = (coupling.mH @ gram @ coupling).real
     plain = torch.arange(span.shape[3], device=span.device)[:, None] == 0
     return torch.where(size > 1e-200, coupling * size.rsqrt(), plain.to(coupling.dtype))[..., 0]
-
-
-@dataclass(frozen=True)
-class Fit(Batched):
-    coordinates: Tensor
-    coupling: Tensor
-    band: Tensor
-    cost: Tensor
-    """(B,) as predicted for the last step, if the descent finished."""
-    information: Tensor
-    strength: Tensor
-    iterations: Tensor
-    converged: Tensor
-
-
-@dataclass(frozen=True)
-class Stopping:
-    """When a descent ends."""
-
-    max_iterations: int
-    fixed: bool
-    deviations: float = 0.1
-    """A step of fewer standard deviations than this is the last."""
-    beamwidths: float = 0.0
-    """So is a step shorter than this."""
-
-
-def descend(
-    manifold: Manifold,
-    data: Tensor,
-    freedom: Tensor,
-    coordinates: Tensor,
-    coupling: Tensor,
-    band: Tensor,
-    stop: Stopping,
-) -> Fit:
-    """Minimise from the given point. `freedom` is the (B,) cost that noise alone would leave.
-
-    A step that raises the cost is halved. Captures drop out as they converge.
-    """
-    batch, sources, axes = coordinates.shape
-    beamwidth = manifold.chart.beamwidth
-    trial_coordinates, trial_coupling = coordinates.clone(), coupling.clone()
-    best = Fit(
-        coordinates,
-        coupling,
-        band,
-        coordinates.new_full((batch,), torch.inf),
-        coordinates.new_zeros(batch, sources * axes, sources * axes),
-        coordinates.new_zeros(batch, sources),
-        torch.zeros_like(band),
-        band < 0,
-    )
-    rounding = 1e-14 * energy(data.flatten(1))
-    finished, iterations = band < 0, torch.zeros_like(band)
-    predicted = best.cost.clone()
-    index = indices_where(~finished, True)
-    for _ in range(stop.max_iterations):
-        old, here, coefficients = best[index], trial_coordinates[index], trial_coupling[index]
-        part = data if len(index) == batch else data[index]
-        model = Linearisation(rows_at(manifold, here, coupling.shape[-1], part), coefficients)
-        move, moved_coupling = model.step(old.band, beamwidth)
-        fell = model.cost <= old.cost + rounding[index]
-        noise = (model.cost.clamp(min=0) + rounding[index]) / freedom[index]
-        squared_deviations = 2 * at_band(model.angle_gain, old.band) / noise.clamp(min=TINY)
-        # The step of the angles can be trusted only once the coefficients have settled too.
-        predicted[index] = torch.where(fell, at_band(model.predicted, old.band), old.cost)
-        gain = (model.cost - predicted[index]) / noise.clamp(min=TINY)
-        settled = (squared_deviations < 0.01) & (gain < 0.005 * freedom[index] + 0.1)
-        short = (move / beamwidth).norm(dim=-1).amax(-1) < stop.beamwidths
-        close = (
-            squared_deviations + model.coupling_gain / noise < stop.deviations**2 if stop.deviations < 0.1 else settled
-        )
-        information = at_band(model.information, old.band)
-        new = Fit(
-            here, coefficients, old.band, model.cost, information, model.strength, old.iterations, settled | short
-        )
-        best = put_rows(best, index, select_rows(fell, new, old))
-        trial_coordinates[index] = torch.where(fell[:, None, None], here + move, (here + old.coordinates) / 2)
-        trial_coupling[index] = torch.where(
-            fell[:, None, None, None], moved_coupling, (coefficients + old.coupling) / 2
-        )
-        stuck = ~fell & (((here - old.coordinates) / beamwidth).norm(dim=-1).amax(-1) < 1e-13)
-        finished[index] = (fell & (close | short)) | stuck
-        iterations[index] += 1
-        index = indices_where(~finished, stop.fixed)
-        if len(index) == 0:
-            break
-    return Fit(
-        torch.where(finished[:, None, None], trial_coordinates, best.coordinates),
-        torch.where(finished[:, None, None, None], trial_coupling, best.coupling),
-        band,
-        torch.where(finished, predicted, best.cost).clamp(min=0),
-        best.information,
-        best.strength,
-        iterations,
-        best.converged,
-    )

@@ -7,14 +7,22 @@ from torch import Tensor
 
 from torchcream._algebra import TINY, diagonal, inverse
 from torchcream._records import Batched
+from torchcream.fitting.priors import within_noise
 
 # Where no band explains the data, coupling must cut the predicted variance this many times to be used.
 _REQUIRED_GAIN = 8.0
+# A lag must gain this share of its coefficients' count, plus this many deviations of what noise would give it.
+_LAG_SHARE, _LAG_DEVIATIONS = 1.05, 3.0
+# Added to the values that a band leaves, so that one that leaves almost none does not look perfect by chance.
+_SPARE_VALUES = 8
 
 
-def within_noise(cost: Tensor, expected: Tensor) -> Tensor:
-    """Whether a cost is the one `expected` of noise. The margin allows for the error of the noise level itself."""
-    return cost < 1.15 * expected + 6 * expected.sqrt()
+def above_chance(strength: Tensor, chance: Tensor) -> Tensor:
+    """Whether a source explains clearly more than the `chance` of one that is fitted to noise.
+
+    The search picks the best of many directions, so the margin is wide: half as much again, and six deviations.
+    """
+    return strength > 1.5 * chance + 6 * chance.sqrt() + 6
 
 
 def repetitions(misfit: Tensor, mismatch: Tensor, active: Tensor) -> Tensor:
@@ -44,7 +52,7 @@ class Freedom(Batched):
     def penalised(self, cost: Tensor, band: Tensor) -> Tensor:
         """The cost, plus more for each lag than fitting noise with it would gain."""
         per_lag = self.per_lag.view(-1, *[1] * (band.ndim - 1))
-        return cost + (band - 1) * (1.05 * per_lag + 3 * per_lag.sqrt())
+        return cost + (band - 1) * (_LAG_SHARE * per_lag + _LAG_DEVIATIONS * per_lag.sqrt())
 
 
 def choose_band(
@@ -66,9 +74,8 @@ def choose_band(
         # The widest band stood in for the noise. That is fair if the cost levels off, with much data to spare.
         fits = (significant[:, 0] < costs.shape[1] - 2) & (freedom.values > 4 * costs.shape[1] * freedom.per_lag)
     variances = diagonal(inverse(information)).unflatten(-1, (-1, len(beamwidth))) / beamwidth.square()
-    # Adding a few values keeps a band that leaves almost none from looking perfect by chance.
     left = freedom.left(bands)
-    error = (variances.abs().sum((-2, -1)) * costs / left * (1 + 8 / left)).nan_to_num(torch.inf)
+    error = (variances.abs().sum((-2, -1)) * costs / left * (1 + _SPARE_VALUES / left)).nan_to_num(torch.inf)
     least, coupled = error[:, 1:].min(1)
     earned = torch.where(_REQUIRED_GAIN * least < error[:, 0], coupled + 2, 1)
     needed = (least < error[:, 0]) | (not calibrated)

@@ -16,8 +16,10 @@ from torchcream.fitting.eigen import dominant_eigenpair
 from torchcream.fitting.search import Grid
 from torchcream.model.manifold import Manifold
 
+# The search is dear, and this many subcarriers, and peaks of each spectrum, are enough to find a start.
 _SUBCARRIERS = 12
 _CANDIDATES = 8
+# Each peak climbs in steps of these lengths, from half the mesh down.
 _ZOOM_BEAMWIDTHS = (1 / 6, 1 / 12, 1 / 30)
 
 

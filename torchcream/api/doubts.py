@@ -1,0 +1,80 @@
+"""The doubts of an estimate, as warnings that name the likely cause and its remedy."""
+
+import torch
+
+from torchcream.errors import CaptureError, warn, warn_of
+from torchcream.estimators.result import Estimate, doubts_of
+from torchcream.model.ambiguity import grating_shifts
+from torchcream.model.array import ArrayModel
+
+# Spacing is often meant to be half a wavelength, and is rounded.
+_HALF_WAVELENGTH = 0.51
+# A misfit is worth a warning once it has widened an error bar to this share of a beamwidth.
+_HARMFUL_BEAMWIDTHS = 0.05
+
+_MESSAGES = {
+    "axes": "the data look like a plane wave with two axes exchanged{}; give their order with --axes",
+    "speed": "no real direction fits{}: the phase changes faster across the array than a wave allows, so the speed, "
+    "the spacing or the frequency is probably wrong; check --speed, --spacing and --carrier",
+    "phases": "the channels' phases are far from those of any plane wave{}, so no direction is reliable; check the "
+    "positions and the cables, or calibrate on a source in a known direction with torchcream calibrate --azimuth",
+    "crowded": "there may be more sources than the array can count{}: they leave at most one channel to check the "
+    "fit by, so none is reliable; use more channels, or a narrower --band",
+    "unexplained": "no plane wave stands out, but the data are not noise{}; the strongest direction is shown. Check "
+    "the positions and the channels' phases, or measure the noise and give it with --noise",
+    "rival": "two explanations fit and disagree about a source{}; give --sources, more snapshots or a calibration",
+    "alias": "a source has an alias that fits equally{}, and the one nearest boresight is given; "
+    "--field-of-view chooses between them",
+    "outside": "a source lies outside the field of view or the elevations that were given{}",
+}
+
+
+def warn_of_doubts(result: Estimate, model: ArrayModel, coupling: str | None) -> None:
+    """For a flat batch. Each capture gets its most specific causes, and the general ones only without those."""
+    layout = model.layout
+    empty = ~result.converged & result.azimuth_deg.isnan().all(-1)
+    if empty.all():
+        raise CaptureError("the snapshots are all zero")
+    warn_of("the snapshots are all zero{}", empty.tolist())
+    spacing = layout.spacing_m / layout.wavelength_m
+    wide = spacing > _HALF_WAVELENGTH and len(grating_shifts(model)) > 0
+    if wide and model.view.is_whole:
+        warn(f"elements are {spacing:.2f} wavelengths apart at the top of the band, so directions can alias")
+
+    raised, culprits = doubts_of(result)
+    for name, message in (
+        (
+            "swapped",
+            "channels {0} and {1} (counting from 0) look swapped{{}}; check their cables, and the positions",
+        ),
+        ("deaf", "channel {0} (counting from 0) has noise but little signal{{}}; check its antenna and its cable"),
+    ):
+        for pair in culprits[raised[name]].unique(dim=0) if raised[name].any() else ():
+            warn_of(message.format(*pair.tolist()), (raised[name] & (culprits == pair).all(-1)).tolist())
+    explained = empty | raised["swapped"]
+    for name, message in _MESSAGES.items():
+        warn_of(message, (raised[name] & ~explained).tolist())
+        explained = explained | raised[name]
+
+    assert result.reliable is not None
+    present = result.azimuth_deg.isfinite()
+    unreliable = (present & ~result.reliable & result.azimuth_std_deg.isfinite()).any(-1)
+    beamwidth_deg = torch.tensor(layout.beamwidths.min()).rad2deg().item()
+    across_deg = result.azimuth_std_deg * (1 if result.elevation_deg is None else result.elevation_deg.deg2rad().cos())
+    harmful = result.mismatch & (unreliable | (across_deg > _HARMFUL_BEAMWIDTHS * beamwidth_deg).any(-1)) & ~explained
+    worst = float(result.misfit.nan_to_num(0).masked_fill(~harmful, 0).max())
+    size = f" (misfit up to {worst:.3g}, where noise gives 1)" if worst > 1.5 else ""
+    general = {
+        f"the array model does not fit{{}}{size}, so the error bars are widened; a calibration may help, "
+        "or --noise if the noise is not white": harmful,
+        "the sources are not all resolved{}": ~result.resolved & ~explained,
+        "the iteration did not converge{}": ~result.converged & ~explained,
+        "a source is too faint or too uncertain to be reliable{}": (
+            unreliable & result.resolved & result.converged & ~harmful & ~explained
+        ),
+        "the impedance model is left out{}: it needs two sources, a high SNR, and coupling that it explains": (
+            (result.band == 1) & (result.sources > 0) & (coupling == "impedance")
+        ),
+    }
+    for message, flags in general.items():
+        warn_of(message, flags.tolist())

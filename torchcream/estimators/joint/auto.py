@@ -1,0 +1,252 @@
+"""`joint` with every explanation competing: which are tried on which captures."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchcream._devices import indices_where
+from torchcream._records import put_rows, select_rows
+from torchcream.estimators.joint.banded import widest_band
+from torchcream.estimators.joint.outcome import Outcome
+from torchcream.estimators.result import Solution, Start
+from torchcream.fitting.banded.stages import BandedFit
+from torchcream.fitting.count import count_sources
+from torchcream.fitting.descent import Stopping
+from torchcream.fitting.evidence.banded import BandedOrigin, curvature_gain, is_rough
+from torchcream.fitting.evidence.competition import Competition
+from torchcream.fitting.evidence.explanation import Explanation
+from torchcream.fitting.evidence.hypothesis import TERM_COST, Hypothesis
+from torchcream.fitting.evidence.ledger import Ledger
+from torchcream.fitting.evidence.noise import ChannelLevels, DiffuseField, WhiteNoise
+from torchcream.fitting.evidence.offsets import has_offsets
+from torchcream.fitting.evidence.samples import Samples
+from torchcream.fitting.subspace import SMALLEST_ITERATED, Subspace, signal_subspace
+from torchcream.model.array import ArrayModel
+from torchcream.model.manifold import Manifold
+from torchcream.model.terms.base import ArrayTerm
+from torchcream.model.terms.channels import ChannelErrors
+from torchcream.model.terms.physical import PhysicalCoupling
+
+# Sound travels at between these speeds in air, water and rock. It has a diffuse field, and no mutual coupling.
+_SOUND_MPS = (100.0, 10_000.0)
+# The terms cost N³ at each step, which is seconds beyond this many elements.
+_MOST_ELEMENTS_WITH_TERMS = 300
+# A search that has found this many sources in clutter will not find an end to them.
+_MOST_COUNTED = 12
+# Coherent sources share an eigenvalue, so the banded model is tried with up to this many more than are counted.
+_MOST_HIDDEN_SOURCES = 3
+# Where near sources leave less than this share of what far ones do, terms are not tried on the far ones.
+_CLEARLY_NEAR = 0.25
+
+Groups = list[tuple[Tensor, Solution]]
+"""Indices of captures, and their solution."""
+
+
+class Auto:
+    """One call on (B, M, P, T) snapshots.
+
+    The paper's model goes first. Where it fits with coefficients that jump from one subcarrier to the next, no
+    smooth term can compete, and the capture is settled. The others go through the whole competition.
+    """
+
+    def __init__(
+        self,
+        manifold: Manifold,
+        snapshots: Tensor,
+        snapshot_count: int,
+        stop: Stopping,
+        physical: bool,
+        terms: Sequence[Callable[[ArrayModel], ArrayTerm]],
+        near_field: bool | None,
+        gradients: bool,
+    ) -> None:
+        self.manifold, self.snapshot_count, self.stop, self.physical = manifold, snapshot_count, stop, physical
+        self.is_sound = _SOUND_MPS[0] < manifold.layout.speed_mps < _SOUND_MPS[1]
+        self.tries_banded, self.tries_range = not (physical or self.is_sound), near_field is None and not stop.fixed
+        kinds = list(terms)
+        if physical or len(manifold.positions_m) <= _MOST_ELEMENTS_WITH_TERMS:
+            kinds = [*([PhysicalCoupling] if physical or not self.is_sound else []), *kinds, ChannelErrors]
+        self.kinds = kinds
+        self.every = torch.arange(len(snapshots), device=snapshots.device)
+        self.offsets = self.every < 0
+        if not (stop.fixed or snapshots.is_meta):
+            self.offsets = has_offsets(manifold, snapshots, snapshot_count, stop)
+        self.centred = not (stop.fixed or snapshots.is_meta) and bool(self.offsets.any())
+        if self.centred:
+            snapshots = snapshots - self.offsets[:, None, None, None] * snapshots.mean(-1, keepdim=True)
+        self.snapshots = snapshots
+        self.outcome = Outcome(manifold, snapshots, self._counts(), self.offsets, kinds, stop, near_field, gradients)
+
+    def _counts(self) -> Tensor:
+        """(B,) snapshots that the likelihood counts. Measured noise has errors of its own, which add to theirs."""
+        count, noise = self.snapshot_count - self.offsets.double(), self.manifold.model.noise
+        return count if noise is None else (1 / (1 / count + 1 / noise.snapshot_count)).clamp(min=1)
+
+    def with_sources(self, sources: int, subspace: Subspace, start: Start | None) -> Solution:
+        """With K given, and its subspace."""
+        subspace = self._subspace(self.every, sources) if self.centred else subspace
+        guess = (None, None) if start is None else (start._coordinates(self.manifold.chart), start.coupling)
+        banded, settled = self._banded(self.manifold, self.every, sources, subspace, *guess)
+        rest = indices_where(~settled, self.stop.fixed)
+        if len(rest) == 0:
+            return self.outcome.of_banded(banded, self.every)
+        solution = self.outcome.blank(sources)
+        done = indices_where(settled, self.stop.fixed)
+        if len(done):
+            solution = put_rows(solution, done, self.outcome.of_banded(banded, done))
+        # With K given, the subspace of a large array holds all that matters, at a small part of the cost.
+        small = self.manifold.outputs < SMALLEST_ITERATED or self.outcome.exact or not subspace.noise_known
+        samples = self._samples(rest) if small else Samples.of_subspace(subspace[rest], self.outcome.counts[rest])
+        ledger = self._compete(rest, samples, sources, torch.full_like(rest, sources), [banded])
+        for index, found, wins in self.outcome.of_winners(ledger, rest, samples):
+            solution = put_rows(solution, index, select_rows(wins & ~settled[index], found, solution[index]))
+        return solution
+
+    def counting(self) -> Groups:
+        """With the count left to the evidence. The eigenvalues only say where to look."""
+        hint = count_sources(self.manifold, self.snapshots, self.snapshot_count)
+        groups: Groups = []
+        origins, settled = [], self.every < 0
+        for sources in sorted(set(hint.tolist()) - {0}) if self.tries_banded else ():
+            index = indices_where(hint == sources)
+            banded, fits = self._banded(self.manifold, index, sources, self._subspace(index, sources))
+            origins.append(banded)
+            settled[index], done = fits, indices_where(fits)
+            if len(done):
+                groups.append((index[done], self.outcome.of_banded(banded, done)))
+        rest = indices_where(~settled)
+        if len(rest):
+            samples = self._samples(rest)
+            ledger = self._compete(rest, samples, None, hint[rest], origins)
+            groups += [
+                (index[wins], found[wins])
+                for index, found, wins in self.outcome.of_winners(ledger, rest, samples)
+                if wins.any()
+            ]
+        return groups
+
+    def _part(self, index: Tensor) -> Tensor:
+        return self.snapshots if len(index) == len(self.every) else self.snapshots[index]
+
+    def _subspace(self, index: Tensor, sources: int) -> Subspace:
+        return signal_subspace(self._part(index), sources, self.manifold.whitener, self.snapshot_count, self.stop.fixed)
+
+    @torch.no_grad()
+    def _samples(self, index: Tensor) -> Samples:
+        return Samples.of_snapshots(self._part(index).detach(), self.manifold.whitener, self.outcome.counts[index])
+
+    @torch.no_grad()
+    def _banded(
+        self,
+        manifold: Manifold,
+        index: Tensor,
+        sources: int,
+        subspace: Subspace,
+        coordinates: Tensor | None = None,
+        coupling: Tensor | None = None,
+    ) -> tuple[BandedOrigin, Tensor]:
+        """The paper's model on the captures `index`, and which of them that settles."""
+        widest = widest_band(manifold, subspace, sources) if self.tries_banded else 1
+        problem = BandedFit(manifold, subspace, sources, widest, True, self.stop)
+        fit = problem.first(coordinates, coupling)
+        rough = is_rough(problem, fit) & (widest > 1)
+        origin = BandedOrigin(problem, fit, index, rough & ~rough).persisted(rough)
+        # Where the noise is unknown nothing tests the fit, but a band is chosen only if the cost levels off with it.
+        fits = problem.trusted(origin.fit) if subspace.noise_known else origin.fit.converged
+        settled = rough & fits & (origin.fit.band > 1)
+        if self.tries_range and not manifold.chart.has_range and len(indices_where(settled, self.stop.fixed)):
+            settled &= curvature_gain(problem, origin.fit) < 2 * TERM_COST
+        return origin, settled
+
+    @torch.no_grad()
+    def _compete(
+        self, index: Tensor, samples: Samples, sources: int | None, hint: Tensor, banded: list[BandedOrigin]
+    ) -> Ledger:
+        """The ledger of the captures `index`, whose samples these are."""
+        ledger = Ledger(len(index), index.device)
+        most = min(self.manifold.outputs - 1, max(_MOST_COUNTED, 0 if sources else int(hint.max()) + 2))
+        competition = Competition(ledger, sources, hint, most, self.stop.fixed)
+        terms = [kind(self.manifold.model) for kind in self.kinds]
+        usable = samples.active.any(1)
+        white = Hypothesis(self.manifold, samples, self.stop)
+        guess = None if sources is None else banded[0].fit.coordinates[index]
+        far, wanted = competition.started(white, ledger.every, guess), usable
+        if self.tries_range:
+            wanted = usable & ~self._near(competition, index, white, terms, usable)
+        competition.with_terms(far, terms, wanted)
+        self._enter_banded(competition, index, white, banded)
+        if samples.is_whole and not self.stop.fixed:
+            for noise in [ChannelLevels(self.manifold), *([DiffuseField(self.manifold)] if self.is_sound else [])]:
+                self._with_noise(competition, samples, noise, terms, usable)
+        competition.go_on(far, terms, wanted)
+        self._with_hidden_sources(competition, index, white)
+        if self.physical:
+            ledger.require(PhysicalCoupling.name)
+        competition.finish()
+        return ledger
+
+    def _near(
+        self, competition: Competition, index: Tensor, far: Hypothesis, terms: list[ArrayTerm], usable: Tensor
+    ) -> Tensor:
+        """Try near sources where the far ones leave a doubt. Returns the (B,) captures that are clearly near."""
+        ledger = competition.ledger
+        rows, leak = competition.rows(usable & competition.could_be_near()), ledger.figure("leak_share")
+        settled = usable & ~usable
+        if len(rows) == 0:
+            return settled
+        near = competition.started(Hypothesis(self.manifold.near(), far.samples, self.stop), rows)
+        wins, count = ledger.won_by(near.hypothesis), ledger.figure("sources")
+        clearly = wins & (ledger.figure("leak_share") < _CLEARLY_NEAR * leak)
+        for sources, level in near.levels.items() if self.tries_banded else ():
+            own = competition.rows((wins & (count == sources))[level.index])
+            if len(own) and sources:
+                settled |= self._near_banded(ledger, index, near.hypothesis, level[own])
+        competition.with_terms(near, terms, wins & ~settled)
+        competition.go_on(near, terms, clearly & ~settled, beyond=2)
+        return clearly | settled
+
+    def _near_banded(self, ledger: Ledger, index: Tensor, near: Hypothesis, start: Explanation) -> Tensor:
+        """Enter the paper's model with near sources. Returns the (B,) captures that it settles."""
+        own, sources = index[start.index], start.sources
+        origin, settled = self._banded(near.manifold, own, sources, self._subspace(own, sources), start.coordinates)
+        origin.enter(ledger, index, near.samples)
+        return (ledger.every < 0).index_copy(0, start.index, settled)
+
+    def _enter_banded(
+        self, competition: Competition, index: Tensor, white: Hypothesis, origins: list[BandedOrigin]
+    ) -> None:
+        """Enter the banded fits, after trying harder on the captures that nothing else has fitted."""
+        ledger = competition.ledger
+        for origin in origins:
+            unfitted = torch.zeros_like(self.offsets).index_copy(0, index, ledger.is_far_from_fitting())
+            origin.persisted(unfitted[origin.index]).enter(
+                ledger, index, white.samples, competition.sources is not None
+            )
+
+    def _with_hidden_sources(self, competition: Competition, index: Tensor, white: Hypothesis) -> None:
+        """The paper's model with more sources than the eigenvalues show, where nothing fits and the winner has more."""
+        if competition.sources is not None or not self.tries_banded:
+            return
+        ledger, hint = competition.ledger, competition.hint
+        most = min(int(hint.max()) + _MOST_HIDDEN_SOURCES, self.manifold.outputs // 2, self.snapshot_count - 1)
+        for sources in range(2, most + 1):
+            hidden = (sources > hint) & (sources <= hint + _MOST_HIDDEN_SOURCES)
+            own = index[hidden & ledger.is_far_from_fitting() & (ledger.figure("sources") >= sources)]
+            if len(own):
+                self._banded(self.manifold, own, sources, self._subspace(own, sources))[0].enter(
+                    ledger, index, white.samples
+                )
+
+    def _with_noise(
+        self, competition: Competition, samples: Samples, noise: WhiteNoise, terms: list[ArrayTerm], usable: Tensor
+    ) -> None:
+        """Search again under another model of the noise, where white noise leaves a doubt."""
+        ledger = competition.ledger
+        rows = competition.rows(usable & competition.could_be_noise(noise, self.manifold.outputs))
+        if len(rows):
+            growth = competition.started(Hypothesis(self.manifold, samples, self.stop, noise), rows)
+            competition.go_on(growth, (), usable, beyond=1)
+            better = ledger.won_by(growth.hypothesis, with_terms=False)
+            competition.with_terms(growth, terms, better & ~(ledger.holds("fits") & ledger.holds("terms")))
+            competition.go_on(growth, terms, ledger.won_by(growth.hypothesis))

@@ -1,0 +1,150 @@
+"""The module."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchcream._algebra import energy, residual_rows
+from torchcream._devices import indices_where
+from torchcream.errors import OptionError, require_choice, require_count
+from torchcream.estimators.base import Estimator
+from torchcream.estimators.joint.auto import Auto
+from torchcream.estimators.joint.banded import banded_solution, widest_band
+from torchcream.estimators.joint.impedance import no_impedance, with_impedance
+from torchcream.estimators.result import Estimate, Solution, Start, merge
+from torchcream.fitting.banded.stages import BandedFit
+from torchcream.fitting.descent import Stopping
+from torchcream.fitting.subspace import Subspace, signal_subspace
+from torchcream.methods import CAPTURE_COUPLINGS
+from torchcream.model.array import ArrayModel
+from torchcream.model.manifold import Manifold
+from torchcream.model.terms.base import ArrayTerm
+
+_MOST_HIDDEN_SOURCES = 3
+# A smaller misfit than this is put down to the array, not to a hidden source.
+_LEAST_HIDDEN_SHARE = 0.05
+
+
+class Joint(Estimator):
+    """Fits the directions and the array's errors together, by maximum likelihood.
+
+    It reaches the Cramér-Rao bound, and reports its own error, the model's misfit and which sources are reliable.
+
+    Args:
+        coupling: what to fit within each capture. With `auto`, the ideal array, physical coupling, channel errors,
+            the paper's banded model, models of the noise and the range compete by their evidence. `physical` is the
+            same without the banded model, and with the physical coupling always kept. `none` fits nothing, `banded`
+            the paper's model alone, and `impedance` the inverse of a matrix with one value for each lag.
+        band: fixes the banded model, with L coefficients counting the leading 1; 1 is no coupling.
+        terms: subclasses of `ArrayTerm`, which compete too.
+        near_field: True fits every source's range, and False none. By default `auto` and `physical` decide by the
+            evidence, and the other models take sources as far.
+        max_iterations: the cap on Gauss-Newton steps in each descent.
+        fixed_iterations: take a fixed number of steps, and never wait for the device to test convergence. `auto`
+            then compares the ideal array, the terms and the banded model from one start each. It does not look for
+            range, offsets or other noise, and does not name the cause of a misfit.
+    """
+
+    def __init__(
+        self,
+        model: ArrayModel,
+        *,
+        coupling: str = "auto",
+        band: int | None = None,
+        terms: Sequence[Callable[[ArrayModel], ArrayTerm]] = (),
+        near_field: bool | None = None,
+        max_iterations: int = 50,
+        fixed_iterations: bool = False,
+    ) -> None:
+        super().__init__(model)
+        require_count("max_iterations", max_iterations)
+        require_choice("coupling model", coupling, CAPTURE_COUPLINGS)
+        if coupling in ("none", "physical", "impedance") and band not in (None, 1):
+            raise OptionError("band needs banded coupling, and a method that fits it")
+        self.coupling = "banded" if coupling == "auto" and band is not None else coupling
+        self.band = 1 if coupling in ("none", "impedance") else band
+        if terms and not self._competes:
+            raise OptionError("terms compete by their evidence, which needs coupling='auto' or 'physical' and no band")
+        self.terms, self.near_field = tuple(terms), near_field
+        self.max_iterations, self.fixed_iterations = max_iterations, fixed_iterations
+
+    @property
+    def _competes(self) -> bool:
+        return self.coupling in ("auto", "physical")
+
+    def _auto(self, manifold: Manifold, snapshots: Tensor, snapshot_count: int) -> Auto:
+        stop = Stopping(self.max_iterations, self.fixed_iterations)
+        options = (self.coupling == "physical", self.terms, self.near_field, self._wants_gradients(snapshots))
+        return Auto(manifold, snapshots, snapshot_count, stop, *options)
+
+    def _solve(
+        self, manifold: Manifold, snapshots: Tensor, subspace: Subspace, sources: int, start: Start | None
+    ) -> Solution:
+        if self._competes:
+            return self._auto(manifold, snapshots, subspace.snapshot_count).with_sources(sources, subspace, start)
+        stop, gradients = Stopping(self.max_iterations, self.fixed_iterations), self._wants_gradients(snapshots)
+        exact = snapshots.dtype == torch.complex128
+        if self.band is not None:
+            manifold.layout.check_band(self.band, manifold.outputs, sources)
+        with torch.no_grad():
+            widest = self.band or widest_band(manifold, subspace, sources)
+            problem = BandedFit(manifold, subspace, sources, widest, self.band is None, stop)
+            guess = (None, None) if start is None else (start._coordinates(manifold.chart), start.coupling)
+            fit = problem.persist(problem.first(*guess))
+        solution = banded_solution(problem, fit, exact, gradients)
+        if self.coupling == "impedance":
+            return with_impedance(manifold, subspace, solution, stop.exact() if exact else stop, gradients)
+        return solution
+
+    def _without_sources(self, manifold: Manifold, batch: int) -> Solution:
+        solution = super()._without_sources(manifold, batch)
+        return replace(solution, impedance=no_impedance(manifold, batch)) if self.coupling == "impedance" else solution
+
+    def _count(self, snapshots: Tensor, snapshot_count: int) -> Tensor:
+        """For a warm start, which needs the count before it can begin."""
+        with torch.no_grad():
+            return self._count_and_estimate(self._manifold(), snapshots, snapshot_count, False).sources
+
+    def _count_and_estimate(
+        self, manifold: Manifold, snapshots: Tensor, snapshot_count: int, spectrum: bool
+    ) -> Estimate:
+        if not self._competes:
+            return self._with_hidden_sources(manifold, snapshots, snapshot_count, spectrum)
+        groups = self._auto(manifold, snapshots, snapshot_count).counting()
+        parts = [self._publish(manifold, snapshots[index], snapshot_count, found, spectrum) for index, found in groups]
+        return merge(parts, [index for index, _ in groups])
+
+    def _with_hidden_sources(
+        self, manifold: Manifold, snapshots: Tensor, snapshot_count: int, spectrum: bool
+    ) -> Estimate:
+        """Count by the eigenvalues. Coherent sources share one, so add more where that turns a misfit into a fit."""
+        counted = super()._count(snapshots, snapshot_count)
+        estimate = self._estimate_each(manifold, snapshots, counted, snapshot_count, spectrum)
+        doubtful = indices_where(estimate.mismatch)
+        if len(doubtful) == 0:
+            return estimate
+        share = _unexplained_share(manifold, snapshots[doubtful], snapshot_count, estimate[doubtful])
+        hiding = torch.zeros_like(estimate.mismatch).index_copy(0, doubtful, share > _LEAST_HIDDEN_SHARE)
+        most = min(int(counted.max()) + _MOST_HIDDEN_SOURCES, manifold.outputs // 2, snapshot_count - 1)
+        for sources in range(2, most + 1):
+            missing = sources - counted
+            index = indices_where(hiding & estimate.mismatch & (missing > 0) & (missing <= _MOST_HIDDEN_SOURCES))
+            if len(index) == 0 or (self.band or 1) > manifold.layout.widest_band(manifold.outputs, sources):
+                continue
+            more = self._estimate(manifold, snapshots[index], sources, snapshot_count, spectrum)
+            better = indices_where(~more.mismatch & more.resolved)
+            if len(better):
+                kept = indices_where(torch.ones_like(estimate.mismatch).index_fill(0, index[better], False))
+                estimate = merge([estimate[kept], more[better]], [kept, index[better]])
+        return estimate
+
+
+@torch.no_grad()
+def _unexplained_share(manifold: Manifold, snapshots: Tensor, snapshot_count: int, estimate: Estimate) -> Tensor:
+    """(B,) share of the signal's power that the estimated sources leave."""
+    data = signal_subspace(snapshots, int(estimate.sources.max()), manifold.whitener, snapshot_count, False).weighted()
+    coordinates = manifold.chart.coordinates(estimate.azimuth_deg, estimate.elevation_deg, estimate.range_m)
+    left, _ = residual_rows(manifold.response(coordinates.nan_to_num(0), estimate.coupling.nan_to_num(0)), data)
+    return energy(left.flatten(1)) / energy(data.flatten(1))

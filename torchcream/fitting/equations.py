@@ -1,0 +1,150 @@
+"""The Gauss-Newton equations of the weighted subspace misfit, for every kind of unknown.
+
+At one subcarrier, let the rows of V be the weighted signal vectors and those of D the responses. With the
+amplitudes A = D⁺·V fitted, the misfit is F = ‖P⊥·V‖², where P⊥ projects off D. An unknown x that moves the response
+of source k by z_k moves the fitted data by Σ_k A_k·z_k. To first order in the residual, F then changes by
+
+    −2·Re(gᴴ·x) + xᴴ·H·x,    J = P⊥·Σ_k A_k·z_k,    H = Jᴴ·J,    g = Jᴴ·P⊥·V.
+
+The products are formed for complex coefficients at each subcarrier, and then summed over the band into the real
+parameters that those coefficients follow.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcream._algebra import TINY, diagonal, identity, inner, orthonormal, residual_rows, solve
+from torchcream.model.manifold import transformed
+from torchcream.model.terms.chain import Chain, Responses
+
+# The free coefficients' scale changes nothing, so their block is singular. This share of its diagonal pins that.
+_RIDGE = 1e-11
+
+Block = tuple[slice, Tensor]
+"""Columns of a subcarrier's products, and the (M, n) profiles that turn them into real parameters."""
+
+
+@dataclass(frozen=True)
+class Normal:
+    """H in blocks, for Q complex unknowns at each of F frequencies and U real ones that all frequencies share.
+
+    The last column of `cross` and of `shared` is g.
+    """
+
+    own: Tensor
+    """(B, F, Q, Q)."""
+    cross: Tensor
+    """(B, F, Q, U + 1)."""
+    shared: Tensor
+    """(B, U, U + 1)."""
+
+    def pinned(self) -> Tensor:
+        """`own`, made regular."""
+        level = _RIDGE * diagonal(self.own).mean(-1).nan_to_num(0) + TINY
+        return self.own + level[..., None, None] * identity(self.own)
+
+    def reduced(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Eliminate each frequency's unknowns by a Schur complement.
+
+        Returns:
+            How they follow the shared unknowns, (B, F, Q, U + 1) with their own step last; `shared` without
+            them; and the (B,) fall of the misfit that their own step gives.
+        """
+        if self.own.shape[-1] == 0:
+            return self.cross, self.shared, self.shared.new_zeros(len(self.shared))
+        follow = solve(self.pinned(), self.cross)
+        removed = (self.cross.mH @ follow).real.sum(1)
+        return follow, self.shared - removed[:, :-1], removed[:, -1, -1]
+
+
+@dataclass(frozen=True)
+class Products:
+    """Each capture's share of the equations. Its U′ real unknowns are the array's, then its sources', and then g."""
+
+    shared: Tensor
+    """(B, U′ + 1, U′ + 1). The corner is the misfit."""
+    local: Tensor
+    """(B, M, Q, R·P) columns J of the free coefficients."""
+    cross: Tensor
+    """(B, M, Q, U′ + 1)."""
+
+
+def products(chain: Chain, responses: Responses, data: Tensor, scale: Tensor | None, free: list[int]) -> Products:
+    """For (B, M, R, P) `data` whose channels have been whitened by `scale`, and the `free` axes of each source."""
+    whitening = 1.0 if scale is None else scale[:, :, None]
+    values = responses.values * whitening
+    residual, amplitudes = residual_rows(values, data)
+    basis = orthonormal(values)
+
+    def across(columns: Tensor) -> Tensor:
+        rows = columns.flatten(2, 3) * whitening
+        return (rows - (rows @ basis.mH) @ basis).unflatten(2, columns.shape[2:4])
+
+    by_source = (amplitudes[..., None, :, None] * responses.source_slopes[..., free, None, :]).flatten(2, 3)
+    by_term = {
+        term: torch.einsum("bmkr,bmkqp->bmqrp", amplitudes, slopes)
+        for term, slopes in zip(chain.terms, responses.term_slopes, strict=True)
+        if not term.diagonal
+    }
+    smooth = [term for term in by_term if term.smooth]
+    columns = torch.cat([across(torch.cat([*map(by_term.get, smooth), by_source], 2)), residual[:, :, None]], 2)  # type: ignore[list-item]
+    flat = columns.flatten(-2)
+    gram = inner(flat, flat)
+
+    blocks: list[Block] = []
+    first = 0
+    for term in smooth:
+        blocks.append((slice(first, first + term.size), chain.profiles[term]))
+        first += term.size
+    width = columns.shape[2]
+    if chain.terms and chain.terms[-1].diagonal:
+        fitted = amplitudes.mT @ responses.term_slopes[-1]
+        gram = _with_diagonal_term(gram, columns, basis, fitted, chain.manifold.combining, scale)
+        blocks.append((slice(width, None), chain.profiles[chain.terms[-1]]))
+    blocks.append((slice(first, width), gram.new_ones(gram.shape[1], 1)))
+
+    local = across(torch.cat([by_source[:, :, :0], *(by_term[t] for t in by_term if not t.smooth)], 2)).flatten(-2)
+    if chain.local_size:
+        mixed = inner(local, flat)
+        cross = torch.cat([(p[:, None, :, None] * mixed[..., None, own]).flatten(-2) for own, p in blocks], -1)
+    else:
+        cross = local.new_zeros(*local.shape[:3], chain.shared_size + width - first)
+    return Products(_over_the_band(gram, blocks), local, cross)
+
+
+def _with_diagonal_term(
+    gram: Tensor, columns: Tensor, basis: Tensor, fitted: Tensor, combining: Tensor | None, scale: Tensor | None
+) -> Tensor:
+    """`gram` with N more rows and columns, for a term that scales each channel of the (B, M, R, N) `fitted` data X.
+
+    With E the map from channels to whitened outputs, column n is X_n·P⊥·E·e_n. So the new block is
+    (Xᴴ·X) ∘ (Eᴴ·P⊥·E), and no column need be formed.
+    """
+
+    def to_channels(rows: Tensor) -> Tensor:
+        """Eᴴ applied to (B, M, n, P) rows."""
+        rows = rows if scale is None else rows * scale[:, :, None]
+        return transformed(rows, None if combining is None else combining.mH)
+
+    weights = fitted.real.new_ones(1, 1, basis.shape[-1]) if scale is None else scale.square()
+    whole = torch.diag_embed(weights) if combining is None else combining.mH @ (weights[..., None] * combining)
+    inside = to_channels(basis)
+    own = (fitted.mH @ fitted) * (whole - inside.mT @ inside.conj())
+    returned = to_channels(columns.flatten(2, 3)).unflatten(2, columns.shape[2:4])
+    cross = (fitted[:, :, None] * returned.conj()).sum(-2)
+    return torch.cat([torch.cat([gram, cross], -1), torch.cat([cross.mH, own], -1)], -2)
+
+
+def _over_the_band(gram: Tensor, blocks: list[Block]) -> Tensor:
+    """H[(q, i), (r, j)] = Re Σ_m conj(profile_mq)·profile_mr·gram_mij, for each pair of blocks."""
+
+    def summed(left: Block, right: Block) -> Tensor:
+        part = gram[..., left[0], right[0]]
+        weights = left[1].conj()[:, :, None] * right[1][:, None]
+        total = (weights.flatten(1).T @ part.flatten(2)).real
+        total = total.reshape(len(gram), *weights.shape[1:], *part.shape[2:])
+        return total.transpose(2, 3).flatten(3).flatten(1, 2)
+
+    return torch.cat([torch.cat([summed(left, right) for right in blocks], -1) for left in blocks], -2)

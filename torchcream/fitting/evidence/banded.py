@@ -1,0 +1,130 @@
+"""The paper's banded model as one of the explanations."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcream._algebra import TINY, energy, inverse, power, residual_rows
+from torchcream._devices import indices_where
+from torchcream._records import put_rows, tensors_of
+from torchcream.fitting.banded.fit import Fit
+from torchcream.fitting.banded.stages import BandedFit
+from torchcream.fitting.evidence.explanation import Explanation, goodness_of, range_gain
+from torchcream.fitting.evidence.hypothesis import SOURCE_COST, TERM_COST
+from torchcream.fitting.evidence.ledger import Ledger
+from torchcream.fitting.evidence.likelihood import assess
+from torchcream.fitting.evidence.samples import Samples
+
+# Neighbouring subcarriers share nearly all of a smooth term's effect. Below this share, the misfit is not of one.
+_SMOOTH_SHARE = 0.65
+# An excess must be this many deviations of what noise leaves before its smoothness means anything.
+_EXCESS_DEVIATIONS = 4.0
+
+
+@dataclass(frozen=True)
+class BandedOrigin:
+    """A banded fit to the captures `index` of a call, and on which of them other starts have been `tried`."""
+
+    problem: BandedFit
+    fit: Fit
+    index: Tensor
+    tried: Tensor
+    is_complete: bool = False
+
+    def persisted(self, wanted: Tensor) -> Self:
+        if self.problem.stop.fixed:
+            return self if self.is_complete else replace(self, fit=self.problem.persist(self.fit), is_complete=True)
+        rows = indices_where(wanted & ~self.tried)
+        if len(rows) == 0:
+            return self
+        new = (self.problem if len(rows) == len(self.index) else self.problem.part(rows)).persist(self.fit[rows])
+        return replace(self, fit=put_rows(self.fit, rows, new), tried=self.tried | wanted)
+
+    def part(self, rows: Tensor) -> Self:
+        if len(rows) == len(self.index):
+            return self
+        return type(self)(self.problem.part(rows), self.fit[rows], self.index[rows], self.tried[rows])
+
+    def enter(self, ledger: Ledger, index: Tensor, samples: Samples, as_fallback: bool = False) -> None:
+        """Add it to the ledger of the captures `index`, which ascend.
+
+        Without coupling it is no explanation of its own. But it pools faint sources over the band, which the
+        likelihood's ranks do not, so it is entered all the same `as_fallback`.
+        """
+        place = torch.searchsorted(index, self.index).clamp(max=len(index) - 1)
+        rows = indices_where(
+            (index[place] == self.index) & ((self.fit.band > 1) | as_fallback), self.problem.stop.fixed
+        )
+        if len(rows):
+            own = self.part(rows)
+            ledger.add(own._explanation(samples[place[rows]], place[rows]), own, ["banded"], as_fallback)
+
+    def _explanation(self, samples: Samples, index: Tensor) -> Explanation:
+        """The n coefficients share a prior whose variance the data set. If they lower the cost by g, that charges
+        them n·(1 + log(g/n)). The prior's variance is at most 1, so what lies beyond that is charged on top.
+        """
+        fit, manifold = self.fit, self.problem.manifold
+        sources = fit.coordinates.shape[1]
+        responses = manifold.response(fit.coordinates, fit.coupling)
+        found = assess(samples, responses, None)
+        count = (found.repeats * sources * (fit.band - 1)).clamp(min=TINY)
+        goodness = goodness_of(samples, responses, found, 2 * count + fit.coordinates[0].numel())
+        plain = assess(samples, manifold.response(fit.coordinates), None)
+        dispersion = goodness.dispersion
+        gain = ((plain.cost - found.cost) / dispersion).clamp(min=0)
+        occam = torch.where(gain > count, count * (1 + (gain / count).log()), count)
+        # The leading coefficient is itself uncertain, by about this share of them all.
+        blur = (count / fit.strength.amin(-1).clamp(min=TINY))[:, None, None] * energy(fit.coupling)
+        relative = power(fit.coupling[..., 1:]) / (power(fit.coupling[..., 0]) + blur + TINY)[..., None]
+        excess = ((relative - 1).clamp(min=0).log1p().sum((2, 3)) * (found.rank > 0)).sum(1)
+        precision = 2 * fit.information / dispersion[:, None, None]
+        penalty = occam + excess + torch.linalg.slogdet(precision).logabsdet.clamp(min=0) / 2
+        nothing = penalty.new_zeros(len(index), 0)
+        return Explanation(
+            **tensors_of(goodness),
+            index=index,
+            coordinates=fit.coordinates,
+            covariance=inverse(precision),
+            penalty=torch.where(fit.band > 1, penalty + SOURCE_COST * sources + TERM_COST, torch.inf),
+            parameters=nothing,
+            variances=nothing,
+            determined=nothing,
+            noise=nothing,
+            fit_dispersion=dispersion,
+            iterations=fit.iterations,
+            converged=fit.converged,
+        )
+
+
+def is_rough(problem: BandedFit, fit: Fit) -> Tensor:
+    """(B,) whether the ideal array leaves a significant misfit that changes from each subcarrier to the next."""
+    manifold = problem.manifold
+    if len(manifold.wavenumbers) < 2:
+        return fit.band < 0
+    responses = manifold.response(fit.coordinates)
+    residual, amplitudes = residual_rows(responses, problem.data)
+    # What each source leaves at each channel, in units of the noise, and with its steering phase taken out.
+    left = (amplitudes.conj() * (energy(amplitudes) + TINY).rsqrt()[..., None]) @ residual
+    relative = left * responses.conj() * (power(responses) + TINY).rsqrt()
+    frequencies_hz = manifold.layout.frequencies_hz
+    if (np.diff(frequencies_hz) < 0).any():
+        relative = relative[:, torch.as_tensor(np.argsort(frequencies_hz), device=manifold.device)]
+    noise = problem.freedom.per_lag * (manifold.outputs - problem.sources)
+    if not problem.subspace.noise_known:
+        # What the banded fit leaves then stands in for the noise.
+        relative = relative * (problem.freedom.left(fit.band) / (fit.cost + TINY)).sqrt()[:, None, None, None]
+    excess = energy(relative.flatten(1)) - noise
+    shared = torch.linalg.vecdot(relative[:, 1:].flatten(1), relative[:, :-1].flatten(1)).real
+    significant = (fit.band > 1) | (excess > _EXCESS_DEVIATIONS * noise.sqrt())
+    return significant & (shared < _SMOOTH_SHARE * excess * (1 - 1 / len(frequencies_hz)))
+
+
+def curvature_gain(problem: BandedFit, fit: Fit) -> Tensor:
+    """(B,) the most that a range for one of the sources would lower the cost, to first order."""
+    rows = problem.manifold.near().response(pad(fit.coordinates, (0, 1)), fit.coupling, slopes=True)
+    noise = 1.0 if problem.subspace.noise_known else fit.cost / problem.freedom.left(fit.band)
+    return range_gain(rows, problem.data) / noise

@@ -1,0 +1,68 @@
+"""The doubts that a capture can raise, and tests for faults of the wiring and of the file."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torchcream._algebra import power
+from torchcream.fitting.search import Grid
+from torchcream.fitting.subspace import signal_subspace
+from torchcream.model.manifold import Manifold
+
+DOUBTS = ("phases", "swapped", "deaf", "axes", "speed", "crowded", "rival", "alias", "outside", "unexplained")
+
+# A remedy is named if it puts this much of a plane wave into the signal subspace, and removes most of what was missing.
+_PLANE_SHARE, _REMAINDER = 0.85, 0.3
+# A channel that gets less of the signal than this share of the median channel's, 10 dB down, is deaf.
+_DEAF_SHARE = 0.1
+# Up to this many channels every pair is tried, and beyond it only neighbours.
+_MOST_FOR_ALL_PAIRS = 12
+_SUBCARRIERS = 8
+
+
+def marks(index: Tensor, raised: Mapping[str, Tensor]) -> Tensor:
+    """(b, doubts) flags for the captures `index`, from the (b,) flags of the doubts that may be raised."""
+    return torch.stack([raised.get(name, index < 0) for name in DOUBTS], -1)
+
+
+def causes_of(manifold: Manifold, snapshots: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """`marks` for (b, M, P, T) snapshots with signals of that rank, and the (b, 2) channels that are at fault."""
+    index = torch.arange(len(snapshots), device=snapshots.device)
+    subcarriers, outputs, count = snapshots.shape[1:]
+    if manifold.model.combiner is not None or manifold.model.noise is not None or outputs < rank + 3:
+        return marks(index, {}), index.new_zeros(len(index), 2)
+    step = 1 + (subcarriers - 1) // _SUBCARRIERS
+    grid = Grid(manifold.every(step), fine=True)
+
+    def basis_of(data: Tensor) -> Tensor:
+        subspace = signal_subspace(data[:, ::step], rank, None, data.shape[-1], False)
+        weights = subspace.weights()[..., :1] * subspace.active[..., None]
+        return subspace.basis * (weights / weights.sum(1, keepdim=True)).sqrt()[..., None]
+
+    def plane_share(rows: Tensor) -> Tensor:
+        return grid.beam_power(rows).amax(-1)
+
+    def mends(share: Tensor) -> Tensor:
+        return (share > _PLANE_SHARE) & (1 - share < _REMAINDER * (1 - as_given))
+
+    basis = basis_of(snapshots)
+    as_given = plane_share(basis)
+    pairs, orders = _swaps(outputs, index.device)
+    swapped = basis[..., orders].permute(0, 3, 1, 2, 4).flatten(0, 1)
+    share, best = plane_share(swapped).view(len(index), -1).max(-1)
+    heard = power(basis).sum((1, 2))
+    least, quietest = heard.min(-1)
+    raised = {"swapped": mends(share), "deaf": least < _DEAF_SHARE * heard.median(-1).values, "axes": index < 0}
+    for axis, length in ((1, subcarriers), (3, count)):
+        if length == outputs:
+            raised["axes"] = raised["axes"] | mends(plane_share(basis_of(snapshots.transpose(2, axis))))
+    raised["deaf"] &= ~raised["axes"] & ~raised["swapped"]
+    return marks(index, raised), torch.where(raised["swapped"][:, None], pairs[best], quietest[:, None])
+
+
+def _swaps(outputs: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """(n, 2) pairs of channels, and the (n, P) orders in which each pair has changed places."""
+    channels = torch.arange(outputs, device=device)
+    pairs = torch.combinations(channels) if outputs <= _MOST_FOR_ALL_PAIRS else channels.unfold(0, 2, 1)
+    return pairs, channels.repeat(len(pairs), 1).scatter(1, pairs, pairs.flip(1))

@@ -1,0 +1,209 @@
+"""A wavefront, some array terms and a model of the noise: fitting sources under them, and finding more."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchcream._algebra import energy, orthonormal
+from torchcream._devices import chunk_length, indices_where
+from torchcream._records import concatenate, put_rows, select_rows, tensors_of
+from torchcream._tensors import pick
+from torchcream.fitting.descent import Stopping
+from torchcream.fitting.eigen import mixtures
+from torchcream.fitting.evidence.explanation import Explanation, goodness_of, outside_rows, range_gain
+from torchcream.fitting.evidence.likelihood import Assessment, SampledCaptures
+from torchcream.fitting.evidence.noise import WhiteNoise
+from torchcream.fitting.evidence.samples import Samples
+from torchcream.fitting.problem import Point, Problem
+from torchcream.fitting.search import SCAN_GUARD, Grid
+from torchcream.model.manifold import Manifold
+from torchcream.model.terms.base import ArrayTerm
+from torchcream.model.terms.chain import Chain
+
+SOURCE_COST, TERM_COST = 2.0, 3.0
+"""Prior odds against one more source, and against one more term or model of the noise, as logarithms."""
+COLLAPSED_DB = 15.0
+"""Sources that fall onto each other and cancel can mimic any response. Two real ones, in opposite phase, cancel by
+this much only within a tenth of a beamwidth."""
+# For each decibel beyond that.
+_COLLAPSE_COST = 10.0
+# A scan reads this many rows of the residual in full. Of more, it reads a sketch of the leading few.
+_MOST_SCANNED_ROWS, _SKETCH_ROWS = 16, 6
+# A source whose best place is nearer than this to where it stands is left there.
+_SAME_PLACE_BEAMWIDTHS = 0.35
+# An explanation that is right converges in about this many steps. One with ghosts would crawl on for ever.
+_BRIEF_ITERATIONS, _BRIEF_ITERATIONS_WITH_TERMS = 10, 20
+
+
+class Hypothesis:
+    """Explanations of a batch's `samples` that differ only in their sources."""
+
+    def __init__(self, manifold: Manifold, samples: Samples, stop: Stopping, noise: WhiteNoise | None = None) -> None:
+        self.noise, self.stop = noise or WhiteNoise(), stop
+        self.samples, self.manifold, self.unrotated = samples, manifold, manifold
+        if self.noise.rotation is not None:
+            self.samples, self.manifold = samples.rotated(self.noise.rotation), manifold.rotated(self.noise.rotation)
+        self.chain, self.grid = Chain(self.manifold), Grid(self.manifold)
+
+    def with_terms(self, terms: Sequence[ArrayTerm]) -> Self:
+        other = copy.copy(self)
+        other.chain = Chain(self.manifold, terms)
+        return other
+
+    @property
+    def names(self) -> list[str]:
+        return [term.name for term in self.chain.terms] + ([self.noise.name] if self.noise.name else [])
+
+    def problem(self, index: Tensor, sources: int, rank: Tensor | None = None) -> Problem:
+        """The fit of K sources to the captures `index`. Its moves are the coordinates themselves."""
+        samples, axes = self.samples, self.manifold.chart.axes
+        samples = samples if len(index) == len(samples.count) else samples[index]
+        group = SampledCaptures(
+            self.manifold,
+            samples.factor[:, None],
+            samples.floor.new_zeros(len(index), 1, sources, axes),
+            free=tuple(range(axes)),
+            knots=index.new_zeros(samples.floor.shape[1]),
+            noise_known=True,
+            samples=samples,
+            noise_model=self.noise,
+            rank=rank,
+        )
+        return Problem([group], [self.chain])
+
+    def point(self, problem: Problem, coordinates: Tensor, earlier: Explanation | None) -> Point:
+        """Sources at the coordinates, with as many of an earlier explanation's other unknowns as it has."""
+        point = replace(problem.neutral(), noise=coordinates.new_zeros(len(coordinates), self.noise.size))
+        point.moves[:, problem.shared :] = coordinates.flatten(1)
+        if earlier is not None:
+            point.moves[:, : earlier.parameters.shape[1]] = earlier.parameters
+            point.variances[:, : earlier.variances.shape[1]] = earlier.variances
+            point.noise[:, : earlier.noise.shape[1]] = earlier.noise
+        return point
+
+    def assess(self, problem: Problem, point: Point) -> tuple[Samples, Tensor, Assessment]:
+        """The problem's samples, the (b, M, K, P) responses at a point, and what the samples say of them."""
+        ((group, chain, _),) = problem.parts(point, 1)
+        assert isinstance(group, SampledCaptures)
+        responses = problem.responses(point, group, chain).values
+        return group.samples, responses, group.observe(responses, point.noise)
+
+    def fit(
+        self, index: Tensor, coordinates: Tensor, earlier: Explanation | None = None, brief: bool = True
+    ) -> Explanation:
+        """Descend from (b, K, A) coordinates. The terms of `earlier` must be the first of these."""
+        subcarriers, outputs = self.samples.powers.shape[1:]
+        size = sum(term.size for term in self.chain.terms) + coordinates[0].numel() + outputs * bool(self.names)
+        length = chunk_length(
+            16 * subcarriers * (size + 4) * max(size, outputs * coordinates.shape[1]), index.device, 2**24
+        )
+        parts = [slice(first, first + length) for first in range(0, len(index), length)]
+        stop = self.stop
+        if brief:
+            steps = _BRIEF_ITERATIONS_WITH_TERMS if self.chain.terms else _BRIEF_ITERATIONS
+            stop = replace(stop, max_iterations=min(stop.max_iterations, steps))
+        return concatenate(
+            [self._fit(index[p], coordinates[p], None if earlier is None else earlier[p], stop) for p in parts]
+        )
+
+    def _fit(self, index: Tensor, coordinates: Tensor, earlier: Explanation | None, stop: Stopping) -> Explanation:
+        sources = coordinates.shape[1]
+        problem = self.problem(index, sources)
+        descent = problem.solve(self.point(problem, coordinates, earlier), stop)
+        point, step = descent.point, descent.step
+        goodness = goodness_of(*self.assess(problem, point), step.fitted)
+        collapse = _COLLAPSE_COST * (goodness.cancellation_db - COLLAPSED_DB).clamp(min=0)
+        return Explanation(
+            **tensors_of(goodness),
+            index=index,
+            coordinates=point.moves[:, problem.shared :].reshape(coordinates.shape),
+            covariance=step.covariance,
+            penalty=step.penalty + SOURCE_COST * sources + TERM_COST * len(self.names) + collapse,
+            parameters=point.moves[:, : problem.shared],
+            variances=point.variances,
+            determined=step.determined,
+            noise=point.noise,
+            fit_dispersion=point.dispersion,
+            iterations=descent.iterations + (0 if earlier is None else earlier.iterations),
+            converged=descent.arrived,
+        )
+
+    def without_sources(self, index: Tensor) -> Explanation:
+        return self.fit(index, self.samples.floor.new_zeros(len(index), 0, self.manifold.chart.axes))
+
+    def grown(self, explanation: Explanation) -> Explanation:
+        """With one more source, where the residual is highest."""
+        coordinates = torch.cat([explanation.coordinates, self._best_place(explanation, explanation.coordinates)], 1)
+        return self.fit(explanation.index, coordinates, explanation)
+
+    def pruned(self, explanation: Explanation) -> Explanation:
+        """Without its weakest source."""
+        kept = explanation.power_db.argsort(-1)[:, 1:]
+        return self.fit(explanation.index, pick(explanation.coordinates, kept), explanation)
+
+    def rescanned(self, explanation: Explanation, wanted: Tensor | bool = True) -> Explanation:
+        """Where it misfits, take out each source in turn, and try the best place for one beside the others."""
+        for source in range(explanation.sources if explanation.sources > 1 else 0):
+            doubtful = indices_where(~explanation.fits & wanted, self.stop.fixed)
+            if len(doubtful) == 0:
+                break
+            old = explanation[doubtful]
+            others = torch.cat([old.coordinates[:, :source], old.coordinates[:, source + 1 :]], 1)
+            place = self._best_place(old, others)
+            distance = ((place[:, 0] - old.coordinates[:, source]) / self.manifold.chart.beamwidth).norm(dim=-1)
+            moved = indices_where(distance > _SAME_PLACE_BEAMWIDTHS, self.stop.fixed)
+            if len(moved):
+                old, others = old[moved], others[moved]
+                new = self.fit(old.index, torch.cat([others[:, :source], place[moved], others[:, source:]], 1), old)
+                explanation = put_rows(explanation, doubtful[moved], select_rows(new.score() < old.score(), new, old))
+        return explanation
+
+    def range_gain(self, explanation: Explanation) -> Tensor:
+        """(b,) for an explanation with far sources, the ideal array and white noise."""
+        problem = self.problem(explanation.index, explanation.sources)
+        found = self.assess(problem, self.point(problem, explanation.coordinates, explanation))[2]
+        far = torch.nn.functional.pad(explanation.coordinates, (0, 1))
+        return range_gain(self.manifold.near().response(far, slopes=True), found.rows)
+
+    def _best_place(self, explanation: Explanation, coordinates: Tensor) -> Tensor:
+        """(b, 1, A) the mesh's best place for one more source beside those at the coordinates.
+
+        Of the residual's n dimensions, let the place take the share s of the power. As a source of its own, it then
+        gains −log(n·s) − (n − 1)·log((1 − s)·n/(n − 1)) for each snapshot, if n·s exceeds 1.
+        """
+        problem = self.problem(explanation.index, coordinates.shape[1])
+        samples, _, found = self.assess(problem, self.point(problem, coordinates, explanation))
+        rows, left = outside_rows(samples, found), samples.powers.shape[-1] - coordinates.shape[1]
+        total = energy(rows.flatten(2)) + left * samples.floor
+        rows = _leading(rows * total.rsqrt()[..., None, None])
+        length, floor = rows.shape[2], (samples.floor / total).T[..., None].float()
+
+        def gain(squares: Tensor, norms: Tensor) -> Tensor:
+            room = (SCAN_GUARD * norms - squares[:, :, length:].sum(2)).clamp(min=1e-30)
+            share = (squares[:, :, :length].sum(2) / room + floor).clamp(1 / left, 1 - 1e-6)
+            # The last term ranks the places where no subcarrier gains.
+            return (
+                -(left * share).log()
+                - (left - 1) * ((1 - share) * left / (left - 1)).log()
+                + 1e-3 * squares[:, :, :length].sum(2) / room
+            )
+
+        scores = self.grid.scan(torch.cat([rows, found.vectors], 2), gain, found.scale)
+        return self.grid.points[
+            scores.nan_to_num(0).masked_fill(~self.grid.visible, -torch.inf).argmax(-1, keepdim=True)
+        ]
+
+
+def _leading(rows: Tensor) -> Tensor:
+    """A few rows that hold the leading part of the covariance of (b, M, J, P) rows, by two steps of power iteration."""
+    if rows.shape[2] <= _MOST_SCANNED_ROWS:
+        return rows
+    rows = rows.to(torch.complex64)
+    vectors = mixtures(rows.shape[2], _SKETCH_ROWS, rows).T @ rows
+    for _ in range(2):
+        vectors = orthonormal(vectors @ rows.mH) @ rows
+    return vectors.to(torch.complex128)

@@ -1,0 +1,102 @@
+"""What can be trusted of each capture's winning explanation."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchcream._algebra import diagonal
+from torchcream._records import Batched
+from torchcream._tensors import pick
+from torchcream.fitting.evidence.explanation import Explanation
+from torchcream.fitting.evidence.hypothesis import TERM_COST, Hypothesis
+from torchcream.fitting.evidence.ledger import RIVAL_COST, Ledger
+from torchcream.model.chart import Chart
+
+# Two explanations have the same source if they put it within this. An error bar wider than this says too little.
+SAME_SOURCE_BEAMWIDTHS = 0.25
+# The best of some hundred directions gains up to about this from noise, beside 1 for each amplitude.
+_LEAST_STRENGTH = 10.0
+
+
+@dataclass(frozen=True)
+class Rivalry(Batched):
+    """How the winner's K sources fare under the other explanations."""
+
+    agreed: Tensor
+    """(b, K) whether every rival has a source there too."""
+    variances: Tensor
+    """(b, K, A) of the directions about the winner's, averaged over the explanations by their probability."""
+
+
+class Rivals:
+    """Every entry's sources and weight, side by side."""
+
+    def __init__(self, ledger: Ledger, chart: Chart) -> None:
+        self.chart, axes = chart, chart.direction_axes
+        explanations = [entry.explanation for entry in ledger.entries]
+        most = max(1, *(explanation.sources for explanation in explanations))
+
+        def table(figures: list[Tensor], absent: float) -> Tensor:
+            """(B, entries, most, A)."""
+            whole = figures[0].new_full((len(ledger.every), len(figures), most, axes), absent)
+            for number, (explanation, values) in enumerate(zip(explanations, figures, strict=True)):
+                whole[explanation.index, number, : explanation.sources] = values[..., :axes]
+            return whole
+
+        self._places = table([e.coordinates for e in explanations], torch.inf)
+        self._variances = table([diagonal(e.covariance).reshape(e.coordinates.shape) for e in explanations], 0)
+        self._scores = ledger.scores()
+
+    def of(self, index: Tensor, number: int, coordinates: Tensor) -> Rivalry:
+        """For the captures `index`, whose winner is the entry `number`, with sources at (b, K, A) coordinates."""
+        beamwidth = self.chart.beamwidth[: self.chart.direction_axes]
+        offsets = self.chart.offsets(self._places[index][:, :, None], coordinates[:, None, :, None, : len(beamwidth)])
+        distance, nearest = (offsets / beamwidth).norm(dim=-1).nan_to_num(torch.inf).min(-1)
+        shifts = pick(offsets, nearest[..., None], 3)[:, :, :, 0]
+        variances = pick(self._variances[index], nearest, 2) + shifts.square()
+        behind = (self._scores[index] - self._scores[index, number, None]).nan_to_num(torch.inf)[..., None]
+        same = distance < SAME_SOURCE_BEAMWIDTHS
+        weights = ((-behind.clamp(min=0)).exp() * same)[..., None]
+        averaged = torch.where(weights > 0, weights * variances, 0).sum(1) / weights.sum(1)
+        return Rivalry((same | (behind > RIVAL_COST)).all(1), averaged)
+
+
+def separate(chart: Chart, coordinates: Tensor, covariance: Tensor) -> Tensor:
+    """(B, K) whether each source lies further from every other than twice their errors."""
+    spread = diagonal(chart.own_blocks(covariance)).sum(-1).sqrt()
+    gaps = chart.offsets(coordinates[:, :, None], coordinates[:, None]).norm(dim=-1)
+    return (gaps > 2 * (spread[:, :, None] + spread[:, None])).sum(-1) == coordinates.shape[1] - 1
+
+
+def without_needless_range(chart: Chart, coordinates: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Make far each source whose range does not pay for itself, and move the other coordinates as that implies.
+
+    A range pays if z²/2, for its inverse z deviations from zero, exceeds the cost of a term plus the logarithm of
+    its prior's width over its error.
+    """
+    nearness, variance = coordinates[..., -1].detach(), chart.own_blocks(covariance)[..., -1, -1].clamp(min=1e-200)
+    price = TERM_COST + (chart.nearest / variance.sqrt()).log().clamp(min=0)
+    return chart.made_far(coordinates, covariance, (nearness <= 0) | (nearness.square() / (2 * variance) < price))
+
+
+def is_detected(explanation: Explanation) -> Tensor:
+    """(b, K) whether each source explains clearly more than one that is fitted to noise would."""
+    return explanation.strength > explanation.loud_subcarriers[:, None] * explanation.rank[:, None] + _LEAST_STRENGTH
+
+
+def is_sharp(chart: Chart, spread: Tensor) -> Tensor:
+    """Whether (b, K) standard errors of the coordinates say where within its beam a source is."""
+    return spread < SAME_SOURCE_BEAMWIDTHS * chart.beamwidth[: chart.direction_axes].norm()
+
+
+def channel_errors(origin: object, explanation: Explanation) -> tuple[Tensor, Tensor]:
+    """(b,) RMS of the channels' logarithmic gains, and of their phases in radians, where the explanation has them."""
+    none = torch.zeros_like(explanation.cost)
+    if not isinstance(origin, Hypothesis) or not origin.chain.terms or not origin.chain.terms[-1].diagonal:
+        return none, none
+    errors = origin.chain.coefficients(origin.chain.terms[-1], none, explanation.parameters)
+    errors = errors - errors.mean(-1, keepdim=True)
+    # The mean and the slopes of the phases cannot be seen, and take no part.
+    seen = max(1, errors.shape[-1] - 1 - origin.manifold.chart.direction_axes)
+    return errors.real.square().mean((1, 2)).sqrt(), (errors.imag.square().sum(-1).mean(1) / seen).sqrt()

@@ -1,0 +1,299 @@
+"""The one fit. Estimating and calibrating differ only in which of its unknowns are held.
+
+| the unknowns of | are | and are shared by |
+| --- | --- | --- |
+| a source | its coordinates, along the axes that are `free` | the subcarriers of its capture |
+| a frequency | the coefficients of terms that are free there | the captures |
+| the array | the parameters of smooth terms, under their priors | the subcarriers and the captures |
+
+B problems are solved side by side, and each may have many captures.
+"""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchcream._algebra import TINY, energy, inner, residual_rows
+from torchcream._devices import chunk_length
+from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS, Descent, Step, Stopping, Unknowns, descend
+from torchcream.fitting.equations import Normal, products
+from torchcream.fitting.priors import Posterior, Prior, dispersion_of, learned_variances, posterior_of
+from torchcream.model.manifold import Manifold
+from torchcream.model.terms.chain import Chain, Responses
+
+# The priors' variances and the dispersion are updated this often on each linearisation, which costs far more.
+_ROUNDS = 2
+# A term's response is about linear in its coefficients over this much.
+_LONGEST_TERM_STEP = 0.7
+# The priors have settled when their next update promises less evidence than this.
+_SETTLED_EVIDENCE = 0.1
+# The relative rounding error of a cost that is a long sum.
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What b captures say about given responses. Figures are (b,)."""
+
+    rows: Tensor
+    """(b, M, R, P) signal vectors V, scaled to errors of unit variance."""
+    cost: Tensor
+    """The negative log-likelihood."""
+    values: Tensor
+    """The misfit that noise would leave if only the amplitudes were fitted."""
+    repeats: Tensor
+    """How many subcarriers would repeat an error of the model."""
+    rounding: Tensor
+    scale: Tensor | None = None
+    """(b, 1 or M, P) factor that has whitened the rows."""
+
+
+@dataclass(frozen=True)
+class Captures:
+    """C captures of one array with K sources each, in each of B problems, given by their signal subspaces."""
+
+    manifold: Manifold
+    data: Tensor
+    """(B, C, M, R, P) signal vectors, scaled to errors of unit variance."""
+    coordinates: Tensor
+    """(B, C, K, A) known, or a first guess."""
+    free: tuple[int, ...]
+    """Which of the A axes are unknown."""
+    knots: Tensor
+    """(M,) index of the frequency whose free coefficients serve each subcarrier."""
+    noise_known: bool
+
+    def problems(self, index: Tensor) -> Self:
+        return replace(self, data=self.data[index], coordinates=self.coordinates[index])
+
+    def captures(self, index: Tensor | slice) -> Self:
+        return replace(self, data=self.data[:, index], coordinates=self.coordinates[:, index])
+
+    def chunks(self, rows_each: int) -> Iterator[Self]:
+        """So few captures at a time that `rows_each` vectors for each source stay small."""
+        bytes_each = 16 * rows_each * self.data[:, 0, :, :1].numel() * max(1, self.coordinates.shape[2])
+        size = chunk_length(bytes_each, self.data.device, 2**25)
+        count = self.data.shape[1]
+        return (self.captures(slice(first, first + size)) if size < count else self for first in range(0, count, size))
+
+    @property
+    def unknowns(self) -> int:
+        return self.coordinates[0, ..., 0].numel() * len(self.free)
+
+    @property
+    def values(self) -> Tensor:
+        """(B,) complex values that are left once the sources' amplitudes are fitted."""
+        return (self.data != 0).any(-1).sum((1, 2, 3)) * (self.data.shape[-1] - self.coordinates.shape[2])
+
+    def observe(self, responses: Tensor, noise: Tensor) -> Observed:
+        """For (B·C, M, K, P) responses."""
+        rows = self.data.flatten(0, 1)
+        used = (rows != 0).any(-1).double()
+        return Observed(
+            rows,
+            energy(residual_rows(responses, rows)[0].flatten(1)),
+            used.sum((1, 2)) * (rows.shape[-1] - responses.shape[2]),
+            used.amax(2).sum(1),
+            _ROUNDING * energy(rows.flatten(1)) / 10,
+        )
+
+    def noise_step(self, observed: Observed, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The step of the noise's (B, n) parameters, the fall in cost that it promises, and their Occam factor."""
+        none = noise.new_zeros(len(noise))
+        return torch.zeros_like(noise), none, none
+
+
+@dataclass(frozen=True)
+class Point(Unknowns):
+    local: Tensor
+    """(B, F, Q) complex coefficients of each frequency."""
+    moves: Tensor
+    """(B, U) the array's parameters, and then the changes of the free coordinates."""
+    noise: Tensor
+    """(B, n) parameters of the noise, if it has any."""
+    variances: Tensor
+    """(B, G) of the priors."""
+    dispersion: Tensor
+    """(B,) what the misfit is divided by."""
+
+    def halfway_to(self, other: Self) -> Self:
+        return replace(
+            self, **{name: (getattr(self, name) + getattr(other, name)) / 2 for name in ("local", "moves", "noise")}
+        )
+
+
+@dataclass(frozen=True)
+class FitStep(Step):
+    covariance: Tensor
+    """(B, S, S) of the free coordinates."""
+    penalty: Tensor
+    """(B,) what the unknowns cost in the evidence, at the proposed point."""
+    fitted: Tensor
+    """(B,) how many real unknowns the data determine."""
+    determined: Tensor
+    """(B, G) the same, for each group of a prior."""
+
+
+@dataclass(frozen=True)
+class Linearised:
+    normal: Normal
+    observed: Observed
+    """Summed over each problem's captures; the rows are the last chunk's."""
+    misfit: Tensor
+    latest: Observed
+
+
+class Problem:
+    """B independent fits to groups of captures. Each group has its own chain, with the same kinds of terms."""
+
+    def __init__(self, groups: Sequence[Captures], chains: Sequence[Chain], knots: int = 1) -> None:
+        self.groups, self.chains, self.knots = groups, chains, knots
+        self.chain = chains[0]
+        self.shared = self.chain.shared_size
+        self.unknowns = self.shared + sum(group.unknowns for group in groups)
+        self.prior = Prior(self.chain, self.unknowns)
+        self.batch, self.device = len(groups[0].coordinates), self.chain.manifold.device
+        scales = sum(getattr(term, "scales", 0) for term in self.chain.terms)
+        self.local_unknowns = knots * (self.chain.local_size - scales)
+        """Complex ones that the data can determine."""
+
+    def part(self, index: Tensor) -> Self:
+        """The problems `index` alone."""
+        if len(index) == self.batch:
+            return self
+        part = copy.copy(self)
+        part.groups, part.batch = [group.problems(index) for group in self.groups], len(index)
+        return part
+
+    def neutral(self) -> Point:
+        """The ideal array, and the groups' own coordinates."""
+        moves = torch.zeros(self.batch, self.unknowns, dtype=torch.float64, device=self.device)
+        local = self.chain.neutral().repeat(self.batch, self.knots, 1)
+        return Point(local, moves, moves[:, :0], self.prior.first_variances(self.batch), moves.new_ones(self.batch))
+
+    def parts(self, point: Point, rows_each: int) -> Iterator[tuple[Captures, Chain, slice]]:
+        """The captures at their moved coordinates, a few at a time, with their chain and their place in `moves`."""
+        first = self.shared
+        for whole, chain in zip(self.groups, self.chains, strict=True):
+            for group in whole.chunks(rows_each):
+                own = slice(first, first + group.unknowns)
+                first, coordinates = own.stop, group.coordinates.clone()
+                moves = point.moves[:, own].reshape(*coordinates.shape[:3], len(group.free))
+                coordinates[..., list(group.free)] += moves
+                yield replace(group, coordinates=coordinates), chain, own
+
+    def responses(self, point: Point, group: Captures, chain: Chain, slopes: bool = False) -> Responses:
+        """Of the group's B·C captures. Either B or C is 1."""
+        shared = point.moves[:, : self.shared]
+        return chain.responses(group.coordinates.flatten(0, 1), point.local[:, group.knots], shared, slopes)
+
+    def cost(self, point: Point) -> Tensor:
+        """(B,) negative log-likelihood, without the priors."""
+        costs = [
+            group.observe(self.responses(point, group, chain).values, point.noise).cost.view(self.batch, -1).sum(1)
+            for group, chain, _ in self.parts(point, 8)
+        ]
+        return torch.stack(costs).sum(0)
+
+    def linearise(self, point: Point) -> Linearised:
+        size, shared, batch = self.chain.local_size, self.shared, self.batch
+        own = point.local.new_zeros(batch, self.knots, size, size)
+        cross = own.new_zeros(batch, self.knots, size, self.unknowns + 1)
+        real = point.moves.new_zeros(batch, self.unknowns + 1, self.unknowns + 1)
+        totals = point.moves.new_zeros(4, batch)
+        rows_each = sum(term.size for term in self.chain.terms) + 4
+        for group, chain, place in self.parts(point, rows_each):
+            responses = self.responses(point, group, chain, slopes=True)
+            observed = group.observe(responses.values, point.noise)
+            found = products(chain, responses, observed.rows, observed.scale, list(group.free))
+            figures = torch.stack([observed.cost, observed.values, observed.repeats, observed.rounding])
+            totals += figures.view(4, batch, -1).sum(-1)
+            captures = group.coordinates.shape[1]
+            if len(self.groups) == 1 and self.groups[0].coordinates.shape[1] == 1 and not size:
+                real = found.shared
+                continue
+            # Where each capture's unknowns lie among all: the array's, its own sources', and the last column.
+            every = torch.arange(self.unknowns + 1, device=self.device)
+            sources = every[place].view(captures, group.unknowns // captures)
+            where = torch.cat([every[:shared].expand(captures, -1), sources, every[-1:].expand(captures, -1)], 1)
+            cells = (where[:, :, None] * len(every) + where[:, None]).flatten()
+            real.view(batch, -1).index_add_(1, cells, found.shared.reshape(batch, -1))
+            if size:
+                pooled = found.local.unflatten(0, (batch, captures)).permute(0, 2, 3, 1, 4).flatten(3)
+                own.index_add_(1, group.knots, inner(pooled, pooled))
+                mixed = found.cross.unflatten(0, (batch, captures)).permute(0, 2, 3, 1, 4).flatten(3)
+                spread = cross.new_zeros(*mixed.shape[:3], len(every)).index_add_(3, where.flatten(), mixed)
+                cross.index_add_(1, group.knots, spread)
+        totals[2] /= sum(group.coordinates.shape[1] for group in self.groups)
+        summed = Observed(observed.rows, *totals)
+        return Linearised(Normal(own, cross, real[:, :-1]), summed, real[:, -1, -1], observed)
+
+    def solve(self, start: Point, stop: Stopping, learn: bool = True) -> Descent[Point, FitStep]:
+        """The nearest minimum. With `learn`, the priors' variances and the dispersion follow the data."""
+        propose = partial(self._propose, stop=stop, learn=learn)
+        return descend(propose, start, torch.arange(self.batch, device=self.device), stop)
+
+    def posterior(self, point: Point) -> tuple[Normal, Posterior]:
+        """The equations at a point, and the posterior of its real unknowns."""
+        normal = self.linearise(point).normal
+        return normal, posterior_of(normal.reduced()[1], point.moves, self.prior, point.variances, point.dispersion)
+
+    def _propose(self, index: Tensor, point: Point, stop: Stopping, learn: bool) -> tuple[Point, FitStep]:
+        part, prior = self.part(index), self.prior
+        model = part.linearise(point)
+        observed = model.observed
+        follow, equations, local_fall = model.normal.reduced()
+        variances, dispersion, unsettled = point.variances, point.dispersion, torch.zeros_like(point.dispersion)
+        posterior = posterior_of(equations, point.moves, prior, variances, dispersion)
+        for _ in range(_ROUNDS if prior.largest.numel() else 1) if learn else ():
+            left = observed.values - self.local_unknowns - posterior.determined.sum(-1) / 2
+            remaining = (model.misfit - local_fall - posterior.misfit_fall).clamp(min=0)
+            dispersion = self._dispersion(remaining, left, observed)
+            variances, unsettled = learned_variances(posterior, point.moves, prior, variances)
+            posterior = posterior_of(equations, point.moves, prior, variances, dispersion)
+
+        noise_step, noise_fall, noise_occam = part.groups[0].noise_step(model.latest, point.noise)
+        length = part._step_share(posterior.step)
+        step = length[:, None] * posterior.step
+        change = (
+            length[:, None, None] * follow[..., -1]
+            - (follow[..., :-1] @ step[:, None, :, None].to(follow.dtype))[..., 0]
+        )
+        proposal = Point(point.local + change, point.moves + step, point.noise + noise_step, variances, dispersion)
+
+        prior_cost, end_cost = prior.cost(point.moves, variances), prior.cost(point.moves + posterior.step, variances)
+        gain = (posterior.misfit_fall + local_fall + noise_fall) / dispersion + prior_cost - end_cost
+        rounding = observed.rounding / dispersion
+        # A step of n standard deviations lowers the cost by n²/2.
+        last = (gain < stop.deviations**2 + (0 if stop.is_exact else rounding)) & (unsettled < _SETTLED_EVIDENCE)
+        return proposal, FitStep(
+            cost=observed.cost / point.dispersion + prior.cost(point.moves, point.variances),
+            ceiling=observed.cost / dispersion + prior_cost + rounding,
+            last=last | ~observed.cost.isfinite(),
+            covariance=posterior.covariance(slice(self.shared, None)),
+            penalty=end_cost + posterior.occam + noise_occam,
+            fitted=posterior.determined.sum(-1),
+            determined=posterior.determined @ prior.members,
+        )
+
+    def _dispersion(self, misfit: Tensor, left: Tensor, observed: Observed) -> Tensor:
+        if self.groups[0].noise_known:
+            return dispersion_of(misfit, left, observed.repeats)
+        # The rows' scale is arbitrary, so the misfit itself measures the noise.
+        return torch.where(left >= 1, (misfit + observed.rounding) / left, 1).clamp(min=TINY)
+
+    def _step_share(self, step: Tensor) -> Tensor:
+        """(B,) share of a step over which the linearisation can be trusted."""
+        lengths = [step.new_ones(len(step), 1), step[:, : self.shared].abs() / _LONGEST_TERM_STEP]
+        first = self.shared
+        for group in self.groups:
+            moves = step[:, first : first + group.unknowns].reshape(*group.coordinates.shape[:3], len(group.free))
+            beamwidths = moves / group.manifold.chart.beamwidth[list(group.free)]
+            lengths.append(beamwidths.norm(dim=-1).flatten(1) / LONGEST_STEP_BEAMWIDTHS)
+            first += group.unknowns
+        return 1 / torch.cat(lengths, 1).amax(1)

@@ -1,0 +1,37 @@
+"""The errors of a receiver's channels."""
+
+import torch
+from torch import Tensor
+
+from torchcream.model.array import ArrayModel
+from torchcream.model.terms.base import ArrayTerm
+
+GAIN, PHASE, DELAY, TILT = range(4)
+
+
+class ChannelErrors(ArrayTerm):
+    """Channel n is multiplied by exp(g_n + j·φ_n + j·τ_n·f/f_c + s_n·t): a gain, a phase, a delay and a tilt.
+
+    A slope of the phases φ across the array differs from a change of direction only through the band, and a slope
+    of the delays τ does not differ at all. No data can show that part of the errors. Its size follows from the
+    prior, whose variance the visible part sets, and so it enters the error bars.
+    """
+
+    name = "channels"
+    largest_std = 2.0
+    diagonal = True
+
+    def __init__(self, model: ArrayModel, band_hz: tuple[float, float] | None = None) -> None:
+        super().__init__(model, band_hz)
+        self.size = model.elements
+
+    def profiles(self) -> Tensor:
+        ones = torch.ones_like(self.detuning, dtype=torch.complex128)
+        ratio = self.model.frequencies_hz.double() / self.centre_hz
+        return torch.stack([ones, 1j * ones, 1j * ratio, ones * self.detuning], -1)[:, : len(self.groups())]
+
+    def groups(self) -> list[int]:
+        return [GAIN, PHASE, DELAY, TILT] if self.is_wideband else [GAIN, PHASE]
+
+    def apply(self, coefficients: Tensor, rows: Tensor) -> Tensor:
+        return rows * coefficients.exp()
