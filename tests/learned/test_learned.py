@@ -79,6 +79,35 @@ def test_an_array_without_a_network_is_told_how_to_train_one():
         tc.Learned(tc.make_array(shape="circle", elements=16))
 
 
+@pytest.mark.parametrize(
+    ("array", "elevation_range_deg"), [({"elements": 16}, (0, 0)), ({"shape": "circle", "elements": 32}, (10, 60))]
+)
+def test_the_shipped_subspace_nets_beat_music_on_dipoles(array, elevation_range_deg):
+    model = tc.make_array(subcarriers=4, **array)
+    scene = tc.Scene(signal="passive", min_beamwidths=1, elevation_range_deg=elevation_range_deg)
+    trials = tc.simulate(model, scene, tc.Dipoles(), trials=32)
+    plain, refined = (tc.estimate(trials.capture(model), 2, method) for method in ("bsc", "subspace-net"))
+    assert rms(errors_deg(refined, trials)) < rms(errors_deg(plain, trials))
+
+
+def test_subspace_net_passes_gradients_and_knows_its_arrays(line16):
+    snapshots = tc.simulate(line16, tc.Scene(min_beamwidths=2), tc.Dipoles(), dtype=torch.complex128).snapshots
+    change, estimator = snapshots.roll(1, -2), tc.SubspaceNet(line16).double()
+    step = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    at, ahead, behind = (estimator(snapshots + s * change, 2).azimuth_deg[0, 0] for s in (step, 1e-5, -1e-5))
+    assert float(torch.autograd.grad(at, step)[0]) == pytest.approx(float(ahead - behind) / 2e-5, rel=1e-3)
+    with pytest.raises(tc.CalibrationError, match="torchcream train network=subspace"):
+        tc.SubspaceNet(tc.make_array(shape="circle", elements=16))
+
+
+def test_the_learned_network_trains_on_dipoles_without_coupling_labels(line16):
+    receivers = [tc.Receiver(phase_std_deg=10)]
+    batch = LineBatches(line16, tc.Scene(), [tc.Dipoles()], {}, receivers=receivers, subcarriers=5).batch(0, 0)
+    assert batch["snapshots"].shape == (16, 5, 16, 100) and batch["spacings"].shape == (5,)
+    terms = losses(read_network(ROOT / "checkpoints" / "line16.safetensors"), **batch)
+    assert "coupling" not in terms and all(value.isfinite() for value in terms.values())
+
+
 def test_batches_differ_by_role_rank_and_epoch(line16):
     batches = LineBatches(line16, replace(tc.Scene(), snapshots=2), [tc.RandomCoupling()], {}, batch_size=2)
     data = SceneData(batches, batches_per_epoch=2, held_out_batches=2)

@@ -61,20 +61,24 @@ class Spectrum:
         with torch.no_grad():
             heights = self.at(grid.points[None]).sum(1) if self.quick_scan is None else self.quick_scan(grid)
             index, enough = grid.peaks(heights, sources)
-            starts = grid.points[index]
+            # A stencil wider than the grid's step could reach over into the next peak.
+            starts, width = (
+                grid.points[index],
+                (grid.points[1, 0] - grid.points[0, 0]) / manifold.chart.beamwidth[0] / 2,
+            )
             if hints is not None:
-                tops = self.climb(manifold, torch.cat([hints, starts], 1)).coordinates
+                tops = self.climb(manifold, torch.cat([hints, starts], 1), width).coordinates
                 repeated = _coincide(tops, manifold).tril(-1).any(-1)
                 starts = pick(tops, self.terms(tops).sum(1).masked_fill(repeated, -1).topk(sources).indices)
                 enough = torch.ones_like(enough)
-        found = self.climb(manifold, starts)
+        found = self.climb(manifold, starts, width)
         return Peaks(found.coordinates, found.converged, found.resolved & enough)
 
-    def climb(self, manifold: Manifold, start: Tensor) -> Peaks:
+    def climb(self, manifold: Manifold, start: Tensor, width: Tensor | float = _WIDEST) -> Peaks:
         """The peaks nearest to (B, K, A) points."""
         beamwidth = manifold.chart.beamwidth
         # A peak can be far narrower than the stencil, but its reciprocal is close to a parabola.
-        coordinates, arrived = descend(lambda points: 1 / (self.terms(points).sum(1) + TINY), start, beamwidth)
+        coordinates, arrived = descend(lambda points: 1 / (self.terms(points).sum(1) + TINY), start, beamwidth, width)
         return Peaks(coordinates, arrived.all(-1), (_coincide(coordinates, manifold).sum(-1) == 1).all(-1))
 
 
@@ -84,17 +88,21 @@ def _coincide(points: Tensor, manifold: Manifold) -> Tensor:
 
 
 def descend(
-    cost: Callable[[Tensor], Tensor], start: Tensor, beamwidth: Tensor, most_steps: int = _MOST_STEPS
+    cost: Callable[[Tensor], Tensor],
+    start: Tensor,
+    beamwidth: Tensor,
+    widest: Tensor | float = _WIDEST,
+    most_steps: int = _MOST_STEPS,
 ) -> tuple[Tensor, Tensor]:
     """The minima nearest to (B, K, A) points of a cost that maps (B, G, A) to (B, G), and (B, K) whether they arrived.
 
     Newton's method takes its derivatives from a stencil, so that it serves every method and every kind of response.
-    A step never leaves the stencil, which narrows once it holds the minimum. There the slope g
-    vanishes, so the minimum moves with the cost's inputs as −H⁻¹·dg, which gives the gradients.
+    A step never leaves the stencil, which reaches `widest` beamwidths and narrows once it holds the minimum. There the
+    slope g vanishes, so the minimum moves with the cost's inputs as −H⁻¹·dg, which gives the gradients.
     """
     stencil = _Stencil(start)
     here = start.detach()
-    width = torch.full_like(here[..., :1], _WIDEST)
+    width = widest * torch.ones_like(here[..., :1])
     arrived = torch.zeros_like(width, dtype=torch.bool)
 
     def sample() -> Tensor:
@@ -112,7 +120,7 @@ def descend(
             arrived = arrived | (inside & (width <= _NARROWEST))
             # Newton's error is about the square of its step, in beamwidths, so the next stencil can be far narrower.
             narrower = (width * (length / 4).clamp(min=0.01)).clamp(min=_NARROWEST)
-            width = torch.where(inside | arrived, narrower, (3 * width).clamp(max=_WIDEST))
+            width = torch.where(inside | arrived, narrower, (3 * width).clamp(max=widest))
             if arrived.is_meta or arrived.all():
                 break
     if torch.is_grad_enabled() and (values := sample()).requires_grad:

@@ -41,7 +41,7 @@ class NormMusic(Averaging):
             coarse = Grid(aperture.manifold)
             overlap = beam_spectrum(task, subspace.basis).at(coarse.points[None]).flatten(0, 1)
             starts = coarse.points[coarse.peaks(overlap + TINY, task.sources)[0]]
-            deepest, _ = descend(own_nulls, starts, aperture.manifold.chart.beamwidth, _DEPTH_STEPS)
+            deepest, _ = descend(own_nulls, starts, aperture.manifold.chart.beamwidth, most_steps=_DEPTH_STEPS)
         depth = own_nulls(deepest).amin(-1).view(batch, subcarriers, 1) * subspace.active[..., None]
         spectrum = beam_spectrum(task, subspace.basis, lambda overlap: depth / null_of(overlap))
         return spectrum.peaks(aperture.manifold, task.sources), spectrum
