@@ -222,6 +222,12 @@ def test_methods_share_one_subspace_and_do_not_affect_each_other(line16, monkeyp
     np.testing.assert_array_equal(together["joint"]["azimuth_deg"], alone["joint"]["azimuth_deg"])
 
 
+def test_the_bound_grows_with_unknown_channel_errors(line16):
+    setting = (line16, tc.Scene(snr_db=30), tc.Dipoles(), {"beamformer": tc.Beamformer(line16)}, 4)
+    ideal, faulty = (run_trials(*setting, receiver=tc.Receiver(0.9, 10, strength=size))["truth"] for size in (0, 1))
+    assert (faulty["azimuth_bound_deg"] > 2 * ideal["azimuth_bound_deg"]).all()
+
+
 def test_the_summary_of_known_errors():
     errors = np.random.default_rng(0).normal(0, 0.5, (4000, 1))
     truth = {"azimuth_deg": 0 * errors, "azimuth_bound_deg": 0 * errors + 0.25}

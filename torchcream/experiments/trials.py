@@ -68,7 +68,7 @@ def run_trials(
         for first in range(0, trials, batch_size):
             numbers = range(first, min(trials, first + batch_size))
             batch = simulate(model, scene, coupling, receiver=receiver, trials=numbers, seed=seed)
-            results = {TRUTH: _truth(model, scene, batch, bound)}
+            results = {TRUTH: _truth(model, scene, batch, bound, receiver)}
             results |= _run_batch(model, estimators, batch, None if count_sources else scene.sources)
             for name, values in results.items():
                 for key, tensor in values.items():
@@ -103,7 +103,16 @@ def _run_batch(
     return results
 
 
-def _truth(model: ArrayModel, scene: Scene, batch: Trials, kind: str) -> dict[str, Tensor]:
+def _unknown_terms(model: ArrayModel, batch: Trials, kind: str, receiver: Receiver | None) -> tuple[str, ...]:
+    """What the bound takes to be unknown of a real array. Only the deterministic one has such terms, and only alone."""
+    if batch.response is None or kind != "deterministic" or batch.coupling.shape[-1] > 1:
+        return ()
+    if model.calibration is None:
+        return ("physical", "channels")
+    return ("channels",) if receiver is not None and receiver.has_channel_errors else ()
+
+
+def _truth(model: ArrayModel, scene: Scene, batch: Trials, kind: str, receiver: Receiver | None) -> dict[str, Tensor]:
     azimuth_deg, elevation_deg = as_seen(
         model.layout.chart(batch.snapshots.device), batch.azimuth_deg, batch.elevation_deg
     )
@@ -123,6 +132,8 @@ def _truth(model: ArrayModel, scene: Scene, batch: Trials, kind: str) -> dict[st
             snapshots=scene.snapshots,
             coupling=batch.coupling,
             kind=kind,
+            terms=_unknown_terms(model, batch, kind, receiver),
+            response=batch.response,
         )
     except IdentifiabilityError as error:
         warn(f"there is no bound: {error}")
