@@ -1,11 +1,15 @@
 """Frozen records of tensors that share their leading axis, and operations on whole records."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
+
+from torchcream._tensors import refuse_half_precision
+from torchcream.errors import OptionError
 
 
 @dataclass(frozen=True)
@@ -13,11 +17,53 @@ class Batched:
     """A record whose tensors share their leading axis."""
 
     def __getitem__(self, index: Any) -> Self:
-        return map_tensors(self, lambda value: value[index])
+        batch = map_tensors(self, lambda value: value[None]) if self._is_single() else self
+        return map_tensors(batch, lambda value: value[index])
 
-    def to(self, device: torch.device | str) -> Self:
-        """The same record on another device."""
-        return map_tensors(self, lambda value: value.to(device))
+    def _is_single(self) -> bool:
+        """Whether this is one item, which has no leading axis. It then acts as a batch of one."""
+        return any(isinstance(value, Tensor) and value.ndim == 0 for value in vars(self).values())
+
+    def __len__(self) -> int:
+        """The length of the leading axis."""
+        return 1 if self._is_single() else len(next(iter(tensors_of(self).values())))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[index] for index in range(len(self)))
+
+    def to(self, device: Any = None, dtype: torch.dtype | None = None, non_blocking: bool = False) -> Self:
+        """The same record on another device, as for a tensor. A dtype sets the precision, and keeps each kind."""
+        return map_tensors(self, lambda value: moved(value, device, dtype, non_blocking))
+
+    @classmethod
+    def _stacked(cls, parts: Sequence[Self]) -> Self:
+        return stack(parts)
+
+    def cpu(self) -> Self:
+        return self.to("cpu")
+
+    def detach(self) -> Self:
+        return map_tensors(self, Tensor.detach)
+
+
+def moved(values: Tensor, device: Any, dtype: torch.dtype | None, non_blocking: bool) -> Tensor:
+    """`Tensor.to`, except that complex values stay complex, real ones real, and counts and flags as they are."""
+    like = torch.empty(0, dtype=torch.bool, device=values.device)
+    # As for a tensor, the first argument may be a dtype or another tensor.
+    like = (like if device is None else like.to(device)).to(dtype=dtype)
+    refuse_half_precision(like.dtype)
+    dtype = values.dtype
+    if (like.is_floating_point() or like.is_complex()) and (values.is_floating_point() or values.is_complex()):
+        dtype = like.dtype.to_complex() if values.is_complex() else like.dtype.to_real()
+    return values.to(like.device, dtype, non_blocking=non_blocking)
+
+
+def collated_by(kind: type, join: Callable[[Any], Any]) -> None:
+    """Teach a `DataLoader` to join items of this kind, through the table that `default_collate` documents."""
+    default_collate_fn_map[kind] = lambda items, collate_fn_map=None: join(items)
 
 
 Record = TypeVar("Record", bound=Batched)
@@ -57,6 +103,17 @@ def select_rows(keep: Tensor, record: Record, other: Record) -> Record:
         for name, value in tensors_of(record).items()
     }
     return _with(record, merged)
+
+
+def stack(parts: Sequence[Record]) -> Record:
+    """Records as the rows of a new leading axis."""
+    shapes = [{name: value.shape for name, value in tensors_of(part).items()} for part in parts]
+    if any(own != shapes[0] for own in shapes):
+        raise OptionError(f"{type(parts[0]).__name__} items of different sizes cannot be joined into one batch")
+    return _with(parts[0], {name: torch.stack([getattr(part, name) for part in parts]) for name in shapes[0]})
+
+
+collated_by(Batched, lambda parts: parts[0]._stacked(parts))
 
 
 def concatenate(parts: Sequence[Record]) -> Record:

@@ -1,10 +1,14 @@
 """Making tensors from what users give, and selecting from them."""
 
+import copy
+import reprlib
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchcream.errors import OptionError
 
 # Below this a double has no reciprocal, so a capture this small counts as all zero.
 _SMALLEST_SCALED = 1e-300
@@ -13,9 +17,49 @@ _SMALLEST_SCALED = 1e-300
 def as_tensor(values: Any, dtype: torch.dtype | None = None) -> Tensor:
     """A tensor from anything array-like, without rounding Python floats to single precision."""
     if not isinstance(values, Tensor):
-        array = np.asarray(values)
+        try:
+            array = np.asarray(values)
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise OptionError(
+                f"expected an array of numbers, and this {type(values).__name__} is none: {error}"
+            ) from None
+        if array.dtype.kind not in "biufc":
+            raise OptionError(f"expected an array of numbers, not {reprlib.repr(values)}")
+        if array.dtype in (np.longdouble, np.clongdouble):
+            array = array.astype(complex if array.dtype.kind == "c" else float)
         values = torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
     return values if dtype is None else values.to(dtype)
+
+
+def refuse_half_precision(dtype: torch.dtype) -> None:
+    if dtype in (torch.float16, torch.bfloat16, torch.complex32):
+        raise OptionError(
+            f"half precision ({dtype}) is too coarse for phases and would give wrong angles; use single or double"
+        )
+
+
+def copied_to(state: Any, device: torch.device) -> Any:
+    """A copy of nested containers, modules and this package's objects, with every tensor on `device`."""
+    copies: dict[int, Any] = {}
+
+    def moved(value: Any) -> Any:
+        if id(value) in copies:
+            return copies[id(value)]
+        if isinstance(value, Tensor | torch.device):
+            return value.to(device) if isinstance(value, Tensor) else device
+        if isinstance(value, torch.nn.Module):
+            return copies.setdefault(id(value), copy.deepcopy(value).to(device))
+        if type(value) in (list, tuple):
+            return type(value)(map(moved, value))
+        if type(value) is dict:
+            return {moved(key): moved(item) for key, item in value.items()}
+        if type(value).__module__.startswith("torchcream."):
+            other = copies[id(value)] = copy.copy(value)
+            vars(other).update(moved(vars(value)))
+            return other
+        return value
+
+    return moved(state)
 
 
 def as_pairs(values: Tensor) -> Tensor:

@@ -10,9 +10,21 @@ from safetensors.torch import load_file
 
 import torchcream as tc
 
+HERE = Path(__file__).parent
 
-@pytest.mark.parametrize("folder", sorted(Path(__file__).parent.glob("v[0-9]*")), ids=lambda folder: folder.name)
-def test_stored_files_open_whole(cli, folder):
+
+@pytest.mark.parametrize("name", ["table", "pattern"])
+def test_calibrations_of_version_2_open_whole(tmp_path, name):
+    """Both are of a ring of cardioids with unequal channels, which has a source at 70° in the capture."""
+    stored = HERE / "v2" / f"{name}.npz"
+    tc.save_calibration(tmp_path / "again.npz", tc.load_calibration(stored))
+    np.testing.assert_equal(dict(np.load(tmp_path / "again.npz")), dict(np.load(stored)))
+    found = tc.estimate(HERE / "v2" / "capture.npz", calibration=stored, elevation_deg=(0, 0))
+    assert found.azimuth_deg.tolist() == pytest.approx([70], abs=0.2)
+
+
+def test_files_of_version_1_open_whole(cli):
+    folder = HERE / "v1"
     capture = tc.load_capture(folder / "capture.npz")
     for name in ("snapshots", "frequencies_hz", "positions_m", "azimuth_deg"):
         np.testing.assert_array_equal(getattr(capture, name), np.load(folder / "capture.npz")[name])

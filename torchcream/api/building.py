@@ -52,10 +52,22 @@ def builder(
     return partial(kind, solver=partial(solver, **chosen), checkpoint=checkpoint)
 
 
+def require_suited(method: str | Callable[..., Estimator], coupling: str | None, model: ArrayModel) -> None:
+    """Refuse what has no meaning for directional elements."""
+    if model.is_directional and str(method).lower() == "tops":
+        raise OptionError("tops needs elements that are equally sensitive in every direction; use norm-music or joint")
+    if coupling == "impedance" and (model.table is not None or model.chart().rank > model.layout.rank):
+        raise OptionError("--coupling impedance cannot be added to a table, or to elements that face different sides")
+
+
 def _coupling_options(name: str, row: Method, coupling: str | None) -> Mapping[str, Any]:
     if coupling is None or (coupling == "auto" and "auto" not in row.couplings):
         return {}
-    require_choice("coupling model", coupling, CAPTURE_COUPLINGS + REFERENCE_COUPLINGS)
+    require_choice("coupling model", coupling, (*CAPTURE_COUPLINGS, *REFERENCE_COUPLINGS, "table"))
+    if coupling == "table":
+        raise IdentifiabilityError(
+            "a table needs references in many directions. Use torchcream calibrate --coupling table, then --calibration"
+        )
     if coupling in REFERENCE_COUPLINGS:
         raise IdentifiabilityError(
             f"one capture cannot determine the {coupling} model: a phase slope across the elements looks like a shift "

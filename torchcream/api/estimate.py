@@ -1,8 +1,9 @@
 """One call from a capture to its directions."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
@@ -11,28 +12,35 @@ from torchcream._devices import chunk_length, resolve_device
 from torchcream._files import PathLike
 from torchcream._records import with_batch_shape
 from torchcream._tensors import unit_scale
-from torchcream.api.building import builder, row_of
+from torchcream.api.building import builder, require_suited, row_of
 from torchcream.api.doubts import warn_of_doubts
-from torchcream.errors import CaptureError, OptionError, require_choice, warn_of
+from torchcream.calibration.calibrate import Calibrated
+from torchcream.errors import CaptureError, OptionError, require_choice, warn, warn_of
 from torchcream.estimators.base import Estimator
 from torchcream.estimators.result import Estimate, Start, merge
 from torchcream.io.calibrations import load_calibration
 from torchcream.io.captures import load_capture
 from torchcream.methods import DEFAULT_METHOD
 from torchcream.model import channels
-from torchcream.model.calibration import Calibration
-from torchcream.model.capture import Capture
+from torchcream.model.array import ArrayModel
+from torchcream.model.calibration import Calibration, as_calibration
+from torchcream.model.capture import Capture, as_capture
+from torchcream.model.chart import unit_vectors
 from torchcream.model.noise import KnownNoise
 from torchcream.model.view import View
+from torchcream.simulation.simulator import Trials
+
+# Half the step of the mesh on which a view is compared with a table.
+_UNCOVERED_RAD = 0.009
 
 
 def estimate(
-    capture: Capture,
+    capture: Capture | Trials | PathLike,
     sources: int | None = None,
     method: str | Callable[..., Estimator] = DEFAULT_METHOD,
     *,
     coupling: str | None = None,
-    calibration: Calibration | PathLike | None = None,
+    calibration: Calibration | Calibrated | PathLike | None = None,
     device: str | torch.device | None = None,
     precision: str = "single",
     spectrum: bool = False,
@@ -41,22 +49,25 @@ def estimate(
     field_of_view_deg: Sequence[float] | None = None,
     elevation_deg: Sequence[float] | None = None,
     near_field: bool | None = None,
+    pattern: str | Callable[..., Tensor] | None = None,
     **options: Any,
 ) -> Estimate:
     """The directions in a capture, or in each of a batch. Doubts are raised as `TorchcreamWarning`.
 
     Args:
+        capture: a `Capture`, simulated `Trials`, or a file that `load_capture` reads without options.
         sources: K; by default it is estimated for each capture.
         method: the name of a method, or a subclass of `Estimator`.
         coupling: what to fit within each capture: `none` or `banded`, and for `joint` also `physical`, `impedance`
             or `auto`, its default.
-        calibration: a `Calibration`, or its file.
+        calibration: a `Calibration`, what `calibrate` returns, or a file.
         device: `auto`, `cpu`, `cuda` or `cuda:N`; by default where the capture is.
         precision: `single` takes the fast path, and `double` solves to rounding error.
         spectrum, start: as for the estimators.
         noise: a capture of the same array without sources, or its file. Its covariances whiten the data.
         field_of_view_deg, elevation_deg: the lowest and highest azimuth and elevation at which sources can be.
         near_field: True fits each source's range, and False none. By default `joint` decides by the evidence.
+        pattern: directional elements: `cosine`, `cardioid`, `dipole`, your own module, or a `Pattern`.
         options: for the method's module, such as `band`, `tolerance` or `checkpoint`.
     """
     row, build = row_of(method), builder(method, coupling, options, near_field)
@@ -64,18 +75,19 @@ def estimate(
     require_choice("precision", precision, ("single", "double"))
     if calibration is not None and not row.takes_calibration:
         raise OptionError(f"the {method} method takes no calibration; fine-tune it on your captures instead")
-    if calibration is not None and not isinstance(calibration, Calibration):
-        calibration = load_calibration(calibration)
-    if noise is not None and not isinstance(noise, Capture):
-        noise = load_capture(noise)
+    if pattern is not None and not row.takes_calibration:
+        raise OptionError(f"the {method} method takes no pattern; fine-tune it on your captures instead")
+    calibration = load_calibration(calibration) if _is_path(calibration) else as_calibration(calibration)
+    capture, noise = _captured(capture), None if noise is None else _captured(noise)
     target = capture.snapshots.device if device is None else resolve_device(device)
     batch = capture.snapshots.shape[:-3]
     snapshots = capture.snapshots.reshape(-1, *capture.snapshots.shape[-3:])
-    patterns, owner = channels.dead_channels(capture).unique(dim=0, return_inverse=True)
-    if start is not None and len(patterns) > 1:
+    directional = pattern is not None or (calibration is not None and calibration.is_directional)
+    dead_sets, owner = channels.dead_channels(capture, directional).unique(dim=0, return_inverse=True)
+    if start is not None and len(dead_sets) > 1:
         raise OptionError("a start needs the same dead channels in every capture")
     parts, indices = [], []
-    for number, dead in enumerate(patterns):
+    for number, dead in enumerate(dead_sets):
         rows = (owner == number).nonzero()[:, 0]
         if dead.any():
             remedy = (
@@ -85,15 +97,18 @@ def estimate(
             )
             warn_of(f"{channels.describe(dead)}{{}}, {remedy}", (owner == number).tolist())
         dead = dead & row.drops_dead_channels
-        one = replace(capture, snapshots=snapshots[:1], azimuth_deg=None, elevation_deg=None)
-        model = channels.without(one, dead).model(calibration)
+        one = replace(capture, snapshots=snapshots[:1], azimuth_deg=None, elevation_deg=None, range_m=None)
+        model = channels.without(one, dead).model(calibration, pattern=pattern)
         model.view, model.noise = view, None if noise is None else _known_noise(noise, capture, ~dead)
         model = model.to(target)
+        if number == 0:
+            require_suited(method, coupling, model)
+            _tell_coverage(model)
         estimator = build(model)
         # Move a large file to the device a part at a time.
         size = len(rows) if start is not None else chunk_length(snapshots[0].nbytes, target, 2**27)
         for first in range(0, len(rows), size):
-            part = snapshots[first : first + size] if len(patterns) == 1 else snapshots[rows[first : first + size]]
+            part = snapshots[first : first + size] if len(dead_sets) == 1 else snapshots[rows[first : first + size]]
             part = _in_precision((part[..., ~dead, :] if dead.any() else part).to(target), precision)
             found = estimator(part, sources, snapshot_count=capture.snapshot_count, start=start, spectrum=spectrum)
             parts.append(found)
@@ -101,6 +116,35 @@ def estimate(
     result = merge(parts, indices)
     warn_of_doubts(result, model, coupling)
     return with_batch_shape(result, batch)
+
+
+def _is_path(given: object) -> TypeGuard[PathLike]:
+    return isinstance(given, str | os.PathLike)
+
+
+def _captured(given: Capture | Trials | PathLike) -> Capture:
+    return load_capture(given) if _is_path(given) else as_capture(given)
+
+
+def _tell_coverage(model: ArrayModel) -> None:
+    """Warn if a table leaves out directions that the array sees, and that the user has not ruled out."""
+    view, table = model.view, model.table
+    if table is None:
+        return
+    ideal = model.layout.chart(torch.device("cpu"))
+    azimuth_deg, elevation_deg = (
+        torch.linspace(-most, most, 2 * most + 1, dtype=torch.float64)
+        for most in (180, 90 if ideal.has_elevation else 0)
+    )
+    if not ideal.has_elevation and view.elevation_deg is None:
+        elevation_deg = elevation_deg + sum(table.elevation_deg) / 2
+    wanted = unit_vectors(*view.clamped(*torch.cartesian_prod(azimuth_deg, elevation_deg).unbind(-1)))
+    missing = view.uncovered(wanted) > _UNCOVERED_RAD
+    covers = f"the calibration's table covers {table.extra_repr()}"
+    if missing.all():
+        raise OptionError(f"{covers}, and the field of view lies outside that")
+    if missing.any():
+        warn(f"{covers}; other directions are not searched. Give --field-of-view and --elevation within it to confirm")
 
 
 def _known_noise(noise: Capture, capture: Capture, alive: Tensor) -> KnownNoise:

@@ -1,15 +1,19 @@
 """A calibration from captures, with its model chosen and its worth measured on held-out captures."""
 
+import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
+from torch import Tensor
 
 from torchcream._algebra import energy
 from torchcream.calibration.fit import CalibrationFit
 from torchcream.calibration.identifiability import Checks
 from torchcream.calibration.references import gather
+from torchcream.calibration.table import fit_table, on_the_table
 from torchcream.errors import IdentifiabilityError, OptionError, TorchcreamWarning, require_choice, warn
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.problem import Captures, Problem
@@ -30,11 +34,14 @@ _CANDIDATES = (
     ("full", False),
 )
 _REQUIRED_FALL = 0.9
+# A table serves only the directions that it covers, so it must win clearly.
+_TABLE_FALL = 0.5
 # Models are compared by the misfit that they add to the noise's. The noise is known to about a tenth.
 _NOISE_SHARE_TAKEN, _LEAST_SHARE_LEFT = 0.9, 0.02
 # A blind fit that leaves more of the misfit than this has probably not found the array's real fault.
 _BLIND_FALL = 0.25
 _SETTLING_STEPS = 8
+_SAME_DIRECTION_RAD = 1e-3
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,8 @@ class Calibrated:
     """A calibration, and the share of signal power that is left unexplained without it and with it.
 
     The misfits are those of `held_out` captures, under a fit to the others. With none held out, they are the
-    fit's own, and flatter it. The calibration itself always uses every capture.
+    fit's own, and flatter it. The calibration itself always uses every capture. A table that was asked for by name
+    holds out one direction at a time.
     """
 
     calibration: Calibration
@@ -63,11 +71,25 @@ def calibrate(
     blind: bool = False,
     sources: int | None = None,
     frequency_bins: int | None = None,
+    pattern: str | Callable[..., Tensor] | None = None,
 ) -> Calibrated:
-    """Solve a `CalibrationFit`, whose arguments these are. `auto` tries each model that the captures determine."""
-    require_choice("coupling model", coupling, ("auto", *MODELS))
-    groups, empty = gather(captures, blind, sources, frequency_bins)
+    """Solve a `CalibrationFit`, whose arguments these are, or make a `table` of the measured responses.
+
+    `auto` tries each model that the captures determine, and the table too.
+    """
+    require_choice("coupling model", coupling, ("auto", *MODELS, "table"))
+    asks_for_terms = gain_phase or position_errors or band is not None or sectors != 1
+    if coupling == "table" and asks_for_terms:
+        raise OptionError("a table holds the whole response, so it takes no gains, position errors, band or sectors")
+    groups, empty = gather(captures, blind, sources, frequency_bins, pattern)
     layout = groups[0].manifold.layout
+    nothing = CalibrationFit._of(Structure(layout, "none"), groups, empty, False)
+    if coupling == "table":
+        table, after = fit_table(groups, empty)
+        before = _misfit(nothing.calibration(), groups)
+        if after > before * (1 + 1e-6):
+            warn("the table does not lower the misfit of held-out directions")
+        return Calibrated(table, before, after, sum(group.data.shape[1] for group in groups))
     if coupling == "auto" and (band is not None or sectors > 1):
         coupling = "banded"
     options = _CANDIDATES if coupling == "auto" else ((coupling, False),)
@@ -92,7 +114,7 @@ def calibrate(
             except (IdentifiabilityError, OptionError) as error:
                 failures.append(error)
                 continue
-            misfit = _misfit(fit, test) if test else float(fit())
+            misfit = _misfit(fit.calibration(), test) if test else float(fit())
             score = _excess(misfit, test) if test else _cross_validated(misfit, fit)
             if best is None or score < _REQUIRED_FALL * best[0]:
                 best = (score, misfit, fit)
@@ -100,9 +122,13 @@ def calibrate(
             break
     if best is None:
         raise failures[-len(structures)]
-    _, after, fit = best
-    nothing = CalibrationFit._of(Structure(layout, "none"), groups, empty, False)
-    before = _misfit(nothing, test or groups)
+    score, after, fit = best
+    before = _misfit(nothing.calibration(), test or groups)
+    if coupling == "auto" and test and not asks_for_terms:
+        with suppress(IdentifiabilityError):
+            misfit = _misfit_of_table(kept, test, empty)
+            if _excess(misfit, test) < _TABLE_FALL * min(score, _excess(before, test)):
+                return Calibrated(fit_table(groups, empty)[0], before, misfit, sum(g.data.shape[1] for g in test))
     # The last fit has every capture, and raises its warnings.
     fit = solved(fit._structure, groups)
     if test and after > before * (1 + 1e-6):
@@ -144,13 +170,28 @@ def _cross_validated(misfit: float, fit: CalibrationFit) -> float:
     return (misfit + 1e-15) / (checks.left / checks.values + 1e-9) ** 2
 
 
-def _misfit(fit: CalibrationFit, groups: Sequence[Captures]) -> float:
+def _misfit_of_table(training: Sequence[Captures], test: Sequence[Captures], empty: Calibration) -> float:
+    """On held-out captures. If they repeat the table's directions, its own held-out directions count too."""
+    calibration, between = fit_table(training, empty)
+    test = [on_the_table(group) for group in test]
+    assert calibration.table is not None
+    held = torch.cat([group.manifold.chart.vectors(group.coordinates).flatten(0, 2) for group in test])
+    repeats = (torch.cdist(held, calibration.table.directions) < _SAME_DIRECTION_RAD).any()
+    misfit = _misfit(calibration, test)
+    return max(misfit, between) if repeats else misfit
+
+
+def _misfit(calibration: Calibration, groups: Sequence[Captures]) -> float:
     """The misfit of other references with the calibration held, once their unknown angles have settled."""
-    calibration, held = fit.calibration(), []
+    held = []
     for group in groups:
-        manifold = Manifold(group.manifold.model.with_calibration(calibration))
-        held.append(replace(group, manifold=manifold.in_angles()))
-    problem = Problem(held, [Chain(group.manifold) for group in held], len(fit._empty.frequencies_hz))
+        model = copy.deepcopy(group.manifold.model)
+        # The calibration brings the pattern, unless its table has taken that over.
+        model.pattern = None
+        manifold = Manifold(model.with_calibration(calibration)).in_angles()
+        held.append(replace(group, manifold=manifold.near() if group.manifold.chart.has_range else manifold))
+    knots = 1 + max(int(group.knots.max()) for group in groups)
+    problem = Problem(held, [Chain(group.manifold) for group in held], knots)
     point = problem.neutral()
     if problem.unknowns:
         point = problem.solve(point, Stopping(_SETTLING_STEPS, fixed=False)).point

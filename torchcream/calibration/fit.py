@@ -1,6 +1,6 @@
 """The fit of an array model to captures, as a module."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from torchcream._algebra import energy
-from torchcream._tensors import as_pairs
+from torchcream._tensors import as_pairs, copied_to
 from torchcream.calibration.identifiability import MOST_REFINED, Checks
 from torchcream.calibration.measured import aligned
 from torchcream.calibration.references import gather
 from torchcream.calibration.uncertainty import uncertainty_of
-from torchcream.errors import warn
+from torchcream.errors import OptionError, warn
 from torchcream.fitting.closed_form import starting_point
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.problem import Captures, Point
@@ -32,6 +32,7 @@ from torchcream.model.terms.positions import PositionErrors
 _MARGIN_OF_WIDTH, _MARGIN_OF_FREQUENCY = 0.1, 0.005
 # It is stored at the references' subcarriers if they are this few, and at this many even steps across its band.
 _MOST_STORED, _EVEN_STEPS = 128, 33
+_HELD = ("_problem", "_power", "_solved", "_uncertainty")
 
 
 class CalibrationFit(nn.Module):
@@ -41,7 +42,7 @@ class CalibrationFit(nn.Module):
 
     Args:
         captures: from one array. Their `azimuth_deg` and `elevation_deg` are the known directions, and angles
-            that they lack are fitted.
+            that they lack are fitted. Sources are far unless `range_m` says otherwise.
         coupling: `none`, `physical`, `banded`, `impedance`, `gain-phase` or `full`.
         gain_phase: also fit a complex gain for each element, on top of the coupling. `physical` always fits
             each channel's gain, phase and delay.
@@ -51,6 +52,7 @@ class CalibrationFit(nn.Module):
         sources: K in captures without known directions; by default it is estimated.
         frequency_bins: fit this many frequencies, each to the subcarriers nearest it. By default every
             subcarrier, or 4 bins if the captures' subcarriers differ. `physical` is smooth, and needs no bins.
+        pattern: the elements' known pattern, as for `ArrayModel`. The calibration keeps it.
     """
 
     def __init__(
@@ -65,8 +67,11 @@ class CalibrationFit(nn.Module):
         blind: bool = False,
         sources: int | None = None,
         frequency_bins: int | None = None,
+        pattern: str | Callable[..., Tensor] | None = None,
     ) -> None:
-        groups, empty = gather(captures, blind, sources, frequency_bins)
+        if coupling == "table":
+            raise OptionError('a table has no parameters to descend; calibrate(captures, "table") makes one')
+        groups, empty = gather(captures, blind, sources, frequency_bins, pattern)
         structure = Structure(groups[0].manifold.layout, coupling, gain_phase, band, sectors)
         self._set_up(structure, groups, empty, position_errors)
 
@@ -94,6 +99,15 @@ class CalibrationFit(nn.Module):
         self.moves = nn.Parameter(self._solved.moves[0].clone())
         """Offsets of the positions in wavelengths, the parameters of `physical`, and changes of the unknown angles
         in radians."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`.to(device)` and its kin take the references along with the parameters."""
+        before = self.moves.device
+        super()._apply(fn, recurse)
+        if self.moves.device != before:
+            state = {name: value for name, value in vars(self).items() if name in _HELD}
+            vars(self).update(copied_to(state, self.moves.device))
+        return self
 
     def forward(self) -> Tensor:
         """The share of the captures' signal power that the model leaves unexplained."""
@@ -160,6 +174,7 @@ class CalibrationFit(nn.Module):
             speed_mps=empty.speed_mps,
             description=f"{self._structure.name}, position errors" if offsets else self._structure.name,
             uncertainty=self._uncertainty,
+            pattern=empty.pattern,
         )
 
     def _point(self) -> Point:

@@ -1,6 +1,6 @@
 """Captures as a calibration sees them: signal subspaces, and directions that are known or a first guess."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +15,9 @@ from torchcream.fitting.problem import Captures
 from torchcream.fitting.subspace import Subspace
 from torchcream.model import channels
 from torchcream.model.calibration import Calibration
-from torchcream.model.capture import Capture
+from torchcream.model.capture import Capture, as_capture
 from torchcream.model.manifold import Manifold
+from torchcream.model.pattern import Pattern, as_pattern
 from torchcream.model.view import wrap_deg
 
 _MOST_BINS = 4
@@ -24,13 +25,20 @@ _MOST_BINS = 4
 
 @torch.no_grad()
 def gather(
-    captures: Capture | Sequence[Capture], blind: bool, sources: int | None, bins: int | None
+    captures: Capture | Sequence[Capture],
+    blind: bool,
+    sources: int | None,
+    bins: int | None,
+    pattern: str | Callable[..., Tensor] | None = None,
 ) -> tuple[list[Captures], Calibration]:
     """One problem from all captures, and an empty calibration with its geometry, frequencies and band."""
-    captures = [captures] if isinstance(captures, Capture) else captures
+    listed = captures if isinstance(captures, list | tuple | Iterator) else [captures]
+    captures, pattern = [as_capture(capture) for capture in listed], as_pattern(pattern)
     if not captures:
         raise CaptureError("a calibration needs at least one capture")
-    groups = [group for capture in captures for group in _references(_alive(capture), blind, sources)]
+    directional = pattern is not None or _has_nulls(captures)
+    alive = [_alive(capture, directional) for capture in captures]
+    groups = [group for capture in alive for group in _references(capture, blind, sources, pattern)]
     if not groups:
         raise CaptureError("the captures hold no source to calibrate on")
     used = [(group.data != 0).any(-1).any(-1)[0].any(0).cpu().numpy() for group in groups]
@@ -38,7 +46,9 @@ def gather(
     knots_hz = _knots([own[active] for own, active in zip(frequencies, used, strict=True)], bins)
     everywhere = np.concatenate(frequencies)
     band_hz = (float(everywhere.min()), float(everywhere.max()))
-    empty = Calibration(captures[0].positions_m, knots_hz, band_hz=band_hz, speed_mps=captures[0].speed_mps)
+    empty = Calibration(
+        captures[0].positions_m, knots_hz, band_hz=band_hz, speed_mps=captures[0].speed_mps, pattern=pattern
+    )
     for number, capture in enumerate(captures[1:], 2):
         try:
             empty.require_array(capture.model().layout, capture.speed_mps)
@@ -50,8 +60,17 @@ def gather(
     return [replace(group, knots=knots) for group, knots in zip(groups, nearest, strict=True)], empty
 
 
-def _alive(capture: Capture) -> Capture:
-    dead = channels.dead_channels(capture).any(0)
+def _has_nulls(captures: Sequence[Capture]) -> bool:
+    """Whether several channels are weak in turn, as directional elements are while the source moves round."""
+    weak = [channels.dead_channels(capture) for capture in captures]
+    if len({flags.shape[1] for flags in weak}) > 1:
+        return False
+    joined = torch.cat([flags.cpu() for flags in weak])
+    return int((joined.any(0) & ~joined.all(0)).sum()) > 1
+
+
+def _alive(capture: Capture, directional: bool) -> Capture:
+    dead = channels.dead_channels(capture, directional).any(0)
     if dead.any():
         warn(f"{channels.describe(dead)}, and left out of the calibration")
     return channels.without(capture, dead)
@@ -66,15 +85,26 @@ def _knots(frequencies_hz: list[np.ndarray], bins: int | None) -> np.ndarray:
     return np.array([part.mean() for part in np.array_split(distinct, min(bins, len(distinct)))])
 
 
-def _references(capture: Capture, blind: bool, sources: int | None) -> list[Captures]:
+def _references(capture: Capture, blind: bool, sources: int | None, pattern: Pattern | None) -> list[Captures]:
     """The capture's batch, in groups with the same number of sources."""
-    model = capture.model()
+    model = capture.model(pattern=pattern)
     manifold, plain = Manifold(model).in_angles(), Joint(model, band=1)
     snapshots, count = capture.snapshots.reshape(-1, *capture.snapshots.shape[-3:]), capture.snapshot_count
 
+    is_labelled = capture.azimuth_deg is not None and not blind
+    if is_labelled and capture.range_m is not None:
+        manifold = manifold.near()
+
     def group(subspace: Subspace, angles: Tensor, free: tuple[int, ...]) -> list[Captures]:
         kept = subspace.active.any(1)
+        if manifold.chart.has_range:
+            assert capture.range_m is not None
+            angles = manifold.chart.coordinates(*angles.rad2deg().unbind(-1), capture.range_m.reshape(angles.shape[:2]))
         data, knots = subspace.weighted()[kept][None], torch.arange(model.subcarriers, device=snapshots.device)
+        if is_labelled and (count or snapshots.shape[-1]) == 1 and manifold.whitener is None:
+            # A lone snapshot may be a measured response, whose size and phase a table can use.
+            responses = snapshots[kept][None].mT.to(data.dtype)
+            data = responses * (data.norm() / responses.norm()) if data.shape == responses.shape else data
         return [Captures(manifold, data, angles[kept][None], free, knots, subspace.noise_known)] if kept.any() else []
 
     if capture.azimuth_deg is not None and not blind:
@@ -85,7 +115,8 @@ def _references(capture: Capture, blind: bool, sources: int | None) -> list[Capt
                 0 * azimuth_deg if capture.elevation_deg is None else capture.elevation_deg.reshape_as(azimuth_deg)
             )
             return group(subspace, torch.stack([azimuth_deg, elevation_deg], -1).deg2rad(), ())
-        found = plain(snapshots, azimuth_deg.shape[1], snapshot_count=count, subspace=subspace)
+        guesser = Joint(model, band=1, near_field=True) if manifold.chart.has_range else plain
+        found = guesser(snapshots, azimuth_deg.shape[1], snapshot_count=count, subspace=subspace)
         nearest = wrap_deg(azimuth_deg[..., None] - found.azimuth_deg[:, None]).abs().argmin(-1)
         elevation = pick(start_angles(manifold, found.azimuth_deg, found.elevation_deg)[..., 1], nearest)
         return group(subspace, torch.stack([azimuth_deg.deg2rad(), elevation], -1), (1,))

@@ -11,6 +11,7 @@ from torchcream.fitting.equations import Normal
 from torchcream.fitting.priors import Posterior
 from torchcream.fitting.problem import Point, Problem
 from torchcream.model.calibration import Uncertainty
+from torchcream.model.chart import Chart
 
 # Each variance is then known to about a third, which is a sixth of an error bar.
 _DRAWS = 16
@@ -26,8 +27,8 @@ def uncertainty_of(problem: Problem, point: Point, normal: Normal, posterior: Po
     `noise` is the (1,) variance of the data, by which the free coefficients scatter.
     """
     chain, knots = problem.chain, problem.groups[0].knots
-    chart = chain.manifold.layout.chart(problem.device)
-    probes = _probes(chart.rank, problem.device)
+    chart = chain.manifold.model.chart()
+    probes = probes_of(chart, _PROBES_ON_A_LINE, _PROBES_ACROSS_A_PLANE)
     angles = chain.manifold.chart.coordinates(*chart.angles_deg(probes))[:, None]
     local_draws, move_draws = _draws(normal, posterior, noise)
     variances = []
@@ -72,13 +73,13 @@ def _draws(normal: Normal, posterior: Posterior, noise: Tensor) -> tuple[Tensor,
     return local.permute(2, 0, 1), moves.T
 
 
-def _probes(rank: int, device: torch.device) -> Tensor:
+def probes_of(chart: Chart, on_a_line: int, across_a_plane: int) -> Tensor:
     """(G, A) coordinates all over the chart, short of its rim, where a step would leave it."""
-    count = _PROBES_ON_A_LINE if rank == 1 else _PROBES_ACROSS_A_PLANE
-    line = torch.linspace(-0.97, 0.97, count, dtype=torch.float64, device=device)
-    if rank == 1:
-        return line[:, None]
+    count = on_a_line if chart.axes == 1 else across_a_plane
+    line = torch.linspace(-0.97, 0.97, count, dtype=torch.float64, device=chart.frame.device)
+    if chart.axes == 1:
+        return line[:, None] * (math.pi / 0.97 if chart.rank == 3 else 1)
     square = torch.cartesian_prod(line, line)
-    if rank == 3:
+    if chart.rank == 3:
         return square * square.new_tensor([math.pi, math.pi / 2])
     return square * (0.97 / square.norm(dim=-1, keepdim=True)).clamp(max=1)

@@ -15,7 +15,7 @@ from torchcream._text import counted, printable
 from torchcream.calibration.calibrate import calibrate
 from torchcream.calibration.measured import calibration_from_responses
 from torchcream.cli.backups import replacing
-from torchcream.cli.inputs import about, file_options, list_inputs
+from torchcream.cli.inputs import about, file_options, list_inputs, pattern_of
 from torchcream.errors import CalibrationError, OptionError, warn
 from torchcream.io.calibrations import read_responses, save_calibration
 from torchcream.io.captures import read_parts
@@ -38,9 +38,10 @@ def run(options: Namespace) -> None:
     inputs = [(name, files) for name, files in inputs if name not in networks]
     responses = {name: read_responses(name) for name, files in inputs if kind_of(files[0]) not in RECORDING_KINDS}
     pairs = [fields for fields in responses.values() if fields and "uncoupled_response" in fields]
-    is_fitted = options.coupling not in ("auto", "full") or options.azimuth or options.elevation
+    is_fitted = options.coupling not in ("auto", "full") or options.azimuth or options.elevation or options.range
     if (networks or pairs) and (is_fitted or len(networks) > 1 or len(inputs) > 1):
         raise OptionError("a Touchstone file or a pair of responses gives the full matrix by itself; give it alone")
+    pattern = pattern_of(options)
     if networks:
         calibration = load_touchstone(networks[0], _positions_m(networks[0], inputs, options), options.load_ohm)
     elif pairs:
@@ -49,12 +50,16 @@ def run(options: Namespace) -> None:
         calibration = calibration_from_responses(coupled=coupled, uncoupled=uncoupled, **fields)
     else:
         calibration = _fit(_references(inputs, responses, options), options)
+    if networks or pairs:
+        calibration.pattern = pattern
     with replacing(options.output, "calibrate") as temporary:
         save_calibration(temporary, calibration)
     low_hz, high_hz = calibration.band_hz
     print(
         f"model: {calibration.description}; {len(calibration.frequencies_hz)} frequencies, {low_hz:g} to {high_hz:g} Hz"
     )
+    if calibration.table is not None:
+        print(f"the table covers {calibration.table.extra_repr()}; other directions will not be searched")
     print(f"wrote {printable(options.output)}", flush=True)
     if options.plot:
         from torchcream.experiments.calibration_plot import plot_calibration
@@ -84,6 +89,7 @@ def _references(inputs: _Inputs, responses: dict[Path, dict[str, Any] | None], o
         raise OptionError("--elevation needs --azimuth")
     counts = [sum(part.count for part in parts) for parts in files]
     azimuths, elevations = _labels("azimuth", options.azimuth, counts), _labels("elevation", options.elevation, counts)
+    ranges_m = _labels("range", options.range, counts)
     captures, first = [], 0
     for (name, _), parts in zip(inputs, files, strict=True):
         first_of_file = first
@@ -95,22 +101,27 @@ def _references(inputs: _Inputs, responses: dict[Path, dict[str, Any] | None], o
                 if azimuths is not None:
                     elevation_deg = None if elevations is None else elevations[rows]
                     capture = replace(capture, azimuth_deg=azimuths[rows], elevation_deg=elevation_deg)
+                if ranges_m is not None:
+                    if capture.azimuth_deg is None:
+                        raise OptionError("--range needs known directions; give --azimuth")
+                    capture = replace(capture, range_m=ranges_m[rows].expand_as(capture.azimuth_deg))
                 captures.append(capture)
             first += part.count
     return captures
 
 
 def _labels(flag: str, given: list[list[float]] | None, counts: list[int]) -> torch.Tensor | None:
-    """(captures, 1) angles from one for each capture, or one for each of the files that hold `counts` captures."""
+    """(captures, 1) values from one for each capture, or one for each of the files that hold `counts` captures."""
     if given is None:
         return None
     angles = torch.tensor([angle for listed in given for angle in listed], dtype=torch.float64)[:, None]
     if len(angles) == sum(counts):
         return angles
-    if len(angles) == len(counts) or (len(angles) == 1 and flag == "elevation"):
+    if len(angles) == len(counts) or (len(angles) == 1 and flag != "azimuth"):
         return angles.expand(len(counts), 1).repeat_interleave(torch.tensor(counts), 0)
+    noun = "distance" if flag == "range" else "angle"
     raise OptionError(
-        f"--{flag} lists {counted(len(angles), 'angle')} for {counted(sum(counts), 'capture')} in "
+        f"--{flag} lists {counted(len(angles), noun)} for {counted(sum(counts), 'capture')} in "
         f"{counted(len(counts), 'file')}; give one for each capture, or one for each file"
     )
 
@@ -119,7 +130,11 @@ def _fit(captures: list[Capture], options: Namespace) -> Calibration:
     names = ("gain_phase", "position_errors", "sectors", "blind", "sources", "frequency_bins")
     moved = [capture.to(resolve_device(options.device)) for capture in captures]
     fit = calibrate(
-        moved, options.coupling, band=options.coefficients, **{name: getattr(options, name) for name in names}
+        moved,
+        options.coupling,
+        band=options.coefficients,
+        pattern=pattern_of(options),
+        **{name: getattr(options, name) for name in names},
     )
     if fit.calibration.description == "none" and options.coupling != "none":
         labelled = not options.blind and all(capture.azimuth_deg is not None for capture in captures)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcream.estimators.result import Estimate
 from torchcream.model.ambiguity import ambiguities
+from torchcream.model.array import ArrayModel
 from torchcream.model.capture import Capture
 from torchcream.performance.metrics import match_sources, wrap_deg
 
@@ -24,9 +25,9 @@ PER_SOURCE = (
 _PER_CAPTURE = ("sources", "band", "iterations", "converged", "resolved", "misfit", "mismatch")
 
 
-def entries_of(result: Estimate, capture: Capture, coefficients: bool) -> list[Entry]:
+def entries_of(result: Estimate, capture: Capture, coefficients: bool, model: ArrayModel | None = None) -> list[Entry]:
     """An entry for each capture of a (B,) batch; with `coefficients`, also what was fitted at each subcarrier."""
-    others = ambiguities(capture.model(), result.azimuth_deg, result.elevation_deg)
+    others = ambiguities(model or capture.model(), result.azimuth_deg, result.elevation_deg)
     entries = []
     for index, count in enumerate(result.sources.tolist()):
         one = result[index]

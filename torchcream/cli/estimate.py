@@ -13,13 +13,15 @@ from torchcream._text import counted
 from torchcream.api.estimate import estimate
 from torchcream.cli import output
 from torchcream.cli.entries import Entry, entries_of, skipped_entry
-from torchcream.cli.inputs import about, file_options, list_inputs
+from torchcream.cli.inputs import about, file_options, list_inputs, pattern_of
 from torchcream.cli.main import print_error
 from torchcream.errors import CaptureWarning, FileError, TorchcreamError, TorchcreamWarning, warn
+from torchcream.io.calibrations import load_calibration
 from torchcream.io.captures import load_recordings, read_parts
 from torchcream.io.options import FileOptions
 from torchcream.io.parts import Part
 from torchcream.io.touchstone import is_touchstone, load_touchstone
+from torchcream.model.array import ArrayModel
 from torchcream.model.capture import Capture
 
 _MOST_PLOTTED = 6
@@ -75,7 +77,8 @@ def _estimate_input(
                 findings.entries.append(place | {"time_s": time_s} | entry | {"method": options.method})
             known = part.capture.azimuth_deg
             findings.known_counts += [0 if known is None else known.shape[-1]] * part.count
-            findings.has_clock, findings.array_rank = part.has_clock, part.capture.model().layout.rank
+            findings.has_clock = part.has_clock
+            findings.array_rank = _model(part.capture, arguments[part.recording]).chart().rank
             if wants_sample and findings.sample is None and part.usable:
                 findings.sample = part.batch(part.usable[:_MOST_PLOTTED]), arguments[part.recording]
     for entry in findings.entries:
@@ -93,7 +96,9 @@ def _estimate_part(part: Part, arguments: dict[str, Any], coefficients: bool) ->
         capture = part.batch()
         with _collected() as doubts:
             result = estimate(capture, **arguments).to("cpu")
-        for index, entry in zip(usable, entries_of(result, capture, coefficients), strict=True):
+        for index, entry in zip(
+            usable, entries_of(result, capture, coefficients, _model(capture, arguments)), strict=True
+        ):
             entries[index] = entry | {"skipped": False, "warnings": []}
         for doubt in doubts:
             rows, text = (doubt.captures, doubt.doubt) if isinstance(doubt, CaptureWarning) else (None, str(doubt))
@@ -102,11 +107,17 @@ def _estimate_part(part: Part, arguments: dict[str, Any], coefficients: bool) ->
     return [entries[index] for index in range(part.count)]
 
 
+def _model(capture: Capture, arguments: dict[str, Any]) -> ArrayModel:
+    return capture.model(arguments.get("calibration"), pattern=arguments.get("pattern"))
+
+
 def _arguments(part: Part, reading: FileOptions, options: Namespace) -> dict[str, Any]:
     """The arguments of `estimate` whose flags were given."""
     calibration = options.calibration
     if calibration is not None and is_touchstone(calibration):
         calibration = load_touchstone(calibration, part.capture.positions_m, options.load_ohm)
+    elif calibration is not None:
+        calibration = load_calibration(calibration)
     arguments = {
         "sources": options.sources,
         "method": options.method,
@@ -119,6 +130,7 @@ def _arguments(part: Part, reading: FileOptions, options: Namespace) -> dict[str
         "checkpoint": options.checkpoint,
         "field_of_view_deg": options.field_of_view and tuple(options.field_of_view),
         "elevation_deg": options.elevation and tuple(options.elevation),
+        "pattern": pattern_of(options),
         "near_field": options.near_field,
         "noise": None if options.noise is None else _noise(part, reading, options),
     }

@@ -5,14 +5,25 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torchcream._text import printable
+from torchcream.errors import OptionError
 from torchcream.io.captures import captures_in, is_one_channel, load_recordings
 from torchcream.io.options import FileOptions
 from torchcream.model.capture import Capture
+from torchcream.model.pattern import Pattern
 
 
 def file_options(options: Namespace) -> FileOptions:
     """What the flags say about reading."""
     return FileOptions.among(vars(options) | (options.spacing or {}) | {"variables": dict(options.variable or ())})
+
+
+def pattern_of(options: Namespace) -> Pattern | None:
+    """The elements that --pattern and --boresights describe."""
+    if options.pattern is None:
+        if options.boresights:
+            raise OptionError("--boresights needs --pattern")
+        return None
+    return Pattern(options.pattern, options.boresights and [angle for some in options.boresights for angle in some])
 
 
 def list_inputs(paths: Sequence[str], options: Namespace) -> list[tuple[Path, list[Path]]]:

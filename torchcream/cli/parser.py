@@ -107,7 +107,7 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add(
         "--coupling",
         type=str.lower,
-        choices=(*CAPTURE_COUPLINGS, *REFERENCE_COUPLINGS),
+        choices=_CALIBRATION_MODELS,
         metavar="MODEL",
         help=f"what to fit within each capture: {', '.join(CAPTURE_COUPLINGS)} (default: auto)",
     )
@@ -118,6 +118,7 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
         help="fix the number of banded coupling's coefficients, counting the leading 1",
     )
     add("--calibration", metavar="FILE", help="from torchcream calibrate, or a Touchstone file")
+    _add_pattern(parser)
     add("--checkpoint", metavar="FILE", help="a trained network (default: the shipped one that fits)")
     add("--precision", choices=("single", "double"), default="single", help="of the bulk of the work (default: single)")
 
@@ -153,6 +154,14 @@ def _add_calibrate(parser: argparse.ArgumentParser) -> None:
     add("--azimuth", metavar="A", help="the known direction of each capture or each file, in order", **known)
     add("--elevation", metavar="E", help="likewise, or one value for all", **known)
     add(
+        "--range",
+        type=quantities.ranges_m,
+        nargs="+",
+        metavar="R",
+        help="likewise, each source's distance from the array's centre, such as 2.5 or 80cm (default: far)",
+    )
+    _add_pattern(parser)
+    add(
         "--coupling",
         type=str.lower,
         choices=_CALIBRATION_MODELS,
@@ -170,6 +179,23 @@ def _add_calibrate(parser: argparse.ArgumentParser) -> None:
     add("--sources", type=count, metavar="K", help="in captures without known directions (default: estimated)")
     add("--plot", metavar="FILE", help="draw what was fitted")
     _add_shared(parser)
+
+
+def _add_pattern(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--pattern",
+        type=str.lower,
+        choices=("cosine", "cardioid", "dipole"),
+        metavar="NAME",
+        help="of each element: cosine, cardioid or dipole (default: the calibration's, or the same in all directions)",
+    )
+    parser.add_argument(
+        "--boresights",
+        type=quantities.angles_deg,
+        nargs="+",
+        metavar="A",
+        help="the azimuth that each element faces (default: outwards on a ring, and otherwise to the front)",
+    )
 
 
 def _add_shared(parser: argparse.ArgumentParser) -> None:

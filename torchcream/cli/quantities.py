@@ -1,5 +1,6 @@
 """Values of flags as people type them: 2.4GHz, 20M, 5cm, 0.5lambda, 0,2,5-7."""
 
+import math
 import re
 import unicodedata
 from argparse import ArgumentTypeError
@@ -36,6 +37,7 @@ frequency_hz = _quantity("a frequency", _HERTZ, "2.4GHz, 20M or 500")
 time_s = _quantity("a time", _SECONDS, "0.5, 20ms or 2min")
 speed_mps = _quantity("a speed", {"": 1, "m/s": 1, "km/s": 1e3}, "343 or 1500m/s")
 angle_deg = _quantity("an angle in degrees", {"": 1, "deg": 1, "°": 1}, "-30 or 12.5deg")
+_length_m = _quantity("a distance", _METRES, "2.5, 80cm or inf")
 _spacing = _quantity("a length", _METRES | _WAVELENGTHS, "0.05, 5cm or 0.5lambda")
 
 
@@ -47,6 +49,11 @@ def spacing(text: str) -> dict[str, float]:
 def angles_deg(text: str) -> list[float]:
     """One angle, or several with commas between them."""
     return [angle_deg(piece) for piece in text.rstrip(",").split(",")]
+
+
+def ranges_m(text: str) -> list[float]:
+    """One distance, or several with commas between them; inf is far away."""
+    return [math.inf if piece.lower() == "inf" else _length_m(piece) for piece in text.rstrip(",").split(",")]
 
 
 def impedance_ohm(text: str) -> complex:

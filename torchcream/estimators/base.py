@@ -1,20 +1,21 @@
 """What all estimators share: checks, batching, chunking and the source count."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchcream._devices import chunk_length
 from torchcream._records import tensors_of, with_batch_shape
-from torchcream._tensors import as_tensor
+from torchcream._tensors import as_tensor, refuse_half_precision
 from torchcream.errors import IdentifiabilityError, OptionError, require_count
 from torchcream.estimators.result import Estimate, Solution, Start, merge
 from torchcream.estimators.spectrum import with_spectrum
 from torchcream.fitting.count import count_sources
 from torchcream.fitting.subspace import Subspace, signal_subspace
 from torchcream.model.array import ArrayModel
-from torchcream.model.capture import check_snapshots
+from torchcream.model.capture import as_snapshots, check_snapshots
 from torchcream.model.manifold import Manifold
 
 
@@ -37,11 +38,15 @@ class Estimator(nn.Module):
 
     def __init__(self, model: ArrayModel) -> None:
         super().__init__()
+        if not isinstance(model, ArrayModel):
+            raise OptionError(
+                f"{type(self).__name__} takes an ArrayModel, not {type(model).__name__}; a capture has one in .model()"
+            )
         self.model = model
 
     def forward(
         self,
-        snapshots: Tensor,
+        snapshots: Any,
         sources: int | None = None,
         *,
         snapshot_count: int | None = None,
@@ -52,15 +57,19 @@ class Estimator(nn.Module):
         """Estimate from (..., M, P, T) complex snapshots. A capture that is all zero or not finite gives NaN.
 
         Args:
+            snapshots: a tensor, a NumPy array, a `Capture` or `Trials`.
             sources: K; by default it is estimated for each capture.
             snapshot_count: how many snapshots the data stand for, if not T.
             start: a first guess of the coupling.
             spectrum: also return the pseudo-spectrum.
             subspace: these snapshots' `subspace`, if it is at hand.
         """
+        snapshots, own_count = as_snapshots(snapshots, self.model)
         flat, manifold = self._prepare(snapshots, sources)
         batch = snapshots.shape[:-3]
-        snapshot_count = snapshot_count or snapshots.shape[-1]
+        snapshot_count = snapshot_count or own_count or snapshots.shape[-1]
+        if not isinstance(start, Start | None):
+            raise OptionError(f"start must be a Start, not {type(start).__name__}")
         if sources is None and (start is not None or subspace is not None):
             raise OptionError("sources must be given together with a start or a subspace")
         if start is not None and sources:
@@ -76,13 +85,13 @@ class Estimator(nn.Module):
                 parts.append(self._estimate(manifold, flat[rows], sources, snapshot_count, spectrum, *given))
         return with_batch_shape(merge(parts), batch)
 
-    def subspace(self, snapshots: Tensor, sources: int, *, snapshot_count: int | None = None) -> Subspace:
+    def subspace(self, snapshots: Any, sources: int, *, snapshot_count: int | None = None) -> Subspace:
         """The signal subspace of (..., M, P, T) snapshots, with the batch flattened, to share among estimators."""
         require_count("sources", sources)
+        snapshots, own_count = as_snapshots(snapshots, self.model)
         flat, manifold = self._prepare(snapshots, sources)
-        return signal_subspace(
-            flat, sources, manifold.whitener, snapshot_count or flat.shape[-1], self.fixed_iterations
-        )
+        count = snapshot_count or own_count or flat.shape[-1]
+        return signal_subspace(flat, sources, manifold.whitener, count, self.fixed_iterations)
 
     def find(self, snapshots: Tensor, sources: int) -> Tensor | tuple[Tensor, Tensor]:
         """(B, K) azimuths in degrees, or azimuths and elevations, of K sources in (B, M, P, T) snapshots."""
@@ -103,6 +112,7 @@ class Estimator(nn.Module):
 
     def _prepare(self, snapshots: Tensor, sources: int | None) -> tuple[Tensor, Manifold]:
         check_snapshots(snapshots, self.model)
+        refuse_half_precision(self.model.positions_m.dtype)
         if snapshots.device != self.model.positions_m.device:
             raise OptionError(
                 f"the snapshots are on {snapshots.device} and the estimator on {self.model.positions_m.device}; "
@@ -209,7 +219,11 @@ def _broadcast(start: Start, batch: torch.Size, model: ArrayModel, sources: int)
 
     def flat(name: str, values: Tensor) -> Tensor:
         values = as_tensor(values, torch.complex128 if name == "coupling" else torch.float64)
-        shape = (sources,) if name.endswith("_deg") else (model.subcarriers, sources, start.coupling.shape[-1])
+        shape = (
+            (sources,)
+            if name.endswith("_deg")
+            else (model.subcarriers, sources, torch.atleast_1d(as_tensor(start.coupling)).shape[-1])
+        )
         try:
             return values.to(model.positions_m.device).expand(*batch, *shape).reshape(-1, *shape)
         except RuntimeError:

@@ -9,6 +9,7 @@ from torchcream.model.ambiguity import ENDFIRE_BEAMWIDTHS, grating_shifts
 from torchcream.model.array import ArrayModel
 from torchcream.model.chart import Chart, angle_deviations_deg, angles_of, sphere_tangents, unit_vectors
 from torchcream.model.manifold import Manifold
+from torchcream.model.view import View
 
 # An alias fits as well if the data could lose this much likelihood to it, the margin of a rival, times a safety of 3.
 _EQUAL_COST = 9.0
@@ -17,6 +18,10 @@ _EQUAL_LOSS = 1e-4
 # An estimate is outside the view if it lies this many deviations, and this many beamwidths, beyond it.
 _OUTSIDE_DEVIATIONS, _OUTSIDE_BEAMWIDTHS = 4.0, 0.25
 _PROJECTION_STEPS = 4
+# An elevation in a file is rounded by less than this.
+_EDGE_RAD = 1e-4
+# An image that is nearer than this lies in the source's own lobe.
+_DISTINCT_BEAMWIDTHS = 0.25
 
 
 def nearest_boresight(
@@ -28,11 +33,37 @@ def nearest_boresight(
     3/(2π²·σ²) for a standard error σ in beamwidths. Moving to an alias costs the strength times the share of the
     response's power that the alias lacks.
     """
-    shifts = grating_shifts(model)
-    if len(shifts) == 0 or coordinates.shape[1] == 0:
+    shifts, in_angles = grating_shifts(model), chart.rank > model.layout.rank
+    if (len(shifts) == 0 and not in_angles) or coordinates.shape[1] == 0:
         return coordinates, coordinates[..., 0] > torch.inf
+    if in_angles:
+        options = _images_in_angles(model, chart, coordinates.detach(), shifts)
+        apart = (chart.offsets(options, options[:, :, :1]) / chart.beamwidth).norm(dim=-1) > _DISTINCT_BEAMWIDTHS
+        possible = apart & (model.view.images(chart, options)[1].amin(-1) <= ENDFIRE_BEAMWIDTHS * chart.beamwidth.min())
+        return coordinates, (possible & _fit_equally(model, chart, options, covariance)).any(-1)
     shifts = torch.nn.functional.pad(shifts, (0, chart.axes - shifts.shape[1], 1, 0))
     options = coordinates.detach()[:, :, None] + shifts
+    used = slice(chart.direction_axes)
+    margin = ENDFIRE_BEAMWIDTHS * chart.beamwidth.min()
+    distance = options[..., used].norm(dim=-1)
+    possible = (distance <= 1 + margin) & (model.view.images(chart, options)[1].amin(-1) <= 2 * margin)
+    equal = possible & _fit_equally(model, chart, options, covariance)
+    # The two ends of a line are equally far from boresight; the positive one is taken.
+    ranking = torch.where(equal, distance - margin * options[..., 0].sign() * (distance > 1 - margin), torch.inf)
+    return coordinates + shifts[ranking.argmin(-1)], equal.sum(-1) > 1
+
+
+def _images_in_angles(model: ArrayModel, chart: Chart, coordinates: Tensor, shifts: Tensor) -> Tensor:
+    """(B, K, n, A) each source, and then its mirror image and grating lobes, which only the elements tell apart."""
+    flat = model.layout.chart(coordinates.device)
+    cosines = flat.cosines(*chart.angles_deg(coordinates))[:, :, None] + torch.nn.functional.pad(shifts, (0, 0, 1, 0))
+    images = View().images(flat, cosines)[0].flatten(2, 3)
+    range_m = chart.ranges_m(coordinates, None)[0][..., None]
+    return torch.cat([coordinates[:, :, None], chart.coordinates(*angles_of(images), range_m)], 2)
+
+
+def _fit_equally(model: ArrayModel, chart: Chart, options: Tensor, covariance: Tensor | None) -> Tensor:
+    """(B, K, n) whether each of the (B, K, n, A) options fits as well as the first, which is the source."""
     with torch.no_grad():
         manifold = Manifold(model).near() if chart.has_range else Manifold(model)
         manifold = manifold.every(1 + model.subcarriers // 16)
@@ -44,13 +75,7 @@ def nearest_boresight(
     if covariance is not None:
         variance = (diagonal(chart.own_blocks(covariance)) / chart.beamwidth.square())[..., used].mean(-1, keepdim=True)
         allowed = (_EQUAL_COST * 2 * torch.pi**2 / 3 * variance).clamp(min=1e-9)
-    margin = ENDFIRE_BEAMWIDTHS * chart.beamwidth.min()
-    distance = options[..., used].norm(dim=-1)
-    possible = (distance <= 1 + margin) & (model.view.images(chart, options)[1].amin(-1) <= 2 * margin)
-    equal = possible & (loss <= allowed)
-    # The two ends of a line are equally far from boresight; the positive one is taken.
-    ranking = torch.where(equal, distance - margin * options[..., 0].sign() * (distance > 1 - margin), torch.inf)
-    return coordinates + shifts[ranking.argmin(-1)], equal.sum(-1) > 1
+    return loss <= allowed
 
 
 def within_view(model: ArrayModel, chart: Chart, coordinates: Tensor, covariance: Tensor | None) -> tuple[Tensor, ...]:
@@ -76,6 +101,11 @@ def within_view(model: ArrayModel, chart: Chart, coordinates: Tensor, covariance
         else chart.own_blocks(covariance)[..., used, used]
     )
     outside = gap > _OUTSIDE_BEAMWIDTHS * beamwidth.min() + _OUTSIDE_DEVIATIONS * diagonal(blocks).sum(-1).sqrt()
+    # Beyond a table's edge the response is a guess.
+    outside = outside | (view.uncovered(images[..., 0, :]) > _EDGE_RAD)
+    if chart.rank == 3 and chart.direction_axes == 1:
+        azimuth_deg = torch.where(outside, free_deg[0], view.clamped(*free_deg)[0])
+        return azimuth_deg, free_deg[1], *deviations, outside
 
     angles = torch.stack(view.clamped(*free_deg), -1).deg2rad()
     held = (angles - torch.stack(free_deg, -1).deg2rad()).abs() > 1e-12

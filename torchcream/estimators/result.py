@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcream._records import Batched, concatenate, tensors_of
+from torchcream._records import Batched, concatenate, stack, tensors_of
 from torchcream._tensors import pick
+from torchcream.estimators.display import display_of
 from torchcream.estimators.placement import nearest_boresight, within_view
 from torchcream.fitting.evidence.causes import DOUBTS, marks
 from torchcream.model.array import ArrayModel
@@ -17,12 +18,12 @@ from torchcream.model.chart import Chart
 from torchcream.model.pairs import widen
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Estimate(Batched):
     """Sources in ascending azimuth. `...` is the snapshots' batch shape, and indexing selects captures.
 
     K is the largest count in the batch. NaN marks a source that a capture lacks, and a figure that the
-    method does not give.
+    method does not give. It prints as a short table.
 
     Attributes:
         azimuth_deg, azimuth_std_deg: (..., K) direction and its standard error.
@@ -72,6 +73,17 @@ class Estimate(Batched):
     _term_names: tuple[str, ...] = ("banded",)
     _doubts: Tensor | None = None
     _culprits: Tensor | None = None
+
+    def __repr__(self) -> str:
+        return display_of(self).text()
+
+    def _repr_html_(self) -> str:
+        return display_of(self).html()
+
+    @classmethod
+    def _stacked(cls, parts: Sequence[Self]) -> Self:
+        """The parts may differ in their counts of sources."""
+        return stack(_padded(parts))  # type: ignore[return-value]
 
     @property
     def model(self) -> Any:
@@ -201,6 +213,12 @@ def doubts_of(estimate: Estimate) -> tuple[dict[str, Tensor], Tensor]:
 
 def merge(parts: Sequence[Estimate], indices: Sequence[Tensor] | None = None) -> Estimate:
     """One batch from parts with different source counts and bands; `indices` says where each part's rows go."""
+    merged = concatenate(_padded(parts))
+    return merged if indices is None else merged[torch.cat(list(indices)).argsort()]
+
+
+def _padded(parts: Sequence[Estimate]) -> list[Estimate]:
+    """Each with the most sources and the widest band of any."""
     sources = max(part.azimuth_deg.shape[-1] for part in parts)
     band = max(part.coupling.shape[-1] for part in parts)
 
@@ -215,8 +233,7 @@ def merge(parts: Sequence[Estimate], indices: Sequence[Tensor] | None = None) ->
         changes["coupling"] = pad(widen(part.coupling, band), (0, 0, 0, missing), value=torch.nan)
         return replace(part, **changes)
 
-    merged = concatenate([padded(part) for part in parts])
-    return merged if indices is None else merged[torch.cat(list(indices)).argsort()]
+    return [padded(part) for part in parts]
 
 
 _PER_SOURCE = (

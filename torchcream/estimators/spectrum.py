@@ -156,5 +156,7 @@ def with_spectrum(estimate: Estimate, manifold: Manifold, subspace: Subspace) ->
         spectrum=spectra.sum(1),
         subcarrier_spectra=spectra,
         spectrum_azimuth_deg=azimuth_deg,
-        spectrum_elevation_deg=elevation_deg if chart.has_elevation else None,
+        spectrum_elevation_deg=elevation_deg
+        if chart.has_elevation and (chart.rank, chart.direction_axes) != (3, 1)
+        else None,
     )

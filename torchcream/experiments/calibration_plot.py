@@ -4,13 +4,17 @@ import copy
 
 import numpy as np
 import torch
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from torchcream._files import PathLike
 from torchcream.experiments.style import check_figure_path, figure, literal
 from torchcream.model.array import ArrayModel
 from torchcream.model.calibration import Calibration
+from torchcream.model.chart import angles_of, unit_vectors
 
 _MOST_FREQUENCIES = 33
 _AZIMUTHS = 181
@@ -26,9 +30,13 @@ def plot_calibration(calibration: Calibration, path: PathLike) -> None:
     calibration = copy.deepcopy(calibration).cpu()
     low_hz, high_hz = calibration.band_hz
     frequencies_hz = torch.linspace(low_hz, high_hz, _MOST_FREQUENCIES if high_hz > low_hz else 1, dtype=torch.float64)
+    # The ideal array has the same pattern, so the drawing is of what was fitted on top of that.
+    calibration.pattern, calibration.needs_pattern = None, False
     model = ArrayModel(
         calibration.positions_m, frequencies_hz, speed_mps=calibration.speed_mps, calibration=calibration
     )
+    if model.table is not None:
+        return _plot_table(model, path)
     reach_deg = 180 if model.layout.rank > 1 and abs(model.layout.frame[2, 0]) < 0.5 else 90
     azimuth_deg = torch.linspace(-reach_deg, reach_deg, _AZIMUTHS, dtype=torch.float64)
     ideal = ArrayModel(calibration.positions_m, frequencies_hz, speed_mps=calibration.speed_mps).steering(azimuth_deg)
@@ -47,6 +55,40 @@ def plot_calibration(calibration: Calibration, path: PathLike) -> None:
         if offsets_m is not None:
             _draw_offsets(next(plots), offsets_m.numpy())
         drawing.suptitle(literal(f"Calibration: {calibration.description or 'no description'}"))
+
+
+def _plot_table(model: ArrayModel, path: PathLike) -> None:
+    """Each element's gain and phase over the azimuths that the table covers, in mid-band."""
+    table = model.table
+    assert table is not None
+    elevation_deg = sum(table.elevation_deg) / 2
+    low_deg, high_deg = table.sectors_deg[0][0], table.sectors_deg[-1][1]
+    high_deg += 360 if high_deg < table.sectors_deg[-1][0] else 0
+    azimuth_deg = torch.linspace(low_deg, high_deg, 2 * _AZIMUTHS, dtype=torch.float64)
+    angles_deg = (azimuth_deg, torch.full_like(azimuth_deg, elevation_deg))
+    ratios = (model.response(*angles_deg) / model.steering(*angles_deg))[model.subcarriers // 2]
+    # A factor that all elements share is the source's own.
+    shared = (ratios * ratios[:, _AZIMUTHS, None].conj()).mean(0).sgn() * ratios.abs().square().mean(0).sqrt()
+    ratios = (ratios / shared).masked_fill(model.view.uncovered(unit_vectors(*angles_deg)) > 1e-6, torch.nan).numpy()
+    phase_deg = np.degrees(np.angle(ratios))
+    # A line that wraps round is broken, and not drawn across the plot.
+    phase_deg[:, 1:][abs(np.diff(phase_deg)) > 180] = np.nan
+    colours = colormaps["turbo"].resampled(model.elements)
+    scale = ScalarMappable(Normalize(-0.5, model.elements - 0.5), colours)
+    known_deg = low_deg + (angles_of(table.directions)[0].numpy() - low_deg) % 360
+    with figure((9, 5.6), path) as drawing:
+        plots = drawing.subplots(2, sharex=True)
+        curves = (20 * np.log10(abs(ratios).clip(min=10 ** (_FLOOR_DB / 20))), phase_deg)
+        for plot, values, label in zip(plots, curves, ("Gain (dB)", "Phase (°)"), strict=True):
+            plot.set_prop_cycle(color=colours(np.arange(model.elements)))
+            plot.plot(azimuth_deg, values.T, linewidth=1)
+            plot.plot(known_deg, 0 * known_deg, "|", color="black", transform=plot.get_xaxis_transform(), markersize=12)
+            plot.set(ylabel=label, xlim=(low_deg, high_deg))
+        plots[1].set_xlabel("Azimuth (°); black ticks mark the references")
+        drawing.colorbar(scale, ax=plots, label="Element", ticks=MaxNLocator(integer=True))
+        drawing.suptitle(
+            f"Table: each element against the ideal array, in mid-band at {elevation_deg:.3g}° of elevation"
+        )
 
 
 def _draw_channels(gains: Axes, phases: Axes, ratios: np.ndarray) -> None:

@@ -8,15 +8,21 @@ from torchcream._files import PathLike, require_version
 from torchcream._tensors import as_tensor
 from torchcream.errors import FileError
 from torchcream.io.axes import as_complex, as_position_rows, as_vector
-from torchcream.io.containers import kind_of, open_arrays, write_npz
-from torchcream.model.calibration import Calibration, Uncertainty
+from torchcream.io.containers import open_arrays, write_npz
+from torchcream.io.kinds import RECORDING_KINDS, kind_of
+from torchcream.model.calibration import Calibration, Uncertainty, as_calibration
+from torchcream.model.capture import PER_CAPTURE
+from torchcream.model.pattern import CUSTOM, Pattern
+from torchcream.model.table import Table
 
 FORMAT_VERSION = 2
 _OPTIONAL = ("matrix", "sector_coupling", "sector_edges_deg", "position_offsets_m")
+_TABLE = ("directions", "weights", "width_rad", "centred", "sectors_deg", "elevation_deg")
 
 
 def save_calibration(path: PathLike, calibration: Calibration) -> None:
-    """Write a calibration as an .npz archive of plain arrays."""
+    """Write a calibration as an .npz archive of plain arrays. A pattern of your own is code, and is only noted."""
+    calibration = as_calibration(calibration)  # type: ignore[assignment]
     names = ("positions_m", "frequencies_hz", "band_hz", "speed_mps", "description", *_OPTIONAL)
     arrays = {name: getattr(calibration, name) for name in names}
     for name in ("matrix", "sector_coupling"):
@@ -24,6 +30,14 @@ def save_calibration(path: PathLike, calibration: Calibration) -> None:
             arrays[name] = torch.view_as_complex(arrays[name])
     if calibration.uncertainty is not None:
         arrays |= {f"uncertainty_{name}": values for name, values in vars(calibration.uncertainty).items()}
+    if calibration.table is not None:
+        arrays |= {f"table_{name}": getattr(calibration.table, name) for name in _TABLE}
+        arrays["table_centred"] = int(calibration.table.centred)
+        arrays["table_weights"] = torch.view_as_complex(calibration.table.weights)
+    if calibration.pattern is not None:
+        arrays |= {"pattern": calibration.pattern.name, "pattern_boresights": calibration.pattern.boresights}
+    elif calibration.needs_pattern:
+        arrays["pattern"] = CUSTOM
     write_npz(path, {"format": "torchcream calibration", "format_version": FORMAT_VERSION} | arrays)
 
 
@@ -39,6 +53,13 @@ def load_calibration(path: PathLike) -> Calibration:
             uncertainty = Uncertainty(
                 *(as_tensor(arrays[f"uncertainty_{name}"]) for name in ("coordinates", "variances"))
             )
+        table = None
+        if "table_weights" in arrays:
+            scalars = ("width_rad", "centred")
+            parts: list[Any] = [arrays.scalar(f"table_{n}") if n in scalars else arrays[f"table_{n}"] for n in _TABLE]
+            table = Table(*parts)
+        gain = str(arrays.raw("pattern")) if "pattern" in arrays else None
+        boresights = arrays["pattern_boresights"] if "pattern_boresights" in arrays else None  # noqa: SIM401
         return Calibration(
             arrays["positions_m"],
             arrays["frequencies_hz"],
@@ -47,12 +68,15 @@ def load_calibration(path: PathLike) -> Calibration:
             speed_mps=arrays.scalar("speed_mps"),
             description=str(arrays.raw("description")),
             uncertainty=uncertainty,
+            table=table,
+            pattern=None if gain is None or gain == CUSTOM else Pattern(gain, boresights),
+            needs_pattern=gain == CUSTOM,
         )
 
 
 def read_responses(path: PathLike) -> dict[str, Any] | None:
     """The arrays of a file that holds an (M, D, N) `response` to D directions instead of snapshots; else None."""
-    if kind_of(path) in ("WAV", "SigMF"):
+    if kind_of(path) in RECORDING_KINDS:
         return None
     with open_arrays(path) as arrays:
         if "response" not in arrays or "snapshots" in arrays:
@@ -64,7 +88,7 @@ def read_responses(path: PathLike) -> dict[str, Any] | None:
         fields |= {
             name: as_complex(name, arrays[name]) for name in ("response", "uncoupled_response") if name in arrays
         }
-        fields |= {name: arrays[name].reshape(-1, 1) for name in ("azimuth_deg", "elevation_deg") if name in arrays}
+        fields |= {name: arrays[name].reshape(-1, 1) for name in PER_CAPTURE[1:] if name in arrays}
         if fields["response"].ndim != 3:
             raise FileError(f"{path}: response must have shape (M, D, N), not {fields['response'].shape}")
         return fields | ({"speed_mps": arrays.scalar("speed_mps")} if "speed_mps" in arrays else {})

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -22,7 +22,7 @@ from torchcream.io.positions import read_positions
 from torchcream.io.recordings import Recording, joined, open_audio
 from torchcream.io.sigmf import open_sigmf, streams_of
 from torchcream.io.subcarriers import parts_of_recording
-from torchcream.model.capture import Capture
+from torchcream.model.capture import PER_CAPTURE, Capture, as_capture
 
 
 def load_capture(
@@ -77,7 +77,10 @@ def load_capture(
     if isinstance(path, str | os.PathLike):
         paths = captures_in(path) if Path(path).is_dir() else [Path(path)]
     else:
-        paths = [Path(one) for one in path]
+        listed = list(path) if isinstance(path, Iterable) else [path]
+        if not all(isinstance(one, str | os.PathLike) for one in listed):
+            raise OptionError("load_capture takes a file's name, a list of them, or a folder; Capture takes arrays")
+        paths = [Path(one) for one in listed]
     # Windows are labelled once they are one batch.
     labels = (
         {"azimuth_deg": azimuth_deg, "elevation_deg": elevation_deg} if window_s and azimuth_deg is not None else {}
@@ -105,9 +108,7 @@ def load_recordings(paths: Sequence[Path], options: FileOptions) -> dict[str, Ca
             warn_of(f"the file {reason}{{}}, which is left empty", [reason == other for other in reasons])
         captures[name] = parts[0].capture
         if len(parts) > 1:
-            names = [
-                key for key in ("snapshots", "azimuth_deg", "elevation_deg") if vars(captures[name])[key] is not None
-            ]
+            names = [key for key in PER_CAPTURE if vars(captures[name])[key] is not None]
             fields: dict[str, Any] = {key: torch.cat([getattr(part.capture, key) for part in parts]) for key in names}
             captures[name] = replace(captures[name], **fields)
     return captures
@@ -169,6 +170,7 @@ def _parts(paths: Sequence[Path], options: FileOptions) -> Iterator[Part]:
 
 def save_capture(path: PathLike, capture: Capture) -> None:
     """Write a capture as .npz, or as MATLAB v5 if the name ends in .mat."""
+    capture = as_capture(capture)
     arrays = vars(capture) | {"format_version": FORMAT_VERSION}
     suffix = Path(path).suffix.lower()
     if suffix in (".npy", ".h5", ".hdf5", ".wav", ".flac", ".pt") or suffix.startswith(".sigmf"):

@@ -20,8 +20,8 @@ from torchcream.model.geometry import subcarrier_frequencies
 
 FORMAT_VERSION = 1
 _DATA = ("snapshots", "covariances", "samples")
-_ANGLES = ("azimuth_deg", "elevation_deg")
-_ARRAYS = ("frequencies_hz", "positions_m", "combiner", *_ANGLES)
+_LABELS = ("azimuth_deg", "elevation_deg", "range_m")
+_ARRAYS = ("frequencies_hz", "positions_m", "combiner", *_LABELS)
 _SCALARS = ("speed_mps", "snapshot_count", "rate_hz", "carrier_hz")
 _SAMPLE_RATES = ("rate_hz", "sample_rate_hz", "sample_rate", "fs", "Fs")
 
@@ -80,9 +80,9 @@ def _parts(arrays: Arrays, name: str, key: str, options: FileOptions) -> Iterato
     data, rows = arrange(name, data, options.axes, subcarriers, _channels(fields, options, data.shape), matlab)
     frequencies_hz = _frequencies(own_hz, carrier_hz, options.bandwidth_hz, data.shape[-3])
     fields |= geometry(fields, options, data.shape[-2], rows, carrier_hz or _centre(frequencies_hz))
-    for angle in _ANGLES:
-        if angle in fields:
-            fields[angle] = as_directions(np.asarray(fields[angle]), data.shape[:-3])
+    for label in _LABELS:
+        if label in fields:
+            fields[label] = as_directions(np.asarray(fields[label]), data.shape[:-3])
     if options.band_hz is not None and frequencies_hz.shape == data.shape[-3:-2]:
         low_hz, high_hz = options.band_hz
         kept = (frequencies_hz >= low_hz) & (frequencies_hz <= high_hz)
@@ -124,7 +124,7 @@ def _in_time(data: np.ndarray, fields: dict[str, Any], options: FileOptions, rat
         yield _whole("snapshots", data[..., starts[0] : starts[0] + length], fields)
         return
     for index, capture in enumerate(data if data.ndim == 4 else data[None]):
-        own = fields | {angle: fields[angle][index] for angle in _ANGLES if np.ndim(fields.get(angle, 0)) == 2}
+        own = fields | {label: fields[label][index] for label in _LABELS if np.ndim(fields.get(label, 0)) == 2}
         size = max(1, PART_BYTES // capture[..., :length].nbytes)
         for first in range(0, len(starts), size):
             some = starts[first : first + size]
@@ -147,7 +147,10 @@ def _fields(arrays: Arrays, options: FileOptions, wanted: tuple[str, ...]) -> di
         if ours not in replaced
     }
     # MATLAB marks what is absent with [].
-    fields = {name: it for name, it in fields.items() if np.size(it) or name not in ("combiner", *_ANGLES)}
+    fields = {name: it for name, it in fields.items() if np.size(it) or name not in ("combiner", *_LABELS)}
+    if "azimuth_deg" not in fields and "range_m" not in variables:
+        # Without directions, an array of this common name means something else.
+        fields.pop("range_m", None)
     if "snapshot_count" in fields and fields["snapshot_count"].is_integer():
         fields["snapshot_count"] = int(fields["snapshot_count"])
     if not 0 < fields.get("rate_hz", 1) < np.inf:
@@ -174,11 +177,11 @@ def _recording(arrays: Arrays, key: str, options: FileOptions) -> Recording:
     rate_name = next((name for name in _SAMPLE_RATES if name in arrays), None)
     if rate_name is not None:
         options = replace(options, variables={"rate_hz": rate_name, **(options.variables or {})})
-    fields = _fields(arrays, options, ("positions_m", "combiner", *_ANGLES, "speed_mps", "rate_hz", "carrier_hz"))
+    fields = _fields(arrays, options, ("positions_m", "combiner", *_LABELS, "speed_mps", "rate_hz", "carrier_hz"))
     rate_hz, carrier_hz = options.rate_hz or fields.pop("rate_hz", None), fields.pop("carrier_hz", None)
     if rate_hz is None:
         raise CaptureError(f"{arrays.path} holds time samples but no rate_hz; give --rate or --variable rate_hz=NAME")
-    fields |= {angle: fields[angle].ravel() for angle in _ANGLES if angle in fields}
+    fields |= {label: fields[label].ravel() for label in _LABELS if label in fields}
     samples = arrays.on_disk[key] if key in arrays.on_disk else arrays[key]
     if len(samples.shape) > 2 and samples.shape[-1] == 2 and samples.dtype.kind != "c":
         samples = as_complex("samples", samples)

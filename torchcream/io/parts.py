@@ -9,7 +9,7 @@ import numpy as np
 from torchcream._tensors import as_tensor
 from torchcream.errors import CaptureError, OptionError
 from torchcream.io.options import FileOptions
-from torchcream.model.capture import Capture
+from torchcream.model.capture import PER_CAPTURE, Capture
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, rectangle_positions
 
 PART_BYTES = 2**25
@@ -50,7 +50,7 @@ class Part:
         rows = self.usable if rows is None else rows
         index = slice(None) if len(rows) == self.count else list(rows)
         single = self.capture.snapshots.ndim == 3
-        fields = {name: getattr(self.capture, name) for name in ("snapshots", "azimuth_deg", "elevation_deg")}
+        fields = {name: getattr(self.capture, name) for name in PER_CAPTURE}
         chosen = {name: (it[None] if single else it)[index] for name, it in fields.items() if it is not None}
         return replace(self.capture, **chosen)
 
@@ -77,7 +77,7 @@ def overridden(own: dict[str, Any], options: FileOptions) -> dict[str, Any]:
     """A file's own fields of a capture, with those that the options replace."""
     given = {name: getattr(options, name) for name in ("positions_m", "speed_mps", "azimuth_deg", "elevation_deg")}
     replaced = ["positions_m"] if options.has_spacing else []
-    replaced += ["elevation_deg"] if options.azimuth_deg is not None else []
+    replaced += ["elevation_deg", "range_m"] if options.azimuth_deg is not None else []
     kept = {name: value for name, value in own.items() if name not in replaced}
     return kept | {name: value for name, value in given.items() if value is not None}
 

@@ -76,10 +76,12 @@ def ambiguities(model: ArrayModel, azimuth_deg: Tensor, elevation_deg: Tensor | 
     azimuth_deg = as_tensor(azimuth_deg, torch.float64)
     elevation_deg = None if elevation_deg is None else as_tensor(elevation_deg, torch.float64).to(azimuth_deg.device)
     chart = model.layout.chart(azimuth_deg.device)
+    # Elements that tell the array's sides apart leave no image that is the same by symmetry alone.
+    has_images = model.chart().rank < 3
     vectors = unit_vectors(azimuth_deg, elevation_deg)
     normal = chart.frame[min(chart.rank, 2)]
     mirror = torch.stack(angles_of(vectors - 2 * (vectors @ normal)[..., None] * normal), -1)
-    if chart.rank == 3:
+    if not has_images:
         return {"mirror_deg": mirror * torch.nan, "grating_deg": mirror[..., None, :][..., :0, :]}
     lobes = chart.cosines(azimuth_deg, elevation_deg)[..., None, :] + grating_shifts(model).to(azimuth_deg.device)
     unreal = lobes.norm(dim=-1, keepdim=True) > 1 + ENDFIRE_BEAMWIDTHS * chart.beamwidth.min()

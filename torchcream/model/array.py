@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,12 +12,14 @@ from torch import Tensor, nn
 from torchcream._algebra import power
 from torchcream._tensors import as_tensor
 from torchcream.errors import CaptureError, OptionError
-from torchcream.model.calibration import Calibration, sector_of
-from torchcream.model.chart import unit_vectors
+from torchcream.model.calibration import Calibration, as_calibration, sector_of
+from torchcream.model.chart import Chart, unit_vectors
 from torchcream.model.combiner import Combiner, as_combiner
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_frequencies, as_positions
 from torchcream.model.layout import Layout
 from torchcream.model.noise import KnownNoise
+from torchcream.model.pattern import CUSTOM, Pattern, as_pattern
+from torchcream.model.table import Table
 from torchcream.model.view import View
 from torchcream.model.wavefront import plane_wave, spherical_wave
 
@@ -34,6 +37,8 @@ class ArrayModel(nn.Module):
         speed_mps: speed of the wave.
         calibration: known coupling, gains and position errors.
         field_of_view_deg, elevation_deg: the lowest and highest azimuth and elevation at which sources can be.
+        pattern: directional elements: a `Pattern`, or what one takes as its gain. By default they have the
+            calibration's pattern, or none.
     """
 
     frequencies_hz: Tensor
@@ -50,6 +55,7 @@ class ArrayModel(nn.Module):
         *,
         field_of_view_deg: Sequence[float] | None = None,
         elevation_deg: Sequence[float] | None = None,
+        pattern: str | Callable[..., Tensor] | None = None,
     ) -> None:
         super().__init__()
         positions = as_positions(positions_m).detach()
@@ -61,12 +67,13 @@ class ArrayModel(nn.Module):
         self.register_buffer("frequencies_hz", as_frequencies(frequencies_hz).detach().clone())
         self.register_buffer("speed_mps", torch.tensor(float(speed_mps), dtype=torch.float64))
         self.combiner = None if combiner is None else Combiner(as_combiner(combiner, len(positions)))
-        self.calibration = calibration
+        self.calibration = as_calibration(calibration)
+        self.pattern = as_pattern(pattern)
         self.view = View(field_of_view_deg, elevation_deg)
         self.noise: KnownNoise | None = None
+        self.to(positions.device)
         self._lay_out()
         self.register_load_state_dict_post_hook(ArrayModel._lay_out)
-        self.to(positions.device)
 
     def _lay_out(self, *_: Any) -> None:
         positions_m, frequencies_hz = (
@@ -75,6 +82,58 @@ class ArrayModel(nn.Module):
         self.layout = Layout(positions_m.copy(), frequencies_hz.copy(), float(self.speed_mps))
         if self.calibration is not None:
             self.calibration.require_array(self.layout, float(self.speed_mps))
+            self.calibration.require_pattern(self.pattern)
+        pattern = self.element_pattern
+        self._is_two_sided = pattern is not None and pattern.tells_sides_apart(self.layout, self.positions_m.device)
+
+    @property
+    def element_pattern(self) -> Pattern | None:
+        """The pattern in use. One that is only named again keeps the calibration's boresights."""
+        stored = None if self.calibration is None else self.calibration.pattern
+        if stored is None or self.pattern is None:
+            return self.pattern or stored
+        return stored if self.pattern.boresights is None and self.pattern.name != CUSTOM else self.pattern
+
+    @property
+    def table(self) -> Table | None:
+        return None if self.calibration is None else self.calibration.table
+
+    @property
+    def is_directional(self) -> bool:
+        return self.table is not None or self.element_pattern is not None
+
+    @property
+    def view(self) -> View:
+        """Where sources can be: within the user's limits, and within what a table covers."""
+        return self._view if self.table is None else replace(self._view, covered=self.table.coverage)
+
+    @view.setter
+    def view(self, view: View) -> None:
+        self._view = view
+
+    def chart(self) -> Chart:
+        """The coordinates of the search: the layout's, or angles where the elements tell its two sides apart."""
+        layout, device, table = self.layout, self.positions_m.device, self.table
+        if table is not None and table.is_azimuth_only:
+            return layout.azimuth_chart(device, table.elevation_deg[0])
+        chart = layout.chart(device)
+        if table is None and not self._is_two_sided:
+            return chart
+        if table is None and not chart.has_elevation:
+            return layout.azimuth_chart(device, self.view.lowest_elevation_deg)
+        return layout.sphere_chart(device)
+
+    def element_gains(self, directions: Tensor, inverse_ranges: Tensor | None, frequencies_hz: Tensor) -> Tensor:
+        """(..., 1 or M, K, n, N) gains of directional elements, for the arguments of `spherical_wave`."""
+        pattern = self.element_pattern
+        if pattern is None:
+            assert self.calibration is not None
+            return self.calibration.table_gains(directions, frequencies_hz.double())
+        sight_lines = directions[..., None, :]
+        if inverse_ranges is not None:
+            positions_m = self.true_positions_m()
+            sight_lines = sight_lines - inverse_ranges[..., None, None] * (positions_m - positions_m.mean(0))
+        return pattern(pattern.frames(self.layout, directions.device), sight_lines, frequencies_hz)
 
     @property
     def nominal_positions_m(self) -> Tensor:
@@ -96,7 +155,8 @@ class ArrayModel(nn.Module):
     def with_calibration(self, calibration: Calibration | None) -> "ArrayModel":
         """A copy of the model with another calibration."""
         other = copy.deepcopy(self)
-        other.calibration = calibration
+        other.calibration = as_calibration(calibration)
+        other.to(self.positions_m.device)
         other._lay_out()
         return other
 
@@ -113,7 +173,7 @@ class ArrayModel(nn.Module):
     def steering(
         self, azimuth_deg: Any, elevation_deg: Any = None, *, beam_split: bool = True, range_m: Any = None
     ) -> Tensor:
-        """(..., M, N, K) steering vectors. Without `beam_split`, all are the highest subcarrier's.
+        """(..., M, N, K) steering vectors of ideal elements. Without `beam_split`, all are the highest subcarrier's.
 
         Those of far sources have unit norm. `range_m`, (..., K), is measured from the centroid of the positions,
         where a near source has the amplitude and the phase of a far one. It may be infinite.
@@ -155,8 +215,14 @@ class ArrayModel(nn.Module):
     def response(
         self, azimuth_deg: Any, elevation_deg: Any = None, coupling: Tensor | None = None, *, range_m: Any = None
     ) -> Tensor:
-        """(..., M, N, K) response at the elements, with the calibration and with (..., M, K, L) banded `coupling`."""
+        """(..., M, N, K) response of the elements, with pattern, calibration and (..., M, K, L) banded `coupling`."""
         rows = self.steering(azimuth_deg, elevation_deg, range_m=range_m).mT
+        if self.is_directional:
+            angles_deg = self.checked_angles(azimuth_deg, elevation_deg)
+            directions, inverse_ranges = unit_vectors(*angles_deg)[..., None, :, None, :], None
+            if range_m is not None:
+                inverse_ranges = self.checked_ranges(range_m, angles_deg[0]).reciprocal()[..., None, :, None]
+            rows = rows * self.element_gains(directions, inverse_ranges, self.frequencies_hz)[..., 0, :].to(rows.dtype)
         matrix, sectors = (None, None) if self.calibration is None else self.calibration(self.frequencies_hz)
         if self.calibration is not None and sectors is not None:
             sector = sector_of(self.checked_angles(azimuth_deg, None)[0], self.calibration.sector_edges_deg)
@@ -173,11 +239,12 @@ class ArrayModel(nn.Module):
         return response if self.combiner is None else self.combiner(response)
 
     def _checked(self, coupling: Tensor) -> Tensor:
+        coupling = torch.atleast_1d(as_tensor(coupling))
         if coupling.shape[-1] > self.layout.pairs.count:
             raise OptionError(
                 f"{coupling.shape[-1]} coupling coefficients are more than the array's {self.layout.pairs.count} lags"
             )
-        return as_tensor(coupling).to(self.positions_m.device)
+        return coupling.to(self.positions_m.device)
 
     def checked_angles(self, azimuth_deg: Any, elevation_deg: Any) -> tuple[Tensor, Tensor]:
         """(..., K) azimuths and elevations as doubles on the model's device."""

@@ -1,5 +1,8 @@
 """What is known about an array beyond its nominal geometry."""
 
+import inspect
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from torchcream._tensors import as_pairs, as_tensor
-from torchcream.errors import CalibrationError
+from torchcream.errors import CalibrationError, OptionError
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_frequencies, as_positions
 from torchcream.model.layout import Layout
+from torchcream.model.pattern import Pattern, as_pattern
+from torchcream.model.table import Table
 
 # Positions in a file are rounded; a shift this small turns a phase by under a degree.
 _SAME_POSITIONS_WAVELENGTHS = 2e-3
@@ -54,6 +59,9 @@ class Calibration(nn.Module):
         band_hz: lowest and highest frequency that the calibration holds for; default: those given.
         description: how it was made.
         uncertainty: its own error, which `calibrate` works out, and which estimates add to their bars.
+        pattern: the elements' pattern that it was fitted with, which it brings to the array.
+        table: measured responses, which take the place of a pattern.
+        needs_pattern: it was fitted with a user's own pattern, which its file could not hold.
     """
 
     positions_m: Tensor
@@ -73,6 +81,9 @@ class Calibration(nn.Module):
         speed_mps: float = SPEED_OF_LIGHT_MPS,
         description: str = "",
         uncertainty: Uncertainty | None = None,
+        pattern: str | Callable[..., Tensor] | None = None,
+        table: Table | None = None,
+        needs_pattern: bool = False,
     ) -> None:
         super().__init__()
         self.register_buffer("positions_m", as_positions(positions_m).detach().clone())
@@ -88,14 +99,15 @@ class Calibration(nn.Module):
         self.band_hz = band_hz or (float(self.frequencies_hz[0]), float(self.frequencies_hz[-1]))
         self.speed_mps = float(speed_mps)
         self.description, self.uncertainty = description, uncertainty
+        self.pattern: Pattern | None = as_pattern(pattern)
+        self.table, self.needs_pattern = table, needs_pattern
+        if table is not None and (table.weights.shape[0], table.weights.shape[2]) != (count, elements):
+            raise CalibrationError(f"a calibration's table must hold {count} frequencies and {elements} elements")
         self.to(self.positions_m.device)
 
     def forward(self, frequencies_hz: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """The (M, N, N) matrix and the (M, S, L) sector coupling at (M,) frequencies; None where there is none."""
-        known = self.frequencies_hz.double()
-        upper = (frequencies_hz[:, None] > known).sum(-1).clamp(max=len(known) - 1)
-        lower = (upper - 1).clamp(min=0)
-        share = ((frequencies_hz - known[lower]) / (known[upper] - known[lower]).clamp(min=1e-30)).clamp(0, 1)
+        lower, upper, share = self._neighbours(frequencies_hz)
 
         def interpolate(pairs: Tensor | None) -> Tensor | None:
             if pairs is None:
@@ -103,6 +115,44 @@ class Calibration(nn.Module):
             return torch.view_as_complex(pairs[lower].double().lerp(pairs[upper].double(), share[:, None, None, None]))
 
         return interpolate(self.matrix), interpolate(self.sector_coupling)
+
+    @property
+    def is_directional(self) -> bool:
+        return self.table is not None or self.pattern is not None
+
+    def _neighbours(self, frequencies_hz: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """(M,) indices of the stored frequencies on either side, and the share of the upper one."""
+        known = self.frequencies_hz.double()
+        upper = (frequencies_hz[:, None] > known).sum(-1).clamp(max=len(known) - 1)
+        lower = (upper - 1).clamp(min=0)
+        share = (frequencies_hz - known[lower]) / (known[upper] - known[lower]).clamp(min=1e-30)
+        return lower, upper, share.clamp(0, 1)
+
+    def wave_vectors(self) -> Tensor:
+        """(F, N, 3) wavenumbers times the nominal positions about their centre."""
+        wavenumbers = 2 * math.pi * self.frequencies_hz.double() / self.speed_mps
+        return wavenumbers[:, None, None] * (self.positions_m.double() - self.positions_m.double().mean(0))
+
+    def table_gains(self, directions: Tensor, frequencies_hz: Tensor) -> Tensor:
+        """The table's (..., M, K, n, N) gains at (..., 1 or M, K, n, 3) directions, each with its derivatives."""
+        assert self.table is not None
+        *neighbours, share = self._neighbours(frequencies_hz)
+        below, above = (self.table(directions, rows, self.wave_vectors()[rows]) for rows in neighbours)
+        return below + share[:, None, None, None] * (above - below)
+
+    def require_pattern(self, pattern: Pattern | None) -> None:
+        """Refuse elements other than those that the calibration was fitted with. None takes its own."""
+        if pattern is None:
+            if self.needs_pattern:
+                raise CalibrationError("the calibration was fitted with a pattern of your own; give it as pattern=")
+        elif self.table is not None:
+            raise CalibrationError("a table already holds the elements' patterns; leave the pattern out")
+        elif self.pattern is not None and self.pattern.name != pattern.name:
+            raise CalibrationError(
+                f"the calibration was fitted with the {self.pattern.name} pattern, not {pattern.name}"
+            )
+        elif self.pattern is None and self.uncertainty is not None and not self.needs_pattern:
+            raise CalibrationError("the calibration was fitted without a pattern; calibrate again with the same one")
 
     def require_array(self, layout: Layout, speed_mps: float) -> None:
         """Refuse an array of another geometry or band."""
@@ -124,6 +174,18 @@ class Calibration(nn.Module):
                 f"the calibration is for another band: it covers {low:g} to {high:g} Hz, "
                 f"and the capture {wanted.min():g} to {wanted.max():g} Hz"
             )
+
+
+def as_calibration(given: Any) -> Calibration | None:
+    """A calibration, also from what `calibrate` returns or from a `CalibrationFit`."""
+    found = getattr(given, "calibration", given)
+    found = found() if inspect.ismethod(found) else found
+    if found is not None and not isinstance(found, Calibration):
+        raise OptionError(
+            f"calibration must be a Calibration or what calibrate returns, not {type(given).__name__}; "
+            "load_calibration reads a file"
+        )
+    return found
 
 
 def _parameter(name: str, values: Any, shape: tuple[int | None, ...], real: bool = False) -> nn.Parameter | None:

@@ -15,8 +15,11 @@ _DEAD_ELEMENT, _DEAD_OUTPUT = 1e-2, 1e-8
 _LEAST_VALUES = 16
 
 
-def dead_channels(capture: Capture) -> Tensor:
-    """(B, P) for the flattened batch. A capture that is all zero has none."""
+def dead_channels(capture: Capture, directional: bool = False) -> Tensor:
+    """(B, P) for the flattened batch. A capture that is all zero has none.
+
+    A `directional` element is weak whenever the source lies in its null, so it is dead only if it is silent.
+    """
     snapshots = capture.snapshots.detach().reshape(-1, *capture.snapshots.shape[-3:])
     powers = []
     for part in snapshots.split(chunk_length(snapshots[0].nbytes, snapshots.device)):
@@ -26,7 +29,7 @@ def dead_channels(capture: Capture) -> Tensor:
             power = energy(part / part.abs().amax((1, 2, 3), keepdim=True).clamp(min=1e-300)).sum(1)
         powers.append(power)
     power = torch.cat(powers)
-    reliable = capture.combiner is None and snapshots[0, :, 0].numel() >= _LEAST_VALUES
+    reliable = capture.combiner is None and not directional and snapshots[0, :, 0].numel() >= _LEAST_VALUES
     return power < (_DEAD_ELEMENT if reliable else _DEAD_OUTPUT) * power.quantile(0.75, -1, keepdim=True)
 
 

@@ -3,6 +3,9 @@
 A line array sees one direction cosine and a planar array two; phases are linear in them, and nothing is
 singular at endfire. An array that fills space uses azimuth and elevation in radians. For near sources the inverse
 of the range follows as one more coordinate, scaled so that its beamwidth is that of the first.
+
+Direction cosines cannot say on which side of the array a source lies. Where the elements' patterns or a measured
+table can, the coordinates are angles: both, or the azimuth alone.
 """
 
 import copy
@@ -16,6 +19,9 @@ from torch.nn.functional import pad
 
 # Even a small array's mesh has this many points on a line, and along each axis of a plane.
 _LEAST_POINTS = {1: 64, 2: 24}
+# Directional elements can have lobes that differ by a few percent, which is less than the usual mesh loses. A mesh
+# of azimuths alone is cheap, so it is this much denser.
+_AZIMUTH_DENSITY = 4
 # A small error of the speed or of the coupling moves a source at endfire beyond it, and does no harm.
 _BEYOND_DEVIATIONS, _BEYOND_BEAMWIDTHS = 4.0, 0.2
 
@@ -181,10 +187,12 @@ class Chart:
 
     def mesh(self, points_per_beamwidth: float) -> tuple[Tensor, Tensor]:
         """A regular (rows, columns, 1 or 2) mesh of directions, one row for a line, and which points are real."""
-        spans = [math.pi, math.pi / 2] if self.rank == 3 else [1.0] * self.direction_axes
+        spans = [math.pi, math.pi / 2][: self.direction_axes] if self.rank == 3 else [1.0] * self.direction_axes
         axes = []
         for span, beamwidth in zip(spans, self._beamwidths, strict=True):
             count = max(_LEAST_POINTS[self.direction_axes], math.ceil(2 * span * points_per_beamwidth / beamwidth))
+            # An even number of azimuths treats a source and its mirror image alike.
+            count += count % 2 if self.rank == 3 else 0
             centres = torch.arange(count, dtype=torch.float64, device=self.frame.device) + 0.5
             axes.append(span * (2 * centres / count - 1))
         mesh = torch.stack(torch.meshgrid(*axes, indexing="xy"), -1).reshape(-1, len(axes[0]), self.direction_axes)
@@ -195,6 +203,35 @@ class Chart:
         """(S,) values of the range's coordinate, from far to the nearest that is searched."""
         count = 1 + math.ceil(self.nearest * points_per_beamwidth / self._beamwidths[0])
         return torch.linspace(0, self.nearest, count, dtype=torch.float64, device=self.frame.device)
+
+
+class AzimuthChart(Chart):
+    """The azimuth alone, in radians and all round, of sources at a known elevation."""
+
+    def __init__(self, beamwidth: float, elevation_deg: float, has_elevation: bool, device: torch.device) -> None:
+        super().__init__(np.eye(3), 3, np.array([beamwidth]), device)
+        self.direction_axes = self.axes = 1
+        self.has_elevation, self.elevation_rad = has_elevation, math.radians(elevation_deg)
+
+    def coordinates(
+        self, azimuth_deg: Tensor, elevation_deg: Tensor | None = None, range_m: Tensor | None = None
+    ) -> Tensor:
+        azimuth = azimuth_deg.double().deg2rad()[..., None]
+        if range_m is None or not self.has_range:
+            return pad(azimuth, (0, self.axes - 1))
+        return torch.cat([azimuth, self.range_scale_m / range_m.expand_as(azimuth_deg)[..., None]], -1)
+
+    def mesh(self, points_per_beamwidth: float) -> tuple[Tensor, Tensor]:
+        return super().mesh(_AZIMUTH_DENSITY * points_per_beamwidth)
+
+    def _angles(self, coordinates: Tensor) -> Tensor:
+        return pad(coordinates[..., :1], (0, 1), value=self.elevation_rad)
+
+    def vectors(self, coordinates: Tensor) -> Tensor:
+        return unit_vectors(*self._angles(coordinates).rad2deg().unbind(-1))
+
+    def tangents(self, coordinates: Tensor) -> Tensor:
+        return pad(sphere_tangents(self._angles(coordinates))[..., :1, :], (0, 0, 0, self.axes - 1))
 
 
 def angle_deviations_deg(vectors: Tensor, tangents: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:

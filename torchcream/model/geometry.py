@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcream._tensors import as_tensor
+from torchcream._tensors import as_tensor, refuse_half_precision
 from torchcream.errors import CaptureError, OptionError, require_count
 
 SPEED_OF_LIGHT_MPS = 299_792_458.0
@@ -40,6 +40,7 @@ def subcarrier_frequencies(carrier_hz: float, bandwidth_hz: float, subcarriers: 
 def real_tensor(name: str, values: Any) -> Tensor:
     """`values` as finite doubles."""
     tensor = as_tensor(values)
+    refuse_half_precision(tensor.dtype)
     if tensor.is_complex():
         raise CaptureError(f"{name} must be real, not complex")
     if not tensor.isfinite().all():

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
 
 from torchcream.errors import CaptureError, IdentifiabilityError, require_count
-from torchcream.model.chart import Chart
+from torchcream.model.chart import AzimuthChart, Chart
 from torchcream.model.pairs import Pairs
 
 # An array that is thinner than this many wavelengths cannot tell its two sides apart.
@@ -104,6 +104,11 @@ class Layout:
     def sphere_chart(self, device: torch.device) -> Chart:
         """Azimuth and elevation in radians, whatever the array's shape."""
         return Chart(np.eye(3), 3, np.full(2, self.beamwidths.min()), device)
+
+    def azimuth_chart(self, device: torch.device, elevation_deg: float) -> Chart:
+        """The azimuth alone, whatever the array's shape."""
+        has_elevation = self.chart(device).has_elevation or elevation_deg != 0
+        return AzimuthChart(float(self.beamwidths.min()), elevation_deg, has_elevation, device)
 
     def widest_band(self, outputs: int, sources: int) -> int:
         """The most coupling coefficients, counting the leading 1, that one capture can identify."""

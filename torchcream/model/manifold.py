@@ -17,7 +17,7 @@ from torch import Tensor
 from torchcream._algebra import identity, regularised
 from torchcream.model.array import ArrayModel
 from torchcream.model.calibration import sector_of
-from torchcream.model.wavefront import plane_wave, spherical_wave
+from torchcream.model.wavefront import plane_wave, spherical_wave, times
 
 # Positions count as evenly spaced when their second differences are this share of the spacing: rounding alone.
 _EVEN_SPACING = 1e-11
@@ -29,9 +29,10 @@ class Manifold:
     def __init__(self, model: ArrayModel, *, whiten: bool = True, beam_split: bool = True) -> None:
         self.model, self.layout, self.pairs = model, model.layout, model.layout.pairs
         self.device = model.positions_m.device
-        self.chart = self.layout.chart(self.device)
+        self.chart = model.chart()
         self.outputs = model.outputs
         self.wavenumbers = model.wavenumbers(beam_split)
+        self.frequencies_hz = model.frequencies_hz
         positions_m = model.true_positions_m()
         self.positions_m = positions_m - positions_m.mean(0)
         self.whitener: Tensor | None = None
@@ -65,7 +66,7 @@ class Manifold:
     def every(self, step: int) -> Self:
         """The same manifold at every `step`-th subcarrier."""
         part = self._copy()
-        for name in ("wavenumbers", "combining", "stored", "mixing", "_sectors"):
+        for name in ("wavenumbers", "frequencies_hz", "combining", "stored", "mixing", "_sectors"):
             values = getattr(self, name)
             if values is not None and values.ndim != 2:
                 setattr(part, name, values[::step])
@@ -106,7 +107,8 @@ class Manifold:
     @property
     def plain(self) -> bool:
         """Whether an uncoupled response is the unit-norm steering vector of a plane wave."""
-        return self.mixing is None and self._sectors is None and not self.chart.has_range
+        bare = self.mixing is None and self._sectors is None and not self.model.is_directional
+        return bare and not self.chart.has_range
 
     @cached_property
     def shift_invariant(self) -> bool:
@@ -118,18 +120,19 @@ class Manifold:
         return bool(self.positions_m.diff(n=2, dim=0).norm() < _EVEN_SPACING * self.layout.spacing_m)
 
     def steering(self, coordinates: Tensor, *, slopes: bool = False, dtype: torch.dtype = torch.float64) -> Tensor:
-        """(B, M, K, N) steering vectors at (B, K, A) coordinates, or at (B, M, K, A) ones.
+        """(B, M, K, N) steering vectors, times the elements' gains, at (B, K, A) coordinates, or at (B, M, K, A) ones.
 
         With `slopes`, (B, M, K, 1 + A, N): each vector and its derivatives. Single precision is for coarse searches.
         """
         if coordinates.ndim == 3:
             coordinates = coordinates[:, None]
-        wave = (self.wavenumbers.to(dtype), self.positions_m, self.chart.directions(coordinates, slopes))
-        if self.chart.has_range:
-            rows = spherical_wave(*wave, self.chart.inverse_ranges(coordinates, slopes))
-        else:
-            rows = plane_wave(*wave)
+        directions = self.chart.directions(coordinates, slopes)
+        inverse_ranges = self.chart.inverse_ranges(coordinates, slopes) if self.chart.has_range else None
+        wave = (self.wavenumbers.to(dtype), self.positions_m, directions)
+        rows = plane_wave(*wave) if inverse_ranges is None else spherical_wave(*wave, inverse_ranges)
         rows = rows.mul_(1 / math.sqrt(rows.shape[-1]))
+        if self.model.is_directional:
+            rows = times(rows, self.model.element_gains(directions, inverse_ranges, self.frequencies_hz))
         if self._sectors is not None:
             sector = sector_of(self.chart.angles_deg(coordinates.detach()[:, 0])[0], self._sector_edges_deg)
             rows = self.pairs.couple(rows, self._sectors[:, sector].movedim(0, 1).to(rows.dtype)[..., None, :])

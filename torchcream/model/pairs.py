@@ -47,18 +47,19 @@ class Pairs:
         steps = np.diff(local_m[:, 0])
         self.in_line = local_m.shape[1] == 1 and bool(np.ptp(steps) < self._width_m / len(local_m))
         """Whether the elements are evenly spaced and in order, so that S_l is a pair of shifts."""
+        self.on_a_circle = local_m.shape[1] == 2 and bool(np.ptp(np.linalg.norm(local_m, axis=-1)) < self._width_m)
 
     @cached_property
     def lags(self) -> np.ndarray:
         """(N, N) lag of each pair."""
-        count, rank = self._local_m.shape
+        count = len(self._local_m)
         if self.in_line:
             return np.abs(np.arange(count) - np.arange(count)[:, None])
         if count > _MOST_ELEMENTS:
             raise CaptureError(f"{count} elements are over the limit of {_MOST_ELEMENTS} for an array of this shape")
         separation = np.abs(self._local_m - self._local_m[:, None])
         distance = np.linalg.norm(separation, axis=-1)
-        ring = rank == 2 and count > 4 and np.ptp(np.linalg.norm(self._local_m, axis=-1)) < self._width_m
+        ring = self.on_a_circle and count > 4
         # A chord's radial and tangential parts follow from its length.
         components = distance[..., None] if ring else separation
         key = np.zeros((count, count), dtype=np.int64)

@@ -18,6 +18,8 @@ class View:
 
     azimuth_deg: Sequence[float] | None = None
     elevation_deg: Sequence[float] | None = None
+    covered: Sequence["View"] = ()
+    """What a table of responses covers. A source must lie in one of these too, but is never moved into it."""
 
     def __post_init__(self) -> None:
         for name, limits, most in (
@@ -34,7 +36,17 @@ class View:
 
     @property
     def is_whole(self) -> bool:
-        return self.azimuth_deg is None and self.elevation_deg is None
+        return self.azimuth_deg is None and self.elevation_deg is None and not self.covered
+
+    @property
+    def lowest_elevation_deg(self) -> float:
+        """The elevation in the view that is nearest the horizon."""
+        return 0.0 if self.elevation_deg is None else min(max(0.0, self.elevation_deg[0]), self.elevation_deg[1])
+
+    def uncovered(self, vectors: Tensor) -> Tensor:
+        """(...) distance of (..., 3) directions from what is covered."""
+        gaps = [(unit_vectors(*part.clamped(*angles_of(vectors))) - vectors).norm(dim=-1) for part in self.covered]
+        return torch.stack(gaps).amin(0) if gaps else torch.zeros_like(vectors[..., 0])
 
     def clamped(self, azimuth_deg: Tensor, elevation_deg: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest angles within the limits."""
@@ -55,15 +67,15 @@ class View:
         """
         front = chart.vectors(coordinates)
         normal = chart.frame[min(chart.rank, 2)]
-        if not chart.has_elevation and self.elevation_deg is not None:
-            height = math.sin(math.radians(min(max(0.0, self.elevation_deg[0]), self.elevation_deg[1])))
+        if chart.rank == 1 and not chart.has_elevation and self.elevation_deg is not None:
+            height = math.sin(math.radians(self.lowest_elevation_deg))
             along = coordinates[..., :1]
             across = (1 - height**2 - along.square()).clamp(min=1e-30).sqrt()
             front = along * chart.frame[0] + across * normal + front.new_tensor([0, 0, height])
         back = front if chart.rank == 3 else front - 2 * (front @ normal)[..., None] * normal
         images = torch.stack([front, back], -2)
         inside = unit_vectors(*self.clamped(*angles_of(images)))
-        return images, ((inside - images) @ chart.frame[: chart.rank].T).norm(dim=-1)
+        return images, ((inside - images) @ chart.frame[: chart.rank].T).norm(dim=-1).maximum(self.uncovered(images))
 
 
 def wrap_deg(angle_deg: Tensor) -> Tensor:

@@ -47,5 +47,12 @@ def spherical_wave(wavenumbers: Tensor, positions_m: Tensor, directions: Tensor,
     return _with_slopes(values, loss_slopes.to(dtype) + 1j * wavenumbers * path_slopes_m.to(dtype))
 
 
+def times(rows: Tensor, gains: Tensor) -> Tensor:
+    """The product of (..., n, N) responses and gains, each a value and then its derivatives."""
+    gains = gains.to(rows.dtype)
+    slopes = rows[..., 1:, :] * gains[..., :1, :] + rows[..., :1, :] * gains[..., 1:, :]
+    return torch.cat([rows[..., :1, :] * gains[..., :1, :], slopes], -2)
+
+
 def _with_slopes(values: Tensor, logarithmic_slopes: Tensor) -> Tensor:
     return torch.cat([values, values * logarithmic_slopes], -2) if logarithmic_slopes.shape[-2] else values
