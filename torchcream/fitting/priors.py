@@ -20,10 +20,12 @@ from torchcream.model.terms.chain import Chain
 
 # A prior starts at this share of its largest standard deviation: wide enough for the data to speak first.
 _FIRST_SHARE = 0.15
-# Far below any noise. A variance that stays above zero can grow again.
-_LEAST_VARIANCE = 1e-16
+# A variance stops shrinking once the data determine this little of each unknown, so that it can grow again.
+_LEAST_FELT = 1e-4
 # One update changes a variance by at most this factor, because the update is itself a linearisation.
 _LARGEST_FACTOR = 30.0
+# Kindred groups borrow this many values from each other. Another group must beat chance by this many deviations.
+_KINDRED_VALUES, _EARNED_DEVIATIONS = 2.0, 2.0
 # A misfit within this share of the expected one, plus these standard deviations, is put down to chance. The share
 # allows for the error of the noise level itself.
 _CHANCE_SHARE, _CHANCE_DEVIATIONS = 0.15, 6.0
@@ -56,15 +58,22 @@ class Prior:
         device = chain.manifold.device
         labels: list[int] = []
         largest: list[float] = []
+        families: list[list[int]] = []
         for term, profiles in chain.profiles.items():
             if not term.has_prior:
                 labels += [-1] * (term.size * profiles.shape[1])
                 continue
             labels += [len(largest) + group for group in term.groups() for _ in range(term.size)]
+            families.append([len(largest) + group for group in term.kindred])
             largest += [term.largest_std**2] * (max(term.groups()) + 1)
         labels += [-1] * (unknowns - len(labels))
         self.largest = torch.tensor(largest, dtype=torch.float64, device=device)
         """(G,) variances."""
+        kin = torch.zeros(len(largest), len(largest), dtype=torch.float64)
+        for family in families:
+            kin[torch.tensor(family)[:, None], family] = 1 / len(family)
+        self.kin = kin.to(device)
+        """(G, G) takes the mean over each group's kindred; a row of zeros for a group that must earn its place."""
         marks = one_hot(torch.tensor(labels, dtype=torch.long, device=device) + 1, len(largest) + 2).double()
         self.members, self.has_prior = marks[:, 1:-1], 1 - marks[:, 0]
         """(U, G) and (U,) marks."""
@@ -106,9 +115,12 @@ class Posterior:
         return (1 - diagonal(self.scaled_covariance)).clamp(min=0)
 
 
-def posterior_of(equations: Tensor, values: Tensor, prior: Prior, variances: Tensor, dispersion: Tensor) -> Posterior:
-    """For (B, U, U + 1) equations [H, g] at the (B, U) `values`."""
-    normal, gradient = equations[..., :-1], equations[..., -1]
+def posterior_of(
+    equations: Tensor, values: Tensor, prior: Prior, variances: Tensor, dispersion: Tensor, wall: Tensor | None = None
+) -> Posterior:
+    """For (B, U, U + 1) equations [H, g] at the (B, U) `values`. A `wall` is more equations, which are not tempered."""
+    whole = equations if wall is None else equations + dispersion[:, None, None] * wall
+    normal, gradient = whole[..., :-1], whole[..., -1]
     deviations, weight = prior.deviations(variances), 2 / dispersion[:, None]
     precision = (weight * deviations)[..., None] * normal * deviations[:, None] + identity(normal)
     factor = torch.linalg.cholesky_ex(regularised(precision, 1e-12)).L
@@ -116,8 +128,12 @@ def posterior_of(equations: Tensor, values: Tensor, prior: Prior, variances: Ten
     scaled_covariance = root.mT @ root
     pull = weight * deviations * gradient - prior.has_prior * values / deviations
     step = (deviations * (root.mT @ (root @ pull[..., None]))[..., 0]).nan_to_num(0, 0, 0)
-    fall = (step * (2 * gradient - (normal @ step[..., None])[..., 0])).sum(-1)
+    fall = _fall(equations, step)
     return Posterior(step, deviations, scaled_covariance, diagonal(factor).log().sum(-1), fall)
+
+
+def _fall(equations: Tensor, step: Tensor) -> Tensor:
+    return (step * (2 * equations[..., -1] - (equations[..., :-1] @ step[..., None])[..., 0])).sum(-1)
 
 
 def learned_variances(posterior: Posterior, values: Tensor, prior: Prior, variances: Tensor) -> tuple[Tensor, Tensor]:
@@ -126,11 +142,23 @@ def learned_variances(posterior: Posterior, values: Tensor, prior: Prior, varian
     With Γ = I − A⁻¹, the evidence is stationary where a group's Σ (x/S)² equals its trace of Γ. The curvature in the
     logarithms of the variances is |Γ_gh|²/2. Its row sums stand in for it, so that groups that explain the same thing
     do not both overshoot. Where the data determine every unknown, the step is v ← Σ x²/Σ Γ_ii.
+
+    A small array shows too few values to set a variance by. So kindred groups borrow from each other, and any other
+    group must exceed chance by a margin, which fades as the data come to determine it.
     """
     squares = ((values + posterior.step) / posterior.deviations).square() @ prior.members
-    surplus = squares - posterior.determined @ prior.members
+    determined = posterior.determined @ prior.members
     shares = (identity(posterior.scaled_covariance) - posterior.scaled_covariance).square()
     curvature = (shares @ prior.has_prior) @ prior.members
-    factor = (1 + surplus / (curvature + TINY)).nan_to_num(1).clamp(1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
-    learned = torch.minimum(variances * factor, prior.largest).clamp(min=_LEAST_VARIANCE)
-    return learned, (surplus * (learned / variances - 1).clamp(max=1)).abs().sum(-1) / 4
+    is_kin = prior.kin.sum(-1) > 0
+    doubt = (2 * curvature).sqrt() * (1 - curvature / (determined + TINY)).clamp(min=0)
+    borrowed = _KINDRED_VALUES * (variances @ prior.kin / variances - 1)
+    surplus = squares - determined + torch.where(is_kin, borrowed, -_EARNED_DEVIATIONS * doubt)
+    curvature = curvature + _KINDRED_VALUES * (is_kin & (prior.kin.diagonal() < 1))
+    # A variance that the data hardly feel may jump at once to where they do.
+    felt = (curvature / (determined + TINY)).clamp(TINY, 1)
+    change = (surplus / (curvature + TINY)).nan_to_num(0)
+    factor = torch.minimum((1 + change).clamp(min=1 / _LARGEST_FACTOR), _LARGEST_FACTOR / felt)
+    factor = torch.maximum(factor, (_LEAST_FELT / felt).clamp(max=_LARGEST_FACTOR))
+    learned = torch.minimum(variances * factor, prior.largest)
+    return learned, (surplus * (learned / variances - 1)).abs().sum(-1) / 4

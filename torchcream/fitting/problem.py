@@ -17,6 +17,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcream._algebra import TINY, energy, inner, residual_rows
 from torchcream._devices import chunk_length
@@ -34,6 +35,9 @@ _LONGEST_TERM_STEP = 0.7
 _SETTLED_EVIDENCE = 0.1
 # The relative rounding error of a cost that is a long sum.
 _ROUNDING = 1e-14
+# No source has direction cosines longer than 1, but a wrong speed or an array's errors can make it look so by about
+# this much. Beyond that, an explanation is charged as by a Gaussian prior.
+_BEYOND_ENDFIRE = 0.05
 
 
 @dataclass(frozen=True)
@@ -243,19 +247,45 @@ class Problem:
         normal = self.linearise(point).normal
         return normal, posterior_of(normal.reduced()[1], point.moves, self.prior, point.variances, point.dispersion)
 
+    def prior_cost(self, moves: Tensor, variances: Tensor) -> Tensor:
+        """(B,) of the terms' priors, and of sources beyond endfire."""
+        return self.prior.cost(moves, variances) + self._beyond_endfire(moves)[0].square().sum(-1) / 2
+
+    def _beyond_endfire(self, moves: Tensor) -> tuple[Tensor, Tensor]:
+        """(B, S) how far each source is beyond, in units of the prior's width, and (B, S, A) the slopes of that."""
+        group, chart = self.groups[0], self.chain.manifold.chart
+        if chart.rank == 3 or len(self.groups) > 1 or len(group.free) < chart.axes:
+            return moves[:, :0], moves[:, :0, None]
+        coordinates = group.coordinates.flatten(1, 2)
+        coordinates = coordinates + moves[:, self.shared :].reshape(coordinates.shape)
+        cosines = coordinates * (torch.arange(chart.axes, device=self.device) < chart.direction_axes)
+        length = (cosines.square().sum(-1) + TINY).sqrt()
+        return (length - 1).clamp(min=0) / _BEYOND_ENDFIRE, cosines * ((length > 1) / length / _BEYOND_ENDFIRE)[
+            ..., None
+        ]
+
+    def _wall(self, moves: Tensor) -> Tensor | None:
+        """(B, U, U + 1) equations of the sources that are beyond endfire."""
+        beyond, slopes = self._beyond_endfire(moves)
+        if beyond.shape[1] == 0:
+            return None
+        jacobian = pad(torch.diag_embed(slopes.mT).permute(0, 2, 3, 1).flatten(2), (self.shared, 0))
+        return jacobian.mT @ torch.cat([jacobian, -beyond[..., None]], -1) / 2
+
     def _propose(self, index: Tensor, point: Point, stop: Stopping, learn: bool) -> tuple[Point, FitStep]:
         part, prior = self.part(index), self.prior
         model = part.linearise(point)
         observed = model.observed
         follow, equations, local_fall = model.normal.reduced()
         variances, dispersion, unsettled = point.variances, point.dispersion, torch.zeros_like(point.dispersion)
-        posterior = posterior_of(equations, point.moves, prior, variances, dispersion)
+        wall = part._wall(point.moves)
+        posterior = posterior_of(equations, point.moves, prior, variances, dispersion, wall)
         for _ in range(_ROUNDS if prior.largest.numel() else 1) if learn else ():
             left = observed.values - self.local_unknowns - posterior.determined.sum(-1) / 2
             remaining = (model.misfit - local_fall - posterior.misfit_fall).clamp(min=0)
             dispersion = self._dispersion(remaining, left, observed)
             variances, unsettled = learned_variances(posterior, point.moves, prior, variances)
-            posterior = posterior_of(equations, point.moves, prior, variances, dispersion)
+            posterior = posterior_of(equations, point.moves, prior, variances, dispersion, wall)
 
         noise_step, noise_fall, noise_occam = part.groups[0].noise_step(model.latest, point.noise)
         length = part._step_share(posterior.step)
@@ -266,13 +296,16 @@ class Problem:
         )
         proposal = Point(point.local + change, point.moves + step, point.noise + noise_step, variances, dispersion)
 
-        prior_cost, end_cost = prior.cost(point.moves, variances), prior.cost(point.moves + posterior.step, variances)
+        prior_cost, end_cost = (
+            part.prior_cost(point.moves, variances),
+            part.prior_cost(point.moves + posterior.step, variances),
+        )
         gain = (posterior.misfit_fall + local_fall + noise_fall) / dispersion + prior_cost - end_cost
         rounding = observed.rounding / dispersion
         # A step of n standard deviations lowers the cost by n²/2.
         last = (gain < stop.deviations**2 + (0 if stop.is_exact else rounding)) & (unsettled < _SETTLED_EVIDENCE)
         return proposal, FitStep(
-            cost=observed.cost / point.dispersion + prior.cost(point.moves, point.variances),
+            cost=observed.cost / point.dispersion + part.prior_cost(point.moves, point.variances),
             ceiling=observed.cost / dispersion + prior_cost + rounding,
             last=last | ~observed.cost.isfinite(),
             covariance=posterior.covariance(slice(self.shared, None)),
@@ -283,7 +316,7 @@ class Problem:
 
     def _dispersion(self, misfit: Tensor, left: Tensor, observed: Observed) -> Tensor:
         if self.groups[0].noise_known:
-            return dispersion_of(misfit, left, observed.repeats)
+            return dispersion_of(misfit, left, 1.0)
         # The rows' scale is arbitrary, so the misfit itself measures the noise.
         return torch.where(left >= 1, (misfit + observed.rounding) / left, 1).clamp(min=TINY)
 

@@ -1,7 +1,8 @@
 """The coarse search over a mesh of directions."""
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from scipy.fft import next_fast_len
@@ -18,6 +19,7 @@ SCAN_GUARD = 1.02
 _DENSITY, _RANGE_DENSITY = 3, 2
 # The points across a fine grid of a small array, on a line and in a plane.
 _FINE_POINTS = {1: 192, 2: 24}
+_REMEMBERED_BYTES = 2**26
 
 
 class Grid:
@@ -28,6 +30,7 @@ class Grid:
 
     def __init__(self, manifold: Manifold, fine: bool = False) -> None:
         self._manifold = manifold
+        self._remembered: Tensor | None = None
         chart, beamwidth = manifold.chart, float(manifold.layout.beamwidths.min())
         self._density = max(_DENSITY, _FINE_POINTS[chart.direction_axes] * beamwidth if fine else 0)
         mesh, visible = chart.mesh(self._density)
@@ -43,6 +46,23 @@ class Grid:
             nearness = shells.repeat_interleave(len(self.points))[:, None]
             self.points = torch.cat([self.points.repeat(len(shells), 1), nearness], 1)
             self.visible = self.visible.repeat(len(shells))
+
+    def at_directions(self, cells: Tensor) -> "Grid":
+        """The points of a grid with range that lie in the directions `cells`, shell by shell. It can only `scan`."""
+        part = copy.copy(self)
+        part.points = self.points.unflatten(0, (self.shape[0], -1))[:, cells].flatten(0, 1)
+        part._remembered = None
+        return part
+
+    def _responses(self, size: int) -> Iterable[Tensor]:
+        """The (M, g, P) responses, `size` points at a time. A search scans many times, so a small grid keeps them."""
+        manifold = self._manifold
+        parts = (manifold.mix(manifold.steering(p[None], dtype=torch.float32))[0] for p in self.points.split(size))
+        if 8 * len(manifold.wavenumbers) * len(self.points) * manifold.outputs > _REMEMBERED_BYTES:
+            return parts
+        if self._remembered is None:
+            self._remembered = torch.cat(list(parts), 1).detach()
+        return self._remembered.split(size, 1)
 
     def scan(self, rows: Tensor, score: Callable[[Tensor, Tensor], Tensor], scale: Tensor | None = None) -> Tensor:
         """(B, G) sum over subcarriers of a score for (B, M, R, P) rows.
@@ -61,8 +81,7 @@ class Grid:
             return score(self._chirp_z(probes).unflatten(1, (batch, rank)), unit).sum(0).double()
         size = chunk_length(8 * subcarriers * max(len(manifold.positions_m), batch * rank), rows.device, 2**22)
         scores = []
-        for points in self.points.split(max(size, 16)):
-            responses = manifold.mix(manifold.steering(points[None], dtype=torch.float32))[0]
+        for responses in self._responses(max(size, 16)):
             if manifold.plain:
                 energies = unit
             else:

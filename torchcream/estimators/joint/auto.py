@@ -15,7 +15,8 @@ from torchcream.fitting.count import count_sources
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.evidence.banded import BandedOrigin, curvature_gain, is_rough
 from torchcream.fitting.evidence.competition import Competition
-from torchcream.fitting.evidence.explanation import Explanation
+from torchcream.fitting.evidence.explanation import FEWEST_FOR_A_SHAPE
+from torchcream.fitting.evidence.growth import Growth
 from torchcream.fitting.evidence.hypothesis import TERM_COST, Hypothesis
 from torchcream.fitting.evidence.ledger import Ledger
 from torchcream.fitting.evidence.noise import ChannelLevels, DiffuseField, WhiteNoise
@@ -25,7 +26,7 @@ from torchcream.fitting.subspace import SMALLEST_ITERATED, Subspace, signal_subs
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
 from torchcream.model.terms.base import ArrayTerm
-from torchcream.model.terms.channels import ChannelErrors
+from torchcream.model.terms.channels import GainsAndPhases
 from torchcream.model.terms.physical import PhysicalCoupling
 
 # Sound travels at between these speeds in air, water and rock. It has a diffuse field, and no mutual coupling.
@@ -36,8 +37,9 @@ _MOST_ELEMENTS_WITH_TERMS = 300
 _MOST_COUNTED = 12
 # Coherent sources share an eigenvalue, so the banded model is tried with up to this many more than are counted.
 _MOST_HIDDEN_SOURCES = 3
-# Where near sources leave less than this share of what far ones do, terms are not tried on the far ones.
-_CLEARLY_NEAR = 0.25
+
+# Terms are tried with near sources only where those leave less than this share of what far ones do.
+_CLEARLY_NEAR = 0.4
 
 Groups = list[tuple[Tensor, Solution]]
 """Indices of captures, and their solution."""
@@ -66,7 +68,7 @@ class Auto:
         self.tries_banded, self.tries_range = not (physical or self.is_sound), near_field is None and not stop.fixed
         kinds = list(terms)
         if physical or len(manifold.positions_m) <= _MOST_ELEMENTS_WITH_TERMS:
-            kinds = [*([PhysicalCoupling] if physical or not self.is_sound else []), *kinds, ChannelErrors]
+            kinds = [*([PhysicalCoupling] if physical or not self.is_sound else []), *kinds, GainsAndPhases]
         self.kinds = kinds
         self.every = torch.arange(len(snapshots), device=snapshots.device)
         self.offsets = self.every < 0
@@ -99,7 +101,7 @@ class Auto:
         small = self.manifold.outputs < SMALLEST_ITERATED or self.outcome.exact or not subspace.noise_known
         samples = self._samples(rest) if small else Samples.of_subspace(subspace[rest], self.outcome.counts[rest])
         ledger = self._compete(rest, samples, sources, torch.full_like(rest, sources), [banded])
-        for index, found, wins in self.outcome.of_winners(ledger, rest, samples):
+        for index, found, wins in self.outcome.of_winners(ledger, rest):
             solution = put_rows(solution, index, select_rows(wins & ~settled[index], found, solution[index]))
         return solution
 
@@ -120,9 +122,7 @@ class Auto:
             samples = self._samples(rest)
             ledger = self._compete(rest, samples, None, hint[rest], origins)
             groups += [
-                (index[wins], found[wins])
-                for index, found, wins in self.outcome.of_winners(ledger, rest, samples)
-                if wins.any()
+                (index[wins], found[wins]) for index, found, wins in self.outcome.of_winners(ledger, rest) if wins.any()
             ]
         return groups
 
@@ -164,7 +164,7 @@ class Auto:
         self, index: Tensor, samples: Samples, sources: int | None, hint: Tensor, banded: list[BandedOrigin]
     ) -> Ledger:
         """The ledger of the captures `index`, whose samples these are."""
-        ledger = Ledger(len(index), index.device)
+        ledger = Ledger(len(index), index.device, hint if sources is None else None)
         most = min(self.manifold.outputs - 1, max(_MOST_COUNTED, 0 if sources else int(hint.max()) + 2))
         competition = Competition(ledger, sources, hint, most, self.stop.fixed)
         terms = [kind(self.manifold.model) for kind in self.kinds]
@@ -172,11 +172,19 @@ class Auto:
         white = Hypothesis(self.manifold, samples, self.stop)
         guess = None if sources is None else banded[0].fit.coordinates[index]
         far, wanted = competition.started(white, ledger.every, guess), usable
-        if self.tries_range:
-            wanted = usable & ~self._near(competition, index, white, terms, usable)
+        far_leak = ledger.figure("leak_share")
+        near = self._near(competition, index, white, usable) if self.tries_range else None
+        if near is not None:
+            wanted = usable & ~(ledger.holds("fits") & ledger.holds("has_range") & ~ledger.holds("is_faint"))
+            clearly = ledger.won_by(near.hypothesis) & (ledger.figure("leak_share") < _CLEARLY_NEAR * far_leak)
         competition.with_terms(far, terms, wanted)
+        if near is not None:
+            # Channel errors can mimic one source's range, and range can mimic the coupling of a small array.
+            doubtful = ~ledger.holds("fits") | ledger.holds("has_channels")
+            competition.with_terms(near, terms, wanted & doubtful & clearly)
+            competition.go_on(near, terms, ledger.won_by(near.hypothesis), beyond=2)
         self._enter_banded(competition, index, white, banded)
-        if samples.is_whole and not self.stop.fixed:
+        if samples.is_whole and samples.factor.shape[2] >= FEWEST_FOR_A_SHAPE and not self.stop.fixed:
             for noise in [ChannelLevels(self.manifold), *([DiffuseField(self.manifold)] if self.is_sound else [])]:
                 self._with_noise(competition, samples, noise, terms, usable)
         competition.go_on(far, terms, wanted)
@@ -186,32 +194,21 @@ class Auto:
         competition.finish()
         return ledger
 
-    def _near(
-        self, competition: Competition, index: Tensor, far: Hypothesis, terms: list[ArrayTerm], usable: Tensor
-    ) -> Tensor:
-        """Try near sources where the far ones leave a doubt. Returns the (B,) captures that are clearly near."""
+    def _near(self, competition: Competition, index: Tensor, far: Hypothesis, usable: Tensor) -> Growth | None:
+        """Try near sources where the far ones leave a doubt, and the paper's model with them where they win."""
         ledger = competition.ledger
-        rows, leak = competition.rows(usable & competition.could_be_near()), ledger.figure("leak_share")
-        settled = usable & ~usable
+        rows = competition.rows(usable & competition.could_be_near())
         if len(rows) == 0:
-            return settled
-        near = competition.started(Hypothesis(self.manifold.near(), far.samples, self.stop), rows)
+            return None
+        near = competition.started(far.near(), rows)
         wins, count = ledger.won_by(near.hypothesis), ledger.figure("sources")
-        clearly = wins & (ledger.figure("leak_share") < _CLEARLY_NEAR * leak)
         for sources, level in near.levels.items() if self.tries_banded else ():
-            own = competition.rows((wins & (count == sources))[level.index])
-            if len(own) and sources:
-                settled |= self._near_banded(ledger, index, near.hypothesis, level[own])
-        competition.with_terms(near, terms, wins & ~settled)
-        competition.go_on(near, terms, clearly & ~settled, beyond=2)
-        return clearly | settled
-
-    def _near_banded(self, ledger: Ledger, index: Tensor, near: Hypothesis, start: Explanation) -> Tensor:
-        """Enter the paper's model with near sources. Returns the (B,) captures that it settles."""
-        own, sources = index[start.index], start.sources
-        origin, settled = self._banded(near.manifold, own, sources, self._subspace(own, sources), start.coordinates)
-        origin.enter(ledger, index, near.samples)
-        return (ledger.every < 0).index_copy(0, start.index, settled)
+            start = level[competition.rows((wins & (count == sources))[level.index])]
+            if len(start.index) and sources:
+                own, manifold = index[start.index], near.hypothesis.manifold
+                origin, _ = self._banded(manifold, own, sources, self._subspace(own, sources), start.coordinates)
+                origin.enter(ledger, index, far.samples)
+        return near
 
     def _enter_banded(
         self, competition: Competition, index: Tensor, white: Hypothesis, origins: list[BandedOrigin]

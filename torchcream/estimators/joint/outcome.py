@@ -19,10 +19,8 @@ from torchcream.fitting.evidence.hypothesis import Hypothesis
 from torchcream.fitting.evidence.ledger import Ledger
 from torchcream.fitting.evidence.noise import ChannelLevels, DiffuseField
 from torchcream.fitting.evidence.refinement import refined
-from torchcream.fitting.evidence.samples import Samples
 from torchcream.fitting.evidence.verdict import (
     Rivals,
-    channel_errors,
     is_detected,
     is_sharp,
     separate,
@@ -111,10 +109,12 @@ class Outcome:
             origin = origin.persisted(origin.index >= 0)
         return self._joinable(banded_solution(origin.problem, origin.fit, self.exact, self.gradients), origin.index, [])
 
-    def of_winners(self, ledger: Ledger, index: Tensor, samples: Samples) -> Iterator[tuple[Tensor, Solution, Tensor]]:
+    def of_winners(self, ledger: Ledger, index: Tensor) -> Iterator[tuple[Tensor, Solution, Tensor]]:
         """For each entry that wins somewhere: the captures, their solution, and on which of them it does win."""
         with torch.no_grad():
             winner, unexplained = ledger.choice()
+            wild = ledger.figure("phase_error") > _WILD_PHASE_RAD
+            size = ledger.figure("phase_error").maximum(ledger.figure("gain_error"))
             rivals = Rivals(ledger, self.chart)
         for number, entry in enumerate(ledger.entries):
             wins = (winner == number)[entry.explanation.index]
@@ -128,9 +128,17 @@ class Outcome:
             else:
                 solution = self._joinable(self._of_hypothesis(entry.origin, explanation, own), own, entry.names)
             with torch.no_grad():
-                trust = self._trust(solution, explanation, entry.origin, rivals, number, unexplained[explanation.index])
+                trust = self._trust(
+                    solution,
+                    explanation,
+                    entry.origin,
+                    rivals,
+                    number,
+                    unexplained[explanation.index],
+                    wild[explanation.index],
+                )
                 if not (self.stop.fixed or own.is_meta):
-                    trust = self._with_causes(trust, explanation, entry.origin, samples, own)
+                    trust = self._with_causes(trust, explanation, size[explanation.index] > _SUSPICIOUS_ERROR, own)
             yield own, trust, wins[rows]
 
     def _of_hypothesis(self, hypothesis: Hypothesis, explanation: Explanation, index: Tensor) -> Solution:
@@ -156,6 +164,7 @@ class Outcome:
         rivals: Rivals,
         number: int,
         unexplained: Tensor,
+        wild: Tensor,
     ) -> Solution:
         """The bars widened by the rivals, and each source's reliability."""
         chart, coordinates, covariance = self.chart, solution.coordinates.detach(), solution.covariance
@@ -169,7 +178,6 @@ class Outcome:
         scale = torch.where(own > 0, widening.clamp(min=1), 1).sqrt().flatten(1)
         covariance = covariance * scale[:, :, None] * scale[:, None]
 
-        wild = channel_errors(origin, explanation)[1] > _WILD_PHASE_RAD
         crowded = explanation.index >= 0 if explanation.sources >= self.manifold.outputs - 1 else explanation.index < 0
         spread = diagonal(chart.own_blocks(covariance))[..., : chart.direction_axes].sum(-1).sqrt()
         unreal = chart.beyond_endfire(coordinates, spread)
@@ -192,11 +200,8 @@ class Outcome:
             doubts=marks(explanation.index, doubts),
         )
 
-    def _with_causes(
-        self, solution: Solution, explanation: Explanation, origin: object, samples: Samples, index: Tensor
-    ) -> Solution:
+    def _with_causes(self, solution: Solution, explanation: Explanation, suspicious: Tensor, index: Tensor) -> Solution:
         assert solution.reliable is not None and solution.doubts is not None and solution.culprits is not None
-        suspicious = torch.stack(channel_errors(origin, explanation)).amax(0) > _SUSPICIOUS_ERROR
         rows = indices_where(
             suspicious | ~solution.reliable.all(-1) | (explanation.rank < explanation.sources) & ~explanation.fits
         )

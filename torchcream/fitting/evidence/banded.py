@@ -13,7 +13,7 @@ from torchcream._devices import indices_where
 from torchcream._records import put_rows, tensors_of
 from torchcream.fitting.banded.fit import Fit
 from torchcream.fitting.banded.stages import BandedFit
-from torchcream.fitting.evidence.explanation import Explanation, goodness_of, range_gain
+from torchcream.fitting.evidence.explanation import Explanation, direction_variance, goodness_of, range_gain
 from torchcream.fitting.evidence.hypothesis import SOURCE_COST, TERM_COST
 from torchcream.fitting.evidence.ledger import Ledger
 from torchcream.fitting.evidence.likelihood import assess
@@ -97,6 +97,12 @@ class BandedOrigin:
             fit_dispersion=dispersion,
             iterations=fit.iterations,
             converged=fit.converged,
+            variance=direction_variance(manifold.chart, inverse(precision)),
+            overreaches=fit.band < 0,
+            gain_error=0 * dispersion,
+            phase_error=0 * dispersion,
+            has_range=manifold.chart.has_range,
+            has_channels=False,
         )
 
 

@@ -1,23 +1,30 @@
 """The steps of the competition: each tries more explanations where the winner so far leaves room for them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchcream._devices import indices_where
 from torchcream._records import put_rows, select_rows
+from torchcream.fitting.evidence.credibility import judged
 from torchcream.fitting.evidence.explanation import Explanation
 from torchcream.fitting.evidence.growth import Growth
 from torchcream.fitting.evidence.hypothesis import Hypothesis
 from torchcream.fitting.evidence.ledger import RIVAL_COST, Ledger
 from torchcream.fitting.evidence.noise import WhiteNoise
 from torchcream.model.terms.base import ArrayTerm
+from torchcream.model.terms.channels import GainsAndPhases, GainsPhasesAndDelays
 
 # Unequal noise can pass for a source that is up to about this far above the mean level at each element.
 _NOISE_LIKE_DB = 3.0
 # A ghost that stood in for an array's error falls at least this far below the others once the terms are fitted.
 _GHOST_DB = 10.0
+# Side lobes reach half of the main one up to about this many channels. More sources than this are not worth moving.
+_SMALL_ARRAY, _MOST_MOVED = 10, 3
+# From the right start, the terms leave less than this share of the signal on any array that they describe.
+_LOST_LEAK = 3e-4
 
 
 class Competition:
@@ -26,6 +33,7 @@ class Competition:
     def __init__(self, ledger: Ledger, sources: int | None, hint: Tensor, most: int, fixed: bool) -> None:
         self.ledger, self.sources, self.most, self.fixed = ledger, sources, most, fixed
         self.hint = hint.clamp(1, most)
+        self._growths: list[Growth] = []
         self._with_terms: dict[tuple[Hypothesis, int], Tensor] = {}
 
     def rows(self, wanted: Tensor) -> Tensor:
@@ -64,11 +72,14 @@ class Competition:
     def started(self, hypothesis: Hypothesis, index: Tensor, guess: Tensor | None = None) -> Growth:
         """The ideal array with K sources, or with as many as the eigenvalues hint at."""
         growth = Growth(self.ledger, hypothesis)
+        self._growths.append(growth)
         if self.sources is not None:
             growth.exactly(index, self.sources, guess, persist=not self.fixed)
         else:
             growth.begin(index)
             growth.extend(self.hint, self.hint)
+            # Terms would bend to mimic a source that is missing, so those that are plainly there come first.
+            growth.extend(self.hint, torch.full_like(self.hint, self.most), independent=True)
         return growth
 
     def go_on(self, growth: Growth, terms: Sequence[ArrayTerm], wanted: Tensor, beyond: int | None = None) -> None:
@@ -95,20 +106,50 @@ class Competition:
             if sources and len(rows):
                 self._with_terms[growth.hypothesis, sources] = tried | needed
                 self._terms_on(growth.hypothesis, level[rows], terms)
+                self._elsewhere(growth.hypothesis, level[rows], terms)
+        self._judge(first)
+        middle = len(ledger.entries)
         self._revisit(first)
+        self._with_delays(first)
+        self._judge(middle)
 
     def _terms_on(self, ideal: Hypothesis, start: Explanation, terms: Sequence[ArrayTerm]) -> None:
         """Each term joins those before it. It is also fitted alone, where it helped or they did not fit."""
         together = start
         for number, term in enumerate(terms):
             hypothesis = ideal.with_terms(terms[: number + 1])
-            before, together = together, hypothesis.fit(start.index, together.coordinates, together)
+            before = together
+            together = hypothesis.fit(start.index, *hypothesis.afresh(before, start))
             self.ledger.add(together, hypothesis, hypothesis.names)
             helped = together.score(together.dispersion) < before.score(together.dispersion) + RIVAL_COST / 2
             rows = self.rows(helped) if number else start.index[:0]
             if len(rows):
                 alone = ideal.with_terms([term])
                 self.ledger.add(alone.fit(start.index[rows], start.coordinates[rows], start[rows]), alone, alone.names)
+
+    def _elsewhere(self, ideal: Hypothesis, start: Explanation, terms: Sequence[ArrayTerm]) -> None:
+        """On a small array with large errors, a side lobe can outdo a source. So where the terms leave a large misfit,
+        start them again with each source in its second-best place.
+        """
+        is_small = ideal.manifold.outputs <= _SMALL_ARRAY and not ideal.manifold.chart.has_range
+        if len(terms) < 2 or not is_small or self.fixed or not 1 < start.sources <= _MOST_MOVED:
+            return
+        hypothesis = ideal.with_terms(terms)
+        for source in range(start.sources):
+            closest = self.ledger.closest()
+            lost = (self.ledger.figure("leak_share", closest) > _LOST_LEAK) & (self.ledger.figure("fits", closest) == 0)
+            own = start[self.rows(lost[start.index])]
+            if len(own.index):
+                moved = ideal.fit(own.index, ideal.second_best(own, source))
+                self.ledger.add(hypothesis.fit(own.index, moved.coordinates, moved), hypothesis, hypothesis.names)
+
+    def _with_delays(self, first: int) -> None:
+        """Where the channels' phases win, they may be those of delays, which tell less about the directions."""
+        for _, _, old, hypothesis in list(self.winners(first)):
+            *others, last = hypothesis.chain.terms or [None]
+            if isinstance(last, GainsAndPhases) and last.is_wideband:
+                delayed = hypothesis.with_terms([*others, GainsPhasesAndDelays(last.model)])
+                self.ledger.add(delayed.fit(old.index, old.coordinates, old), delayed, delayed.names)
 
     def _revisit(self, first: int) -> None:
         """Terms can show a source to be a ghost, or uncover one, so look again where they have won."""
@@ -131,6 +172,29 @@ class Competition:
             for entry in self.ledger.entries
         )
 
+    def _judge(self, first: int = 0) -> None:
+        """Mark the explanations with terms that overreach, against the ideal array's with the same sources."""
+        for number, entry in enumerate(self.ledger.entries[first:], first):
+            explanation, origin = entry.explanation, entry.origin
+            if not explanation.terms:
+                continue
+            for growth in self._growths:
+                ideal = growth.levels.get(explanation.sources)
+                if (
+                    ideal is not None
+                    and growth.hypothesis.manifold is origin.manifold
+                    and growth.hypothesis.noise is origin.noise
+                ):
+                    place = torch.full_like(self.hint, -1).index_copy(
+                        0, ideal.index, self.ledger.every[: len(ideal.index)]
+                    )
+                    own = place[explanation.index]
+                    marked = judged(origin, explanation, ideal[own.clamp(min=0)])
+                    self.ledger.revise(
+                        number,
+                        replace(marked, overreaches=torch.where(own >= 0, marked.overreaches, explanation.overreaches)),
+                    )
+
     def finish(self) -> None:
         """The search takes few steps with each explanation. Follow the winners to the end."""
         for number, rows, old, hypothesis in list(self.winners()):
@@ -140,3 +204,4 @@ class Competition:
                 new = hypothesis.fit(old.index, old.coordinates, old, brief=False)
                 better = new.score(new.dispersion) < old.score(new.dispersion) + RIVAL_COST
                 self.ledger.revise(number, put_rows(whole, rows[going], select_rows(better, new, old)))
+        self._judge()

@@ -10,9 +10,12 @@ from torchcream._records import Batched
 from torchcream.fitting.evidence.likelihood import Assessment
 from torchcream.fitting.evidence.samples import Samples
 from torchcream.fitting.priors import dispersion_of, within_noise
+from torchcream.model.chart import Chart
 
 # The test of the residual's shape costs J²·P for each subcarrier. It takes as many as fit in this budget.
 _SHAPE_BUDGET = 2**22
+FEWEST_FOR_A_SHAPE = 3
+"""Of snapshots, for the noise at one subcarrier to have a shape that can be tested."""
 # With fewer snapshots than this for each channel, a missing source hardly shows in the tests.
 _TESTING_SNAPSHOTS = 2
 # A subcarrier counts a source from a strength of about 10, so one whose mean is twice that is missed at few.
@@ -36,6 +39,8 @@ class Goodness(Batched):
     expected_spread: Tensor
     loud_subcarriers: Tensor
     subcarriers: Tensor
+    pooled: Tensor
+    """Whether the spread is taken across the subcarriers, and so is the only sign of a model's error."""
     rank: Tensor
     """The largest at any subcarrier."""
     misfit: Tensor
@@ -70,10 +75,20 @@ class Goodness(Batched):
         return 1 - self.explained
 
     @property
+    def leak_dispersion(self) -> Tensor:
+        """The factor on the variance of the directions."""
+        by_leak = dispersion_of(self.leak, self.expected_leak, self.loud_subcarriers)
+        # The spread over the band is M divided by the error's rank, but what moves a direction repeats up to M times.
+        by_spread = (
+            dispersion_of(self.spread, self.expected_spread, 1.0).square().minimum(self.subcarriers.clamp(min=1))
+        )
+        return torch.where(self.pooled, by_spread, by_leak)
+
+    @property
     def dispersion(self) -> Tensor:
         """How many times too sure of itself the likelihood is."""
-        by_leak = dispersion_of(self.leak, self.expected_leak, self.loud_subcarriers)
-        return torch.maximum(by_leak, dispersion_of(self.spread, self.expected_spread, self.subcarriers))
+        by_spread = dispersion_of(self.spread, self.expected_spread, torch.where(self.pooled, 1, self.subcarriers))
+        return torch.where(self.pooled, by_spread, torch.maximum(self.leak_dispersion, by_spread))
 
 
 def goodness_of(samples: Samples, responses: Tensor, found: Assessment, fitted: Tensor) -> Goodness:
@@ -100,16 +115,21 @@ def goodness_of(samples: Samples, responses: Tensor, found: Assessment, fitted: 
         if found.scale is None
         else found.noise_variance.log() - 2 * found.scale.log().mean(-1)
     )
+    spread, expected_spread = _spread(samples, found, sources)
+    pooled = (subcarriers > 0) & samples.is_whole & (samples.factor.shape[2] < FEWEST_FOR_A_SHAPE)
+    misfit = torch.where(expected >= 1, (leaks / clean).sum(1) / expected, 1)
     return Goodness(
         found.cost,
         found.rank_cost,
         leaks.sum(1),
         expected,
-        *_spread(samples, found, sources),
+        spread,
+        expected_spread,
         loud_subcarriers=found.repeats,
         subcarriers=subcarriers,
+        pooled=pooled,
         rank=found.rank.amax(1),
-        misfit=torch.where(expected >= 1, (leaks / clean).sum(1) / expected, 1),
+        misfit=torch.where(pooled, spread / expected_spread.clamp(min=1), misfit),
         tests_noise=samples.count > _TESTING_SNAPSHOTS * outputs,
         explained=1 - leaks.sum(1) / (energy(found.rows.flatten(1)) + TINY),
         noise_db=4.343 * (levels * samples.active).sum(1) / subcarriers.clamp(min=1),
@@ -131,6 +151,8 @@ def _spread(samples: Samples, found: Assessment, sources: int) -> tuple[Tensor, 
     _, subcarriers, length, outputs = samples.factor.shape
     if not samples.is_whole:
         return torch.zeros_like(found.cost), torch.zeros_like(found.cost)
+    if length < FEWEST_FOR_A_SHAPE:
+        return _spread_over_the_band(samples, found, sources)
     part = slice(None, None, 1 + subcarriers * length**2 * outputs // _SHAPE_BUDGET)
     rows, active, left = outside_rows(samples, found, part), samples.active[:, part], outputs - sources
     gram, floor = inner(rows, rows), samples.floor[:, part]
@@ -140,6 +162,19 @@ def _spread(samples: Samples, found: Assessment, sources: int) -> tuple[Tensor, 
     return (active * count * (squares - left)).sum(1) / 2, (active * (left**2 - 1) / (1 + 1 / (count * left))).sum(
         1
     ) / 2
+
+
+def _spread_over_the_band(samples: Samples, found: Assessment, sources: int) -> tuple[Tensor, Tensor]:
+    """A single snapshot's residual has no shape. But noise differs from one subcarrier to the next and a model's
+    error does not, so the subcarriers stand in for snapshots, with the leading response's phases taken out.
+    """
+    rows, left = outside_rows(samples, found), samples.factor.shape[-1] - sources
+    if sources:
+        rows = rows * found.vectors[:, :, :1].conj() * (power(found.vectors[:, :, :1]) + TINY).rsqrt()
+    rows = (rows * (samples.active[..., None] * (energy(rows) + TINY).rsqrt())[..., None]).flatten(1, 2)
+    count = (samples.active.sum(1) * samples.factor.shape[2]).clamp(min=1).double()
+    squares = energy((rows.mT @ rows.conj()).flatten(1)) * (left / count).square()
+    return count * (squares - left) / 2, (left**2 - left) / 2 + 0 * count
 
 
 @dataclass(frozen=True)
@@ -165,6 +200,15 @@ class Explanation(Goodness):
     """What the fit divided the misfit by."""
     iterations: Tensor
     converged: Tensor
+    variance: Tensor
+    """Of the directions, summed over the sources and their axes."""
+    overreaches: Tensor
+    """Whether its terms may have moved the directions for a wrong reason; see `credibility.py`."""
+    gain_error: Tensor
+    phase_error: Tensor
+    """RMS of the channels' logarithmic gains, and of their phases in radians; 0 without that term."""
+    has_range: bool
+    has_channels: bool
 
     @property
     def sources(self) -> int:
@@ -189,6 +233,11 @@ class Explanation(Goodness):
     def score(self, dispersion: Tensor | float = 1.0) -> Tensor:
         """(b,) negative logarithm of the evidence, with the likelihood tempered by a `dispersion`."""
         return (self.cost / dispersion + self.penalty).nan_to_num(torch.inf, torch.inf, torch.inf)
+
+
+def direction_variance(chart: Chart, covariance: Tensor) -> Tensor:
+    """(b,) from a (b, K·A, K·A) covariance."""
+    return diagonal(chart.own_blocks(covariance))[..., : chart.direction_axes].sum((1, 2))
 
 
 def range_gain(rows: Tensor, data: Tensor) -> Tensor:

@@ -59,12 +59,18 @@ class Growth:
         self._enter(self.hypothesis.without_sources(index))
         self._best[index] = self.levels[0].score()
 
-    def extend(self, least: Tensor, most: Tensor) -> None:
-        """Go on to the (B,) `least` count unless noise is all that is left, and towards `most` while there is hope."""
+    def extend(self, least: Tensor, most: Tensor, independent: bool = False) -> None:
+        """Go on to the (B,) `least` count unless noise is all that is left, and towards `most` while there is hope.
+
+        With `independent`, it goes on only while each new source pays and raises the rank.
+        """
         sources = 0
         while sources in self.levels:
             level = self.levels[sources]
             wanted = (self._reached == sources) & (sources < most) & self._is_hopeful(level, least)
+            if independent:
+                rank = torch.zeros_like(least).index_copy(0, level.index, level.rank)
+                wanted &= (rank == sources) & (self._tempered_paid == sources)
             rows = indices_where(wanted[level.index])
             if len(rows):
                 self._add_one(level[rows], least)

@@ -14,15 +14,23 @@ from torchcream._records import concatenate, put_rows, select_rows, tensors_of
 from torchcream._tensors import pick
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.eigen import mixtures
-from torchcream.fitting.evidence.explanation import Explanation, goodness_of, outside_rows, range_gain
+from torchcream.fitting.evidence.explanation import (
+    Explanation,
+    direction_variance,
+    goodness_of,
+    outside_rows,
+    range_gain,
+)
 from torchcream.fitting.evidence.likelihood import Assessment, SampledCaptures
 from torchcream.fitting.evidence.noise import WhiteNoise
 from torchcream.fitting.evidence.samples import Samples
+from torchcream.fitting.priors import Prior
 from torchcream.fitting.problem import Point, Problem
 from torchcream.fitting.search import SCAN_GUARD, Grid
 from torchcream.model.manifold import Manifold
 from torchcream.model.terms.base import ArrayTerm
 from torchcream.model.terms.chain import Chain
+from torchcream.model.terms.channels import GainsPhasesAndDelays
 
 SOURCE_COST, TERM_COST = 2.0, 3.0
 """Prior odds against one more source, and against one more term or model of the noise, as logarithms."""
@@ -31,10 +39,14 @@ COLLAPSED_DB = 15.0
 this much only within a tenth of a beamwidth."""
 # For each decibel beyond that.
 _COLLAPSE_COST = 10.0
-# A scan reads this many rows of the residual in full. Of more, it reads a sketch of the leading few.
-_MOST_SCANNED_ROWS, _SKETCH_ROWS = 16, 6
+# A scan reads this many rows of the residual in full, over all subcarriers. Of more, it reads a sketch of each.
+_MOST_SCANNED_ROWS, _SKETCH_ROWS = 512, 6
 # A source whose best place is nearer than this to where it stands is left there.
 _SAME_PLACE_BEAMWIDTHS = 0.35
+# The brightest points of a far search, along each axis in a plane twice as many, that hold a near source.
+_BLURRED_POINTS = 48
+# A place this far from a source is outside its main lobe.
+_CLEAR_BEAMWIDTHS = 0.8
 # An explanation that is right converges in about this many steps. One with ghosts would crawl on for ever.
 _BRIEF_ITERATIONS, _BRIEF_ITERATIONS_WITH_TERMS = 10, 20
 
@@ -48,6 +60,13 @@ class Hypothesis:
         if self.noise.rotation is not None:
             self.samples, self.manifold = samples.rotated(self.noise.rotation), manifold.rotated(self.noise.rotation)
         self.chain, self.grid = Chain(self.manifold), Grid(self.manifold)
+        self._far_grid: Grid | None = None
+
+    def near(self) -> "Hypothesis":
+        """The same with near sources."""
+        near = Hypothesis(self.manifold.near(), self.samples, self.stop)
+        near._far_grid = self.grid
+        return near
 
     def with_terms(self, terms: Sequence[ArrayTerm]) -> Self:
         other = copy.copy(self)
@@ -116,13 +135,15 @@ class Hypothesis:
         descent = problem.solve(self.point(problem, coordinates, earlier), stop)
         point, step = descent.point, descent.step
         goodness = goodness_of(*self.assess(problem, point), step.fitted)
+        covariance = step.covariance * (goodness.leak_dispersion / point.dispersion).clamp(min=1)[:, None, None]
         collapse = _COLLAPSE_COST * (goodness.cancellation_db - COLLAPSED_DB).clamp(min=0)
         return Explanation(
             **tensors_of(goodness),
             index=index,
             coordinates=point.moves[:, problem.shared :].reshape(coordinates.shape),
-            covariance=step.covariance,
-            penalty=step.penalty + SOURCE_COST * sources + TERM_COST * len(self.names) + collapse,
+            covariance=covariance,
+            variance=direction_variance(self.manifold.chart, covariance),
+            penalty=step.penalty + self._prior_odds(sources) + collapse,
             parameters=point.moves[:, : problem.shared],
             variances=point.variances,
             determined=step.determined,
@@ -130,7 +151,40 @@ class Hypothesis:
             fit_dispersion=point.dispersion,
             iterations=descent.iterations + (0 if earlier is None else earlier.iterations),
             converged=descent.arrived,
+            overreaches=torch.zeros_like(descent.arrived) if earlier is None else earlier.overreaches,
+            **self._channel_errors(point),
+            has_range=self.manifold.chart.has_range,
+            has_channels=any(term.diagonal for term in self.chain.terms),
         )
+
+    def _channel_errors(self, point: Point) -> dict[str, Tensor]:
+        if not (self.chain.terms and self.chain.terms[-1].diagonal):
+            return dict.fromkeys(("gain_error", "phase_error"), 0 * point.dispersion)
+        errors = self.chain.coefficients(self.chain.terms[-1], point.local, point.moves)
+        errors = errors - errors.mean(-1, keepdim=True)
+        # The mean and the slopes of the phases cannot be seen, and take no part.
+        seen = max(1, errors.shape[-1] - 1 - self.manifold.chart.direction_axes)
+        phase_error = (errors.imag.square().sum(-1).mean(1) / seen).sqrt()
+        return {"gain_error": errors.real.square().mean((1, 2)).sqrt(), "phase_error": phase_error}
+
+    def _prior_odds(self, sources: int) -> float:
+        extras = (
+            sum(isinstance(term, GainsPhasesAndDelays) for term in self.chain.terms) + self.manifold.chart.has_range
+        )
+        return SOURCE_COST * sources + TERM_COST * (len(self.names) + extras)
+
+    def afresh(self, before: Explanation, ideal: Explanation) -> tuple[Tensor, Explanation]:
+        """Where to start a fit that has one more term than `before`, which began at the `ideal` array.
+
+        Terms that misfit have been bent to mimic the missing one, so there the start is the ideal array again.
+        """
+        first, fits = Prior(self.chain, self.chain.shared_size).first_variances(1), before.fits[:, None]
+        earlier = replace(
+            before,
+            parameters=before.parameters * fits,
+            variances=torch.where(fits, before.variances, first[:, : before.variances.shape[1]]),
+        )
+        return torch.where(fits[..., None], before.coordinates, ideal.coordinates), earlier
 
     def without_sources(self, index: Tensor) -> Explanation:
         return self.fit(index, self.samples.floor.new_zeros(len(index), 0, self.manifold.chart.axes))
@@ -162,6 +216,12 @@ class Hypothesis:
                 explanation = put_rows(explanation, doubtful[moved], select_rows(new.score() < old.score(), new, old))
         return explanation
 
+    def second_best(self, explanation: Explanation, source: int) -> Tensor:
+        """Its (b, K, A) coordinates with one source moved to the best place that is clear of where they all are."""
+        coordinates = explanation.coordinates
+        others = torch.cat([coordinates[:, :source], coordinates[:, source + 1 :]], 1)
+        return torch.cat([others, self._best_place(explanation, others, clear_of=coordinates)], 1)
+
     def range_gain(self, explanation: Explanation) -> Tensor:
         """(b,) for an explanation with far sources, the ideal array and white noise."""
         problem = self.problem(explanation.index, explanation.sources)
@@ -169,7 +229,7 @@ class Hypothesis:
         far = torch.nn.functional.pad(explanation.coordinates, (0, 1))
         return range_gain(self.manifold.near().response(far, slopes=True), found.rows)
 
-    def _best_place(self, explanation: Explanation, coordinates: Tensor) -> Tensor:
+    def _best_place(self, explanation: Explanation, coordinates: Tensor, clear_of: Tensor | None = None) -> Tensor:
         """(b, 1, A) the mesh's best place for one more source beside those at the coordinates.
 
         Of the residual's n dimensions, let the place take the share s of the power. As a source of its own, it then
@@ -192,15 +252,24 @@ class Hypothesis:
                 + 1e-3 * squares[:, :, :length].sum(2) / room
             )
 
-        scores = self.grid.scan(torch.cat([rows, found.vectors], 2), gain, found.scale)
-        return self.grid.points[
-            scores.nan_to_num(0).masked_fill(~self.grid.visible, -torch.inf).argmax(-1, keepdim=True)
-        ]
+        probes, grid, allowed = torch.cat([rows, found.vectors], 2), self.grid, self.grid.visible
+        if self._far_grid is not None:
+            # A near source is blurred to a far search, but it is still there. Ranges are tried only within the blur.
+            blurred = self._far_grid.scan(probes, gain, found.scale).nan_to_num(0) * self._far_grid.visible
+            best = blurred.topk(min(blurred.shape[1], _BLURRED_POINTS * self.manifold.chart.direction_axes**2)).indices
+            cells = best.unique()
+            allowed = (torch.zeros_like(blurred).scatter(1, best, 1) > 0) & self._far_grid.visible
+            grid, allowed = grid.at_directions(cells), allowed[:, cells].repeat(1, grid.shape[0])
+        scores = grid.scan(probes, gain, found.scale)
+        if clear_of is not None:
+            gaps = self.manifold.chart.offsets(grid.points, clear_of[:, :, None]) / self.manifold.chart.beamwidth
+            allowed = allowed & (gaps.norm(dim=-1).amin(1) > _CLEAR_BEAMWIDTHS)
+        return grid.points[scores.nan_to_num(0).masked_fill(~allowed, -torch.inf).argmax(-1, keepdim=True)]
 
 
 def _leading(rows: Tensor) -> Tensor:
     """A few rows that hold the leading part of the covariance of (b, M, J, P) rows, by two steps of power iteration."""
-    if rows.shape[2] <= _MOST_SCANNED_ROWS:
+    if rows.shape[2] <= 2 * _SKETCH_ROWS or rows.shape[1] * rows.shape[2] <= _MOST_SCANNED_ROWS:
         return rows
     rows = rows.to(torch.complex64)
     vectors = mixtures(rows.shape[2], _SKETCH_ROWS, rows).T @ rows

@@ -13,6 +13,10 @@ RIVAL_COST = 3.0
 """An explanation within this of the winner's score, and so at least a twentieth as probable, is a rival."""
 # What physical coupling or a receiver leaves after its terms is far below this share of the signal.
 _LARGE_LEAK = 0.003
+# Where even the closest explanation leaves more than noise, what is left is mostly made of plane waves too: a room's
+# echoes, or the sky. Tempering takes it for shapeless, so each source more or fewer than the clear eigenvalues show
+# pays this on top. The echoes in an office gain up to 15.
+_CLUTTER_COST = 20.0
 _FIGURES = (
     "cost",
     "penalty",
@@ -26,6 +30,11 @@ _FIGURES = (
     "weakest_db",
     "sources",
     "terms",
+    "gain_error",
+    "phase_error",
+    "overreaches",
+    "has_range",
+    "has_channels",
 )
 
 
@@ -42,7 +51,9 @@ class Entry:
 class Ledger:
     """For a batch of B captures. Each entry covers some of them."""
 
-    def __init__(self, batch: int, device: torch.device) -> None:
+    def __init__(self, batch: int, device: torch.device, clear_sources: Tensor | None = None) -> None:
+        """`clear_sources` is the (B,) count of the eigenvalues that stand clear of the rest."""
+        self._clear_sources = clear_sources
         self.every = torch.arange(batch, device=device)
         self.entries: list[Entry] = []
         self._figures = torch.zeros(len(_FIGURES), batch, 0, dtype=torch.float64, device=device)
@@ -85,7 +96,15 @@ class Ledger:
 
     def scores(self, tempered: bool = True) -> Tensor:
         """(B, entries) negative logarithms of the evidence; infinite where an entry was not tried."""
-        cost = self._all("cost") / self.dispersion()[:, None] if tempered else self._all("cost")
+        cost = self._all("cost")
+        if tempered:
+            closest = self.closest()
+            cost = cost / self.figure("dispersion", closest)[:, None]
+            if self._clear_sources is not None:
+                unclear = (self._all("sources") - self._clear_sources[:, None]).abs()
+                cost = cost + _CLUTTER_COST * unclear * (1 - self.figure("is_white", closest))[:, None]
+        # What overreaches and still misfits has explained nothing.
+        cost = cost.masked_fill(self.overreaching() & (self._all("fits") == 0), torch.inf)
         return (cost + self._all("penalty")).nan_to_num(torch.inf, torch.inf, torch.inf)
 
     def closest(self) -> Tensor:
@@ -116,15 +135,23 @@ class Ledger:
         """(B,) whether the winner misfits, and by enough that it may have missed a source altogether."""
         return ~self.holds("fits") & (self.figure("leak_share") > _LARGE_LEAK)
 
+    def overreaching(self) -> Tensor:
+        """(B, entries)."""
+        return self._all("overreaches") > 0
+
     def choice(self) -> tuple[Tensor, Tensor]:
         """(B,) the entry to report, and whether that is only the strongest direction in data that it does not explain.
 
-        That is the winner, with two exceptions. A fallback takes over where the ideal array's sources are too faint
+        That is the winner, with three exceptions. One that overreaches gives way to the best with as many sources
+        that does not. A fallback takes over where the ideal array's sources are too faint
         for the likelihood. And no source is no answer where the data are not noise.
         """
         winner, faint = self.winner(), self.holds("is_faint") & ~self.holds("terms")
         single = self.scores().masked_fill(self._all("sources") != 1, torch.inf)
         unexplained = ~self.holds("sources") & ~self.holds("fits") & single.amin(1).isfinite()
+        same = self._all("sources") == self.figure("sources")[:, None]
+        modest = self.scores().masked_fill(~same | self.overreaching(), torch.inf).min(1)
+        winner = torch.where(modest.values.isfinite(), modest.indices, winner)
         for number, entry in enumerate(self.entries):
             if entry.is_fallback:
                 covered = torch.zeros_like(faint).index_fill(0, entry.explanation.index, True)

@@ -36,7 +36,7 @@ def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stoppin
     outputs, columns = snapshots.shape[-2:]
     found = torch.zeros(len(snapshots), dtype=torch.bool, device=snapshots.device)
     # A factor of given covariances has no time average. That of a long recording keeps it, in one more column.
-    if count < _FEWEST_SNAPSHOTS or (columns < count and columns <= outputs):
+    if count < _FEWEST_SNAPSHOTS or (columns < count and columns <= len(manifold.positions_m)):
         return found
     mean = snapshots.mean(-1, keepdim=True)
     steady = _is_steady(snapshots, mean, count)

@@ -49,7 +49,7 @@ def refined(
 
     def cost(values: Tensor) -> Tensor:
         moved = as_point(values)
-        return problem.cost(moved) / point.dispersion + problem.prior.cost(moved.moves, point.variances)
+        return problem.cost(moved) / point.dispersion + problem.prior_cost(moved.moves, point.variances)
 
     def precondition(values: Tensor) -> Tensor:
         pull = as_point(values)

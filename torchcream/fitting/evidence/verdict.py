@@ -9,7 +9,7 @@ from torchcream._algebra import diagonal
 from torchcream._records import Batched
 from torchcream._tensors import pick
 from torchcream.fitting.evidence.explanation import Explanation
-from torchcream.fitting.evidence.hypothesis import TERM_COST, Hypothesis
+from torchcream.fitting.evidence.hypothesis import TERM_COST
 from torchcream.fitting.evidence.ledger import RIVAL_COST, Ledger
 from torchcream.model.chart import Chart
 
@@ -46,7 +46,9 @@ class Rivals:
 
         self._places = table([e.coordinates for e in explanations], torch.inf)
         self._variances = table([diagonal(e.covariance).reshape(e.coordinates.shape) for e in explanations], 0)
-        self._scores = ledger.scores()
+        self._own_scores = ledger.scores()
+        # An explanation that overreaches is no rival: its directions are not believed.
+        self._scores = ledger.scores().masked_fill(ledger.overreaching(), torch.inf)
 
     def of(self, index: Tensor, number: int, coordinates: Tensor) -> Rivalry:
         """For the captures `index`, whose winner is the entry `number`, with sources at (b, K, A) coordinates."""
@@ -55,7 +57,7 @@ class Rivals:
         distance, nearest = (offsets / beamwidth).norm(dim=-1).nan_to_num(torch.inf).min(-1)
         shifts = pick(offsets, nearest[..., None], 3)[:, :, :, 0]
         variances = pick(self._variances[index], nearest, 2) + shifts.square()
-        behind = (self._scores[index] - self._scores[index, number, None]).nan_to_num(torch.inf)[..., None]
+        behind = (self._scores[index] - self._own_scores[index, number, None]).nan_to_num(torch.inf)[..., None]
         same = distance < SAME_SOURCE_BEAMWIDTHS
         weights = ((-behind.clamp(min=0)).exp() * same)[..., None]
         averaged = torch.where(weights > 0, weights * variances, 0).sum(1) / weights.sum(1)
@@ -88,15 +90,3 @@ def is_detected(explanation: Explanation) -> Tensor:
 def is_sharp(chart: Chart, spread: Tensor) -> Tensor:
     """Whether (b, K) standard errors of the coordinates say where within its beam a source is."""
     return spread < SAME_SOURCE_BEAMWIDTHS * chart.beamwidth[: chart.direction_axes].norm()
-
-
-def channel_errors(origin: object, explanation: Explanation) -> tuple[Tensor, Tensor]:
-    """(b,) RMS of the channels' logarithmic gains, and of their phases in radians, where the explanation has them."""
-    none = torch.zeros_like(explanation.cost)
-    if not isinstance(origin, Hypothesis) or not origin.chain.terms or not origin.chain.terms[-1].diagonal:
-        return none, none
-    errors = origin.chain.coefficients(origin.chain.terms[-1], none, explanation.parameters)
-    errors = errors - errors.mean(-1, keepdim=True)
-    # The mean and the slopes of the phases cannot be seen, and take no part.
-    seen = max(1, errors.shape[-1] - 1 - origin.manifold.chart.direction_axes)
-    return errors.real.square().mean((1, 2)).sqrt(), (errors.imag.square().sum(-1).mean(1) / seen).sqrt()

@@ -31,6 +31,8 @@ class ArrayTerm:
     smooth = True
     """Otherwise each frequency has free coefficients of its own, without a prior, which start from `neutral`."""
     has_prior = True
+    kindred: tuple[int, ...] = (0,)
+    """The groups that the term always has, which are of a like size. Any other must earn its place."""
     diagonal = False
     """Whether it multiplies each channel by exp(c_n), after any stored calibration. Fits exploit that form."""
 
@@ -40,8 +42,9 @@ class ArrayTerm:
         self.device = model.positions_m.device
         own_hz = model.layout.frequencies_hz
         low_hz, high_hz = band_hz or (float(own_hz.min()), float(own_hz.max()))
-        self.centre_hz, self.is_wideband = (low_hz + high_hz) / 2, high_hz > low_hz
-        self.detuning = (model.frequencies_hz.double() - self.centre_hz) / ((high_hz - low_hz) / 2 or 1.0)
+        self.centre_hz, self.half_width_hz = (low_hz + high_hz) / 2, (high_hz - low_hz) / 2
+        self.is_wideband = high_hz > low_hz
+        self.detuning = (model.frequencies_hz.double() - self.centre_hz) / (self.half_width_hz or 1.0)
 
     def profiles(self) -> Tensor:
         """(M, n) complex. By default 1 and j: each coefficient is one complex number for the whole band."""

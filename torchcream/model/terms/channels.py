@@ -10,7 +10,8 @@ GAIN, PHASE, DELAY, TILT = range(4)
 
 
 class ChannelErrors(ArrayTerm):
-    """Channel n is multiplied by exp(g_n + j·φ_n + j·τ_n·f/f_c + s_n·t): a gain, a phase, a delay and a tilt.
+    """Channel n is multiplied by exp(g_n + j·φ_n + j·τ_n·f/f_c + s_n·t): a gain, a phase, a delay, and a complex tilt
+    across the band, such as a filter or a reflection gives.
 
     A slope of the phases φ across the array differs from a change of direction only through the band, and a slope
     of the delays τ does not differ at all. No data can show that part of the errors. Its size follows from the
@@ -20,6 +21,8 @@ class ChannelErrors(ArrayTerm):
     name = "channels"
     largest_std = 2.0
     diagonal = True
+    kindred = (GAIN, PHASE)
+    wideband_groups: tuple[int, ...] = (GAIN, PHASE, DELAY, TILT, TILT)
 
     def __init__(self, model: ArrayModel, band_hz: tuple[float, float] | None = None) -> None:
         super().__init__(model, band_hz)
@@ -28,10 +31,23 @@ class ChannelErrors(ArrayTerm):
     def profiles(self) -> Tensor:
         ones = torch.ones_like(self.detuning, dtype=torch.complex128)
         ratio = self.model.frequencies_hz.double() / self.centre_hz
-        return torch.stack([ones, 1j * ones, 1j * ratio, ones * self.detuning], -1)[:, : len(self.groups())]
+        every = torch.stack([ones, 1j * ones, 1j * ratio, ones * self.detuning, 1j * self.detuning], -1)
+        return every[:, : len(self.groups())]
 
     def groups(self) -> list[int]:
-        return [GAIN, PHASE, DELAY, TILT] if self.is_wideband else [GAIN, PHASE]
+        return list(self.wideband_groups) if self.is_wideband else [GAIN, PHASE]
 
     def apply(self, coefficients: Tensor, rows: Tensor) -> Tensor:
         return rows * coefficients.exp()
+
+
+class GainsAndPhases(ChannelErrors):
+    """Where one capture begins. It has no known direction, so more freedom costs it accuracy, and time."""
+
+    wideband_groups = (GAIN, PHASE)
+
+
+class GainsPhasesAndDelays(ChannelErrors):
+    """What one capture tries next. Tilts are left out: for one source, they could stand in for any other error."""
+
+    wideband_groups = (GAIN, PHASE, DELAY)

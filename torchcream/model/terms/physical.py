@@ -13,6 +13,9 @@ from torchcream.model.terms.base import ArrayTerm
 _POWERS = 3
 # Pairs whose cos²ψ spreads by less than this all lie alike, and need no expansion in ψ.
 _ALIKE = 0.01
+# An antenna's impedance changes by about twice its quality factor times the relative change of frequency. A dipole's
+# is about 4.
+_QUALITY = 4.0
 
 
 class PhysicalCoupling(ArrayTerm):
@@ -23,24 +26,23 @@ class PhysicalCoupling(ArrayTerm):
         G_pqs = exp(−j·k·d) · (π/(k·d))^p · t^q · cos^(2s) ψ,    p = 1..3,  q = 0..2,  s = 0..2,
 
     and the diagonal of G is zero. That is 9 complex numbers x for the whole array and band where all pairs lie
-    alike, and 27 otherwise. Each power of t has a prior of its own, because a narrow band needs only the first.
+    alike, and 27 otherwise. They share one prior, in which each power of t is smaller than the last
+    in proportion to the bandwidth.
     """
 
     name = "physical"
-    largest_std = 1.0
+    largest_std = 0.6
 
     def __init__(self, model: ArrayModel, band_hz: tuple[float, float] | None = None) -> None:
         super().__init__(model, band_hz)
         self._tilts = 3 if model.layout.pair_tilt_spread > _ALIKE else 1
         self.size = _POWERS * self._tilts
+        self._steepness = min(1.0, 2 * _QUALITY * self.half_width_hz / self.centre_hz)
         self._degrees = 3 if self.is_wideband else 1
 
     def profiles(self) -> Tensor:
-        powers = self.detuning[:, None] ** torch.arange(self._degrees, device=self.device)
+        powers = (self._steepness * self.detuning[:, None]) ** torch.arange(self._degrees, device=self.device)
         return torch.stack([powers + 0j, 1j * powers], -1).flatten(1)
-
-    def groups(self) -> list[int]:
-        return [degree for degree in range(self._degrees) for _ in range(2)]
 
     @cached_property
     def _basis(self) -> tuple[Tensor, Tensor, Tensor]:

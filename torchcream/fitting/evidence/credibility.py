@@ -1,0 +1,42 @@
+"""Whether to believe the directions of an explanation with array terms.
+
+A channel's phase differs from a direction only in fine detail: across the band, or from one source to the next. On
+an array that the terms do not describe, such as one with a mast beside it, they read its error as such detail, and
+can move a source by ten times what ignoring the error would. The evidence cannot tell, because the fit is good. What
+gives it away is the size of the terms, which have to cancel each other and the move.
+"""
+
+from dataclasses import replace
+
+from torchcream.fitting.evidence.explanation import Explanation
+from torchcream.fitting.evidence.hypothesis import Hypothesis
+from torchcream.model.terms.physical import PhysicalCoupling
+
+# Real channel errors have about the power of the misfit that they cause. Errors this much larger mostly cancel.
+_LARGEST_CHANNEL_SHARE = 1.5
+# Loaded dipoles give coefficients of 0.04 to 0.14 RMS. Beside channel errors, larger ones mimic something else.
+_LARGEST_COUPLING_STD = 0.17
+# The error bars, as a share of the ideal array's widened ones: above the first, the terms risk more than they
+# promise, and below the second, the data have tested them finely enough to outweigh any doubt.
+_LEAST_PROMISE, _CLEAR_PROMISE = 0.7, 0.07
+# Coupling alone has described the array if it leaves less than this share of the ideal array's misfit.
+_DESCRIBED_SHARE = 0.15
+
+
+def judged(hypothesis: Hypothesis, explanation: Explanation, ideal: Explanation) -> Explanation:
+    """The explanation with `overreaches` set. `ideal` is the ideal array's, from which it began."""
+    terms = hypothesis.chain.terms
+    coupled = bool(terms) and isinstance(terms[0], PhysicalCoupling)
+    if not explanation.has_channels:
+        bent = ~explanation.fits & (explanation.leak_share > _DESCRIBED_SHARE * ideal.leak_share)
+        return replace(explanation, overreaches=bent & coupled)
+    promise = (explanation.variance / ideal.variance).sqrt()
+    channel_power = explanation.variances[:, -len(set(terms[-1].groups())) :].sum(-1)
+    doubtful = channel_power > _LARGEST_CHANNEL_SHARE * ideal.leak_share
+    if not (coupled or terms[-1].is_wideband):
+        # With one subcarrier there is no fine detail to misread, but the channels can still mimic other sources.
+        doubtful &= ~explanation.fits
+    if coupled:
+        doubtful |= (explanation.variances[:, 0] > _LARGEST_COUPLING_STD**2) | (promise > _LEAST_PROMISE)
+    described = explanation.fits | (explanation.spread <= _DESCRIBED_SHARE * ideal.spread)
+    return replace(explanation, overreaches=doubtful & ~(described & (promise < _CLEAR_PROMISE)))
