@@ -8,25 +8,44 @@ from torchcream._algebra import TINY, eigh, energy, power
 from torchcream._devices import indices_where
 from torchcream.fitting.eigen import small_gram
 from torchcream.fitting.search import Grid
-from torchcream.fitting.subspace import signal_subspace, whitened_chunks
+from torchcream.fitting.subspace import SILENT_SHARE, signal_subspace, whitened_chunks
 from torchcream.model.manifold import Manifold
 
 # Mean and standard deviation of the Tracy-Widom law for the largest eigenvalue of complex white noise.
 _EDGE_MEAN, _EDGE_DEVIATION = -1.771, 0.902
 # More eigenvalues than this between the last clear step and the floor are a slope of the noise.
 _MOST_FAINT = 2
+# An eigenvalue is noise up to this far above the law's mean, which is only asymptotic, plus this many deviations.
+_EDGE_MARGIN, _EDGE_DEVIATIONS = 0.25, 4.5
+# On a sloping floor, a step is clear if it is this many times the usual one, and at least this large.
+_CLEAR_STEP_FACTOR, _CLEAR_STEP_DB = 2.5, 1.5
+# No channel's noise is this far above the median, so such an eigenvalue needs no direction to count.
 _STRONG_DB = 20.0
+# The chance that noise points somewhere, and the share of a coupled response that still looks like a plane wave.
+_FALSE_ALARMS, _PLAIN_SHARE = 1e-3, 0.6
+# From this many channels and snapshots on, only one subcarrier in each of so many parts of the band is decomposed.
 _LARGE, _PARTS_OF_BAND = 48, 8
 
 
+def count_sources(manifold: Manifold, snapshots: Tensor, snapshot_count: int) -> Tensor:
+    """(B,) number of sources in (B, M, P, T) snapshots that stand for `snapshot_count`."""
+    return count_and_floor(manifold, snapshots, snapshot_count)[0]
+
+
 @torch.no_grad()
-def count_sources(manifold: Manifold, snapshots: Tensor, count: int) -> Tensor:
-    """(B,) number of sources in (B, M, P, T) snapshots that stand for `count`."""
+def count_and_floor(manifold: Manifold, snapshots: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """`count_sources`, and (B,) whether all the other eigenvalues are a flat floor of white noise.
+
+    With its j larger neighbours taken out, an eigenvalue λ of white noise σ² lies near the edge e² of the
+    Marchenko-Pastur law, e = √(P − j) + √(T − j), and (λ/σ² − e²)/(e·(1/√(P − j) + 1/√(T − j))^⅓) follows the
+    Tracy-Widom law. That figure is averaged over the subcarriers.
+    """
     if min(snapshots.shape[-2:]) == 1:
-        return _plane_waves(manifold, snapshots, count, 1)[0][:, 0].long()
+        counts = _plane_waves(manifold, snapshots, count, 1)[0][:, 0].long()
+        return counts, counts < 0
     chunks = whitened_chunks(snapshots, manifold.whitener)
     values = torch.cat([eigh(small_gram(_strongest_subcarriers(data)))[0] for data in chunks]).flip(-1)
-    active = (values[..., :1] > 1e-20 * values[..., :1].amax(1, keepdim=True)).double()
+    active = (values[..., :1] > SILENT_SHARE * values[..., :1].amax(1, keepdim=True)).double()
     used = active.sum(1).clamp(min=1)
     # Rounding error is not white; the floor hides it.
     values = values.clamp(min=0) + 1e-9 * values[..., :1] + TINY
@@ -38,13 +57,13 @@ def count_sources(manifold: Manifold, snapshots: Tensor, count: int) -> Tensor:
     edge = rows.sqrt() + columns.sqrt()
     standard = (values / noise - edge.square()) / (edge * (rows.rsqrt() + columns.rsqrt()) ** (1 / 3))
     excess = ((standard - _EDGE_MEAN) * active).sum(1) / used
-    is_noise = (excess < 0.25 + 4.5 * _EDGE_DEVIATION / used.sqrt()) | (taken == length - 1)
+    is_noise = (excess < _EDGE_MARGIN + _EDGE_DEVIATIONS * _EDGE_DEVIATION / used.sqrt()) | (taken == length - 1)
     above_floor = is_noise.int().argmax(-1)
 
     # Measured noise is rarely white: its eigenvalues slope down, and sources stand out by a step instead.
     levels_db = (10 * values.log10() * active).sum(1) / used
     steps_db = -levels_db.diff()
-    stands_out = steps_db > (2.5 * steps_db.median(-1, keepdim=True).values).clamp(min=1.5)
+    stands_out = steps_db > (_CLEAR_STEP_FACTOR * steps_db.median(-1, keepdim=True).values).clamp(min=_CLEAR_STEP_DB)
     last_step = (stands_out * taken[1:] * (taken[1:] <= above_floor[:, None])).amax(-1)
     sloping = (2 * above_floor > length) | ((last_step > 0) & (above_floor - last_step > _MOST_FAINT))
     counts = torch.where(sloping, last_step.clamp(min=1), above_floor)
@@ -53,14 +72,15 @@ def count_sources(manifold: Manifold, snapshots: Tensor, count: int) -> Tensor:
     strong = (levels_db - levels_db[:, length // 2, None] > _STRONG_DB) & ~unproven
     index = indices_where((counted & ~strong).any(1))
     if len(index) == 0:
-        return counts
+        return counts, ~sloping
 
     # A noisy channel stands out too, but its vector points nowhere.
     most = int(counts[index].max())
     part = snapshots if len(index) == len(snapshots) else snapshots[index]
     directional, testable = _plane_waves(manifold, part, count, most)
     kept = (directional | strong[index, :most] | ~(testable | unproven[index])) & counted[index, :most]
-    return counts.index_copy(0, index, (kept * taken[1 : most + 1]).amax(-1))
+    counts = counts.index_copy(0, index, (kept * taken[1 : most + 1]).amax(-1))
+    return counts, ~sloping & (counts == above_floor)
 
 
 def _strongest_subcarriers(data: Tensor) -> Tensor:
@@ -86,8 +106,11 @@ def _plane_waves(manifold: Manifold, snapshots: Tensor, count: int, rank: int) -
 
     def significant(mean_evidence: Tensor) -> Tensor:
         """For a random vector, −(P − 1)·log(1 − share) is exponential with mean 1."""
-        return torch.special.gammaincc(used, (manifold.outputs - 1) * used * mean_evidence) * len(grid.points) < 1e-3
+        return (
+            torch.special.gammaincc(used, (manifold.outputs - 1) * used * mean_evidence) * len(grid.points)
+            < _FALSE_ALARMS
+        )
 
     # The R-th vector mixes R sources, and coupling takes some of each away from the plain response.
-    least_share = 0.6 / torch.arange(1, rank + 1, device=used.device)
+    least_share = _PLAIN_SHARE / torch.arange(1, rank + 1, device=used.device)
     return significant(-torch.log1p(-share.clamp(max=1 - 1e-9)).sum(1) / used), significant(least_share)

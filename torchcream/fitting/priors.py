@@ -25,7 +25,7 @@ _LEAST_FELT = 1e-4
 # One update changes a variance by at most this factor, because the update is itself a linearisation.
 _LARGEST_FACTOR = 30.0
 # Kindred groups borrow this many values from each other. Another group must beat chance by this many deviations.
-_KINDRED_VALUES, _EARNED_DEVIATIONS = 2.0, 2.0
+KINDRED_VALUES, _EARNED_DEVIATIONS = 2.0, 2.0
 # A misfit within this share of the expected one, plus these standard deviations, is put down to chance. The share
 # allows for the error of the noise level itself.
 _CHANCE_SHARE, _CHANCE_DEVIATIONS = 0.15, 6.0
@@ -152,9 +152,9 @@ def learned_variances(posterior: Posterior, values: Tensor, prior: Prior, varian
     curvature = (shares @ prior.has_prior) @ prior.members
     is_kin = prior.kin.sum(-1) > 0
     doubt = (2 * curvature).sqrt() * (1 - curvature / (determined + TINY)).clamp(min=0)
-    borrowed = _KINDRED_VALUES * (variances @ prior.kin / variances - 1)
+    borrowed = KINDRED_VALUES * (variances @ prior.kin / variances - 1)
     surplus = squares - determined + torch.where(is_kin, borrowed, -_EARNED_DEVIATIONS * doubt)
-    curvature = curvature + _KINDRED_VALUES * (is_kin & (prior.kin.diagonal() < 1))
+    curvature = curvature + KINDRED_VALUES * (is_kin & (prior.kin.diagonal() < 1))
     # A variance that the data hardly feel may jump at once to where they do.
     felt = (curvature / (determined + TINY)).clamp(TINY, 1)
     change = (surplus / (curvature + TINY)).nan_to_num(0)

@@ -260,9 +260,14 @@ class Problem:
         coordinates = coordinates + moves[:, self.shared :].reshape(coordinates.shape)
         cosines = coordinates * (torch.arange(chart.axes, device=self.device) < chart.direction_axes)
         length = (cosines.square().sum(-1) + TINY).sqrt()
-        return (length - 1).clamp(min=0) / _BEYOND_ENDFIRE, cosines * ((length > 1) / length / _BEYOND_ENDFIRE)[
-            ..., None
-        ]
+        beyond, slopes = (length - 1).clamp(min=0), cosines * ((length > 1) / length)[..., None]
+        if chart.has_range:
+            # A wavefront that curves the other way comes from beyond infinity.
+            hollow = (-coordinates[..., -1]).clamp(min=0) / chart.beamwidth[-1]
+            both = (beyond.square() + hollow.square() + TINY).sqrt()
+            away = pad(-(hollow / chart.beamwidth[-1])[..., None], (chart.direction_axes, 0))
+            beyond, slopes = both, (beyond[..., None] * slopes + away) / both[..., None]
+        return beyond / _BEYOND_ENDFIRE, slopes / _BEYOND_ENDFIRE
 
     def _wall(self, moves: Tensor) -> Tensor | None:
         """(B, U, U + 1) equations of the sources that are beyond endfire."""

@@ -11,7 +11,7 @@ from torchcream.estimators.joint.banded import widest_band
 from torchcream.estimators.joint.outcome import Outcome
 from torchcream.estimators.result import Solution, Start
 from torchcream.fitting.banded.stages import BandedFit
-from torchcream.fitting.count import count_sources
+from torchcream.fitting.count import count_and_floor
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.evidence.banded import BandedOrigin, curvature_gain, is_rough
 from torchcream.fitting.evidence.competition import Competition
@@ -107,13 +107,15 @@ class Auto:
 
     def counting(self) -> Groups:
         """With the count left to the evidence. The eigenvalues only say where to look."""
-        hint = count_sources(self.manifold, self.snapshots, self.snapshot_count)
+        hint, flat = count_and_floor(self.manifold, self.snapshots, self.snapshot_count)
         groups: Groups = []
         origins, settled = [], self.every < 0
         for sources in sorted(set(hint.tolist()) - {0}) if self.tries_banded else ():
             index = indices_where(hint == sources)
             banded, fits = self._banded(self.manifold, index, sources, self._subspace(index, sources))
             origins.append(banded)
+            # The banded fit tests only the signal subspace, so the eigenvalues must vouch for the rest.
+            fits = fits & flat[index]
             settled[index], done = fits, indices_where(fits)
             if len(done):
                 groups.append((index[done], self.outcome.of_banded(banded, done)))
@@ -175,7 +177,9 @@ class Auto:
         far_leak = ledger.figure("leak_share")
         near = self._near(competition, index, white, usable) if self.tries_range else None
         if near is not None:
-            wanted = usable & ~(ledger.holds("fits") & ledger.holds("has_range") & ~ledger.holds("is_faint"))
+            # So many channels do not fit by chance, and the terms would cost seconds.
+            if self.manifold.outputs >= SMALLEST_ITERATED:
+                wanted = usable & ~(ledger.holds("fits") & ledger.holds("has_range"))
             clearly = ledger.won_by(near.hypothesis) & (ledger.figure("leak_share") < _CLEARLY_NEAR * far_leak)
         competition.with_terms(far, terms, wanted)
         if near is not None:

@@ -115,6 +115,7 @@ class Outcome:
             winner, unexplained = ledger.choice()
             wild = ledger.figure("phase_error") > _WILD_PHASE_RAD
             size = ledger.figure("phase_error").maximum(ledger.figure("gain_error"))
+            clear = ledger.clear_sources()
             rivals = Rivals(ledger, self.chart)
         for number, entry in enumerate(ledger.entries):
             wins = (winner == number)[entry.explanation.index]
@@ -137,6 +138,9 @@ class Outcome:
                     unexplained[explanation.index],
                     wild[explanation.index],
                 )
+                if clear is not None and trust.reliable is not None:
+                    place = explanation.power_db.argsort(-1, descending=True).argsort(-1)
+                    trust = replace(trust, reliable=trust.reliable & (place < clear[explanation.index, None]))
                 if not (self.stop.fixed or own.is_meta):
                     trust = self._with_causes(trust, explanation, size[explanation.index] > _SUSPICIOUS_ERROR, own)
             yield own, trust, wins[rows]

@@ -53,10 +53,13 @@ class Competition:
                     yield number, rows, entry.explanation[rows], entry.origin
             number += 1
 
+    def _is_plain(self) -> Tensor:
+        """(B,) whether the winner fits with independent sources. An array's errors make coherent ghosts."""
+        return self.ledger.holds("fits") & (self.ledger.figure("rank") == self.ledger.figure("sources"))
+
     def could_be_near(self) -> Tensor:
         """(B,) whether the winner misfits, has coherent sources, or would gain from a range to first order."""
-        ledger = self.ledger
-        doubtful = ~ledger.holds("fits") | (ledger.figure("rank") < ledger.figure("sources"))
+        doubtful = ~self._is_plain()
         for _, _, explanation, hypothesis in self.winners():
             doubtful[explanation.index] |= hypothesis.range_gain(explanation) > RIVAL_COST
         return doubtful
@@ -101,7 +104,7 @@ class Competition:
         count, first = ledger.figure("sources"), len(ledger.entries)
         for sources, level in growth.levels.items() if terms else ():
             tried = self._with_terms.get((growth.hypothesis, sources), wanted & ~wanted)
-            needed = wanted & ~tried & ((count == sources) | ((self.hint == sources) & ~ledger.holds("fits")))
+            needed = wanted & ~tried & ((count == sources) | ((self.hint == sources) & ~self._is_plain()))
             rows = self.rows(needed[level.index] & (level.rank > 0))
             if sources and len(rows):
                 self._with_terms[growth.hypothesis, sources] = tried | needed

@@ -13,7 +13,9 @@ from torchcream.fitting.evidence.hypothesis import Hypothesis
 from torchcream.model.terms.physical import PhysicalCoupling
 
 # Real channel errors have about the power of the misfit that they cause. Errors this much larger mostly cancel.
-_LARGEST_CHANNEL_SHARE = 1.5
+_LARGEST_CHANNEL_SHARE = 3.0
+# Beside coupling, which causes much of that misfit itself, the limit is lower.
+_LARGEST_SHARE_BESIDE_COUPLING = 1.5
 # Loaded dipoles give coefficients of 0.04 to 0.14 RMS. Beside channel errors, larger ones mimic something else.
 _LARGEST_COUPLING_STD = 0.17
 # The error bars, as a share of the ideal array's widened ones: above the first, the terms risk more than they
@@ -32,7 +34,9 @@ def judged(hypothesis: Hypothesis, explanation: Explanation, ideal: Explanation)
         return replace(explanation, overreaches=bent & coupled)
     promise = (explanation.variance / ideal.variance).sqrt()
     channel_power = explanation.variances[:, -len(set(terms[-1].groups())) :].sum(-1)
-    doubtful = channel_power > _LARGEST_CHANNEL_SHARE * ideal.leak_share
+    doubtful = (
+        channel_power > (_LARGEST_SHARE_BESIDE_COUPLING if coupled else _LARGEST_CHANNEL_SHARE) * ideal.leak_share
+    )
     if not (coupled or terms[-1].is_wideband):
         # With one subcarrier there is no fine detail to misread, but the channels can still mimic other sources.
         doubtful &= ~explanation.fits

@@ -24,7 +24,7 @@ from torchcream.fitting.evidence.explanation import (
 from torchcream.fitting.evidence.likelihood import Assessment, SampledCaptures
 from torchcream.fitting.evidence.noise import WhiteNoise
 from torchcream.fitting.evidence.samples import Samples
-from torchcream.fitting.priors import Prior
+from torchcream.fitting.priors import KINDRED_VALUES, Prior
 from torchcream.fitting.problem import Point, Problem
 from torchcream.fitting.search import SCAN_GUARD, Grid
 from torchcream.model.manifold import Manifold
@@ -136,6 +136,7 @@ class Hypothesis:
         point, step = descent.point, descent.step
         goodness = goodness_of(*self.assess(problem, point), step.fitted)
         covariance = step.covariance * (goodness.leak_dispersion / point.dispersion).clamp(min=1)[:, None, None]
+        covariance = covariance * self._predictive_factor()
         collapse = _COLLAPSE_COST * (goodness.cancellation_db - COLLAPSED_DB).clamp(min=0)
         return Explanation(
             **tensors_of(goodness),
@@ -157,14 +158,21 @@ class Hypothesis:
             has_channels=any(term.diagonal for term in self.chain.terms),
         )
 
+    def _visible_phases(self) -> int:
+        """The mean and the slopes of the channels' phases cannot be seen."""
+        return max(1, len(self.manifold.positions_m) - 1 - self.manifold.chart.direction_axes)
+
+    def _predictive_factor(self) -> float:
+        """A variance that n values have set is itself uncertain, which makes the errors Student's: about 1 + 2/n times."""
+        values = self._visible_phases() + KINDRED_VALUES
+        return 1 + 2 / values if any(term.diagonal for term in self.chain.terms) else 1.0
+
     def _channel_errors(self, point: Point) -> dict[str, Tensor]:
         if not (self.chain.terms and self.chain.terms[-1].diagonal):
             return dict.fromkeys(("gain_error", "phase_error"), 0 * point.dispersion)
         errors = self.chain.coefficients(self.chain.terms[-1], point.local, point.moves)
         errors = errors - errors.mean(-1, keepdim=True)
-        # The mean and the slopes of the phases cannot be seen, and take no part.
-        seen = max(1, errors.shape[-1] - 1 - self.manifold.chart.direction_axes)
-        phase_error = (errors.imag.square().sum(-1).mean(1) / seen).sqrt()
+        phase_error = (errors.imag.square().sum(-1).mean(1) / self._visible_phases()).sqrt()
         return {"gain_error": errors.real.square().mean((1, 2)).sqrt(), "phase_error": phase_error}
 
     def _prior_odds(self, sources: int) -> float:

@@ -15,8 +15,10 @@ RIVAL_COST = 3.0
 _LARGE_LEAK = 0.003
 # Where even the closest explanation leaves more than noise, what is left is mostly made of plane waves too: a room's
 # echoes, or the sky. Tempering takes it for shapeless, so each source more or fewer than the clear eigenvalues show
-# pays this on top. The echoes in an office gain up to 15.
-_CLUTTER_COST = 20.0
+# pays this on top. The echoes in an office gain up to 3.
+_CLUTTER_COST = 10.0
+# Clutter that holds this share of the signal has peaks of its own, which pass for sources.
+_CLUTTERED_LEAK = 0.1
 _FIGURES = (
     "cost",
     "penalty",
@@ -134,6 +136,13 @@ class Ledger:
     def is_far_from_fitting(self) -> Tensor:
         """(B,) whether the winner misfits, and by enough that it may have missed a source altogether."""
         return ~self.holds("fits") & (self.figure("leak_share") > _LARGE_LEAK)
+
+    def clear_sources(self) -> Tensor | None:
+        """(B,) how many of the winner's sources stand clear of clutter: all, where there is little."""
+        if self._clear_sources is None:
+            return None
+        cluttered = ~self.holds("is_white") & (self.figure("leak_share") > _CLUTTERED_LEAK)
+        return torch.where(cluttered, self._clear_sources, self.figure("sources").long())
 
     def overreaching(self) -> Tensor:
         """(B, entries)."""
