@@ -18,7 +18,7 @@ _MESSAGES = {
     "the spacing or the frequency is probably wrong; check --speed, --spacing and --carrier",
     "phases": "the channels' phases are far from those of any plane wave{}, so no direction is reliable; check the "
     "positions and the cables, or calibrate on a source in a known direction with torchcream calibrate --azimuth",
-    "crowded": "there may be more sources than the array can count{}: they leave at most one channel to check the "
+    "crowded": "there may be more sources than the array can count{}: they leave too few channels to check the "
     "fit by, so none is reliable; use more channels, or a narrower --band",
     "unexplained": "no plane wave stands out, but the data are not noise{}; the strongest direction is shown. Check "
     "the positions and the channels' phases, or measure the noise and give it with --noise",

@@ -21,6 +21,7 @@ from torchcream.fitting.evidence.noise import ChannelLevels, DiffuseField
 from torchcream.fitting.evidence.refinement import refined
 from torchcream.fitting.evidence.verdict import (
     Rivals,
+    is_crowded,
     is_detected,
     is_sharp,
     separate,
@@ -35,8 +36,8 @@ from torchcream.model.terms.base import ArrayTerm
 _WILD_PHASE_RAD = 0.61
 # Errors this large, 10° or 1.5 dB RMS, are worth a look for channels that are swapped or deaf.
 _SUSPICIOUS_ERROR = 0.17
-# An explanation that leaves more of the signal than this outside its responses has not found the sources.
-_LEAST_EXPLAINED = 0.5
+# Such phases leave this much of the signal in the responses. Whitening a diffuse field magnifies what lies outside.
+_LEAST_EXPLAINED, _LEAST_EXPLAINED_IF_DIFFUSE = 0.69, 0.5
 
 
 class Outcome:
@@ -182,14 +183,19 @@ class Outcome:
         scale = torch.where(own > 0, widening.clamp(min=1), 1).sqrt().flatten(1)
         covariance = covariance * scale[:, :, None] * scale[:, None]
 
-        crowded = explanation.index >= 0 if explanation.sources >= self.manifold.outputs - 1 else explanation.index < 0
+        crowded = is_crowded(explanation, self.manifold.outputs)
+        diffuse = isinstance(origin, Hypothesis) and isinstance(origin.noise, DiffuseField)
+        # Noise leaks too, and is no sign of anything.
+        leaks = (
+            explanation.explained < (_LEAST_EXPLAINED_IF_DIFFUSE if diffuse else _LEAST_EXPLAINED)
+        ) & ~explanation.fits
         spread = diagonal(chart.own_blocks(covariance))[..., : chart.direction_axes].sum(-1).sqrt()
         unreal = chart.beyond_endfire(coordinates, spread)
         detected = is_detected(explanation) if isinstance(origin, Hypothesis) else solution.resolved[:, None]
-        sound = ~(wild | crowded | unexplained) & (explanation.explained > _LEAST_EXPLAINED)
+        sound = ~(wild | crowded | unexplained | leaks)
         reliable = sound[:, None] & detected & distinct & rivalry.agreed & is_sharp(chart, spread) & ~unreal
         doubts = {
-            "phases": wild,
+            "phases": wild | (leaks & (explanation.weakest_db > 0) & ~unexplained & (not diffuse)),
             "crowded": crowded,
             "speed": unreal.any(-1),
             "rival": (~rivalry.agreed & detected).any(-1) & sound,

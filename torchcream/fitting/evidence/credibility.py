@@ -31,7 +31,14 @@ def judged(hypothesis: Hypothesis, explanation: Explanation, ideal: Explanation)
     coupled = bool(terms) and isinstance(terms[0], PhysicalCoupling)
     if not explanation.has_channels:
         bent = ~explanation.fits & (explanation.leak_share > _DESCRIBED_SHARE * ideal.leak_share)
-        return replace(explanation, overreaches=bent & coupled)
+        if not coupled:
+            return explanation
+        # Coupling that is too large to be real may still lower the error, but its own bars say nothing.
+        unreal = explanation.variances[:, 0] > _LARGEST_COUPLING_STD**2
+        unreal &= explanation.variance > _CLEAR_PROMISE**2 * ideal.variance
+        widening = torch.where(unreal, ideal.variance / explanation.variance, 1).clamp(min=1)
+        covariance, variance = explanation.covariance * widening[:, None, None], explanation.variance * widening
+        return replace(explanation, overreaches=bent, covariance=covariance, variance=variance)
     promise = (explanation.variance / ideal.variance).sqrt()
     channel_power = explanation.variances[:, -len(set(terms[-1].groups())) :].sum(-1)
     doubtful = (

@@ -39,6 +39,8 @@ COLLAPSED_DB = 15.0
 this much only within a tenth of a beamwidth."""
 # For each decibel beyond that.
 _COLLAPSE_COST = 10.0
+# A model's error is smoother across the array than noise, and so moves a direction more for its size.
+_SMOOTH_ERRORS = 1.5
 # A scan reads this many rows of the residual in full, over all subcarriers. Of more, it reads a sketch of each.
 _MOST_SCANNED_ROWS, _SKETCH_ROWS = 512, 6
 # A source whose best place is nearer than this to where it stands is left there.
@@ -136,7 +138,7 @@ class Hypothesis:
         point, step = descent.point, descent.step
         goodness = goodness_of(*self.assess(problem, point), step.fitted)
         covariance = step.covariance * (goodness.leak_dispersion / point.dispersion).clamp(min=1)[:, None, None]
-        covariance = covariance * self._predictive_factor()
+        covariance = covariance * self._predictive_factor() * torch.where(goodness.fits, 1, _SMOOTH_ERRORS)[:, None, None]
         collapse = _COLLAPSE_COST * (goodness.cancellation_db - COLLAPSED_DB).clamp(min=0)
         return Explanation(
             **tensors_of(goodness),
@@ -163,7 +165,7 @@ class Hypothesis:
         return max(1, len(self.manifold.positions_m) - 1 - self.manifold.chart.direction_axes)
 
     def _predictive_factor(self) -> float:
-        """A variance that n values have set is itself uncertain, which makes the errors Student's: about 1 + 2/n times."""
+        """A variance that n values have set is itself uncertain, which adds about 2/n of it to the errors'."""
         values = self._visible_phases() + KINDRED_VALUES
         return 1 + 2 / values if any(term.diagonal for term in self.chain.terms) else 1.0
 

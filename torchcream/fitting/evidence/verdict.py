@@ -17,6 +17,7 @@ from torchcream.model.chart import Chart
 SAME_SOURCE_BEAMWIDTHS = 0.25
 # The best of some hundred directions gains up to about this from noise, beside 1 for each amplitude.
 _LEAST_STRENGTH = 10.0
+_FEW_SPARE_CHANNELS = 3
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,18 @@ def without_needless_range(chart: Chart, coordinates: Tensor, covariance: Tensor
 def is_detected(explanation: Explanation) -> Tensor:
     """(b, K) whether each source explains clearly more than one that is fitted to noise would."""
     return explanation.strength > explanation.loud_subcarriers[:, None] * explanation.rank[:, None] + _LEAST_STRENGTH
+
+
+def is_crowded(explanation: Explanation, outputs: int) -> Tensor:
+    """(b,) whether there may be more sources than the channels can count.
+
+    Such sources fill every dimension, and pass for noise with a few faint peaks. With one channel to spare nothing
+    can show that. With a few, the sign is a noise that is stronger than a source, and not quite white.
+    """
+    spare = outputs - explanation.sources
+    if spare > _FEW_SPARE_CHANNELS or spare <= 1:
+        return torch.full_like(explanation.fits, spare <= 1)
+    return (explanation.dispersion > 1) & (explanation.weakest_db < 0)
 
 
 def is_sharp(chart: Chart, spread: Tensor) -> Tensor:
