@@ -8,6 +8,8 @@ gives it away is the size of the terms, which have to cancel each other and the 
 
 from dataclasses import replace
 
+import torch
+
 from torchcream.fitting.evidence.explanation import Explanation
 from torchcream.fitting.evidence.hypothesis import Hypothesis
 from torchcream.model.terms.physical import PhysicalCoupling
@@ -30,12 +32,12 @@ def judged(hypothesis: Hypothesis, explanation: Explanation, ideal: Explanation)
     terms = hypothesis.chain.terms
     coupled = bool(terms) and isinstance(terms[0], PhysicalCoupling)
     if not explanation.has_channels:
-        bent = ~explanation.fits & (explanation.leak_share > _DESCRIBED_SHARE * ideal.leak_share)
         if not coupled:
             return explanation
         # Coupling that is too large to be real may still lower the error, but its own bars say nothing.
         unreal = explanation.variances[:, 0] > _LARGEST_COUPLING_STD**2
         unreal &= explanation.variance > _CLEAR_PROMISE**2 * ideal.variance
+        bent = ~explanation.fits & (unreal | (explanation.leak_share > _DESCRIBED_SHARE * ideal.leak_share))
         widening = torch.where(unreal, ideal.variance / explanation.variance, 1).clamp(min=1)
         covariance, variance = explanation.covariance * widening[:, None, None], explanation.variance * widening
         return replace(explanation, overreaches=bent, covariance=covariance, variance=variance)
