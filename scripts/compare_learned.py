@@ -12,7 +12,7 @@ from torchcream.experiments.style import figure, style_of
 from torchcream.experiments.tables import number
 
 METHODS = ("bsc", "cream", "cream-prior", "cream-warm", "learned", "subspace-net", "joint")
-PAPER_CASES = {"−20 dB": "snr_db=-20", "0 dB": "snr_db=0", "smooth, −20 dB": "snr_db=-20 coupling=smooth"}
+PAPER_CASES = {"−20 dB": "snr_db=-20", "0 dB": "snr_db=0"}
 LINE_CASES = {
     "ideal": "coupling=none",
     "dipoles": "coupling=dipoles",
@@ -68,7 +68,7 @@ def start_row(case: str, overrides: str, methods: tuple[str, ...], trials: int) 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("figure", type=Path)
-    parser.add_argument("--trials", type=int, default=64)
+    parser.add_argument("--trials", type=int, default=48)
     options = parser.parse_args()
     warnings.simplefilter("ignore", tc.TorchcreamWarning)
     # No subspace-net is shipped for the paper's 128 elements.

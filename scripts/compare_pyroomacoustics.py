@@ -60,7 +60,7 @@ def errors(found_deg: torch.Tensor, capture: tc.Capture) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=32)
+    parser.add_argument("--trials", type=int, default=12)
     parser.add_argument("--methods", default=",".join(THEIR_NAMES))
     options = parser.parse_args()
     warnings.simplefilter("ignore")

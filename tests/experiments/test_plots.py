@@ -69,6 +69,12 @@ def test_a_spectrum_shows_the_angle_its_bar_its_range_and_its_reliability():
         legend(replace(found, spectrum=None))
 
 
+def test_a_source_behind_a_line_stands_on_its_peak():
+    found = replace(spectrum_of("line", azimuth_deg=[40]), azimuth_deg=torch.tensor([140.0]))
+    azimuth_deg, level_db = tc.plot_spectrum(found, ax=Figure().add_subplot()).lines[0].get_data()
+    assert azimuth_deg[level_db == 0].tolist() == pytest.approx([40, 140], abs=0.1)
+
+
 @pytest.mark.skipif(shutil.which("pdflatex") is None, reason="no pdflatex")
 def test_the_latex_table_compiles_and_fits_a_page(tmp_path):
     names = ["joint", "θ-Ω café", "[=<b>_$x^$&%#~\\", "方法", "a_very_long_name_without_any_space_in_it"]

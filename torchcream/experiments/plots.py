@@ -115,7 +115,7 @@ def log_axis(axis: Axis) -> None:
     def minor(value: float, _: Any) -> str:
         low, high = axis.get_view_interval()
         shown = "25" if high > 3 * low else "23456789"
-        return f"{value:g}" if high < 30 * low and f"{value:e}"[0] in shown else ""
+        return f"{value:g}" if high < 150 * low and f"{value:e}"[0] in shown else ""
 
     axis.set_major_formatter(lambda value, _: np.format_float_positional(value, 8, trim="-"))
     axis.set_minor_formatter(minor)

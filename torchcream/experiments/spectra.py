@@ -24,6 +24,9 @@ Known = tuple[Tensor | None, Tensor | None]
 _FOUND, _DOUBTED = "#D55E00", "#777777"
 # A white edge keeps a mark visible on a dark peak.
 _HALO: list[Any] = [withStroke(linewidth=2.4, foreground="w")]
+# A line's spectrum stops a few degrees short of endfire.
+_AT_THE_END_DEG = 5
+_LEGEND_CHARACTERS = 58
 _DEEPEST_DB = -100
 _INTERVAL_95 = 1.96
 # The mean of the directions on one side of a flat array is at least this long; all round, it is near zero.
@@ -80,7 +83,9 @@ def draw_spectrum(plot: Axes, estimate: Estimate, method: str, known_deg: Known 
             plot, elevation_deg if upright else azimuth_deg, level_db, estimate, method, known[upright], upright
         )
     else:
-        _draw_map(plot, _vectors(azimuth_deg, elevation_deg), level_db)
+        _draw_map(
+            plot, _vectors(azimuth_deg, elevation_deg), level_db, bool((abs(_host(estimate.azimuth_deg)) > 90).any())
+        )
         _mark_on_map(plot, estimate, *known)
     if plot.get_legend_handles_labels()[0]:
         # Below the tick labels and the axis label, whatever the size of the axes.
@@ -103,6 +108,14 @@ def _draw_curve(
     upright: bool,
 ) -> None:
     scale = math.pi / 180 if plot.name == "polar" else 1
+    found_deg = _host(estimate.azimuth_deg)
+    if (
+        not upright
+        and ((found_deg < along_deg.min() - _AT_THE_END_DEG) | (found_deg > along_deg.max() + _AT_THE_END_DEG)).any()
+    ):
+        # A field of view has put a source behind the line, where the spectrum is the mirror image of that in front.
+        behind_deg = (along_deg.min() + along_deg.max() - along_deg) % 360 - 180
+        along_deg, level_db = np.concatenate([along_deg, behind_deg]), np.tile(level_db, 2)
     order = along_deg.argsort()
     plot.plot(scale * along_deg[order], level_db[order], color=style_of(method)["color"])
     angles, deviations = (
@@ -132,12 +145,12 @@ def _draw_curve(
         plot.set(xlabel="Elevation (°)" if upright else "Azimuth (°)", ylabel="Spectrum (dB)")
 
 
-def _draw_map(plot: Axes, vectors: np.ndarray, level_db: np.ndarray) -> None:
+def _draw_map(plot: Axes, vectors: np.ndarray, level_db: np.ndarray, all_round: bool) -> None:
     """Resamples the spectrum on a regular mesh of angles, so that the map has no holes."""
     facing = vectors.mean(0)
     one_sided = np.linalg.norm(facing) > _ONE_SIDED
     facing /= max(np.linalg.norm(facing), 1e-12)
-    half_width = 90 if one_sided and facing[0] > 0.99 else 180
+    half_width = 90 if one_sided and facing[0] > 0.99 and not all_round else 180
     limits = (0, math.copysign(90, facing[2])) if one_sided and abs(facing[2]) > 0.99 else (-90, 90)
     azimuth_deg, elevation_deg = np.meshgrid(
         np.linspace(-half_width, half_width, 361), np.linspace(limits[0], limits[1], 181)
@@ -221,7 +234,12 @@ def _described(estimate: Estimate, source: int) -> str:
         verdict = "no error bar"
     else:
         verdict = "reliable" if _look(estimate, source) == _FOUND else "not reliable"
-    return f"{source + 1}: {', '.join(angles)}, {verdict}".replace("-", "−")
+    lines = [f"{source + 1}:"]
+    for part in (*(f"{angle}," for angle in angles), verdict):
+        if len(lines[-1]) + len(part) > _LEGEND_CHARACTERS:
+            lines.append("   ")
+        lines[-1] += f" {part}"
+    return "\n".join(lines).replace("-", "−")
 
 
 def _with_bar(values: Tensor, deviations: Tensor | None, source: int, unit: str) -> str:

@@ -163,6 +163,9 @@ def _score(
     if isinstance(found, Estimate):
         responses = pad(model.response(azimuth_deg, elevation_deg, found.coupling), (0, sources), value=torch.nan)
         scores["response_error"] = response_error(pick(responses.mT, pairing.order[:, None], 2).mT, true_response)
+        # An estimate does not carry the physical coupling or the channels that it fitted, so its response is unknown.
+        hidden = [bool({"physical", "channels"} & set(terms)) for terms in found.model]
+        scores["response_error"][hidden] = torch.nan
         scores["azimuth_std_deg"] = pairing.of(found.azimuth_std_deg)
         scores |= {key: getattr(found, key) for key in ("iterations", "converged", "resolved", "band", "misfit")}
         if found.reliable is not None:
