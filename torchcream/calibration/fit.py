@@ -127,11 +127,12 @@ class CalibrationFit(nn.Module):
             checks.require_separable(problem.linearise(point).normal, None)
             descent = problem.solve(point, Stopping(max_iterations, fixed=False))
             point, noise = descent.point, checks.noise(descent.point)
-            # The bars of an estimate count the model's error for themselves, so here it counts only as noise does.
+            # At one frequency, the model's error counts as noise does.
             normal, posterior = problem.posterior(replace(point, dispersion=noise))
             checks.require_separable(normal, posterior)
             if problem.chain.terms:
                 self._uncertainty = uncertainty_of(problem, point, normal, posterior, noise)
+                self._uncertainty.variances[:, 1:] *= _repeated_error(point, noise)
                 checks.require_certain(self._uncertainty, self._power)
             if checks.left < 1:
                 warn("the references are only just enough: the fit is exact, so nothing checks the model; add more")
@@ -180,6 +181,11 @@ class CalibrationFit(nn.Module):
     def _point(self) -> Point:
         local = torch.complex(*self.coefficients.double().unbind(-1))
         return replace(self._solved, local=local[None], moves=self.moves.double()[None])
+
+
+def _repeated_error(point: Point, noise: Tensor) -> Tensor:
+    """The factor on a direction's variance: unlike noise, the model's error does not average out over the band."""
+    return (point.dispersion / noise).clamp(min=1)
 
 
 def _widened(frequencies_hz: Tensor, band_hz: tuple[float, float]) -> Tensor:
