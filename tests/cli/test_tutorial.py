@@ -14,3 +14,13 @@ def test_the_radio_is_wrong_until_it_is_calibrated(cli):
     np.testing.assert_allclose(found, [[20], [30], [40], [50]], atol=0.2)
     words = ("moving.sigmf-meta", "--positions", "ring.csv", "--duration", "8ms", "--sources", 1, "--method", "bsc")
     assert abs(cli("estimate", *words, "--json").captures[0]["azimuth_deg"][0] - 20) > 5
+
+
+def test_the_matlab_walk_needs_no_clone_and_ends_without_a_warning(cli):
+    page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+    stand_ins, _, *commands = re.findall(r"^```(?:python|sh)\n(.*?)^```", page, re.S | re.M)[3:]
+    exec(stand_ins, {})
+    _, done = (cli(*shlex.split(command.replace("\\\n", ""))[1:]) for command in commands)
+    (capture,) = done.captures
+    assert not done.err and capture["reliable"] == [True, True]
+    assert (abs(np.subtract(capture["azimuth_deg"], [-38.58, 26.97])) < 3 * np.array(capture["azimuth_std_deg"])).all()

@@ -33,8 +33,14 @@ FILES = {
 SIGNALS = {
     "clean_talker.wav --spacing 0.02": [40],
     "two_talkers_on_wide_line.wav --spacing 0.25": [-88, 5],
-    "carrier_recording.sigmf-meta --positions ring5.csv --sources 1": [30],
-    "tone_at_the_carrier.sigmf-meta --positions ring5_wide.csv --sources 1": [120],
+    "carrier_recording.sigmf-meta --positions ring5.csv": [30],
+    "two_carriers_recording.sigmf-meta --positions ring5.csv --sources 2": [30, 100],
+    "tone_at_the_carrier.sigmf-meta --positions ring5_wide.csv": [120],
+    "five_sources_on_eight.npz --sources 5": [-80, -45, -10, 20, 55],
+    "two_coherent_tones.npz --sources 2": [10, 20],
+    "diffuse_noise.npz": [40],
+    "transposed_square.npz --axes MTP": [20],
+    "tilted_square.npz --elevation 0 0": [60],
 }
 
 
@@ -56,9 +62,53 @@ def test_each_file_gives_its_source(cli, cases, line):
 
 
 @pytest.mark.parametrize("line", SIGNALS)
-def test_the_frame_neither_adds_a_source_nor_loses_one(cli, cases, line):
+def test_each_signal_gives_its_sources(cli, cases, line):
     (capture,) = estimate(cli, cases / "signals", f"{line} --json").captures
     assert capture["azimuth_deg"] == pytest.approx(SIGNALS[line], abs=0.5)
+
+
+def signal(cli, cases, line):
+    return estimate(cli, cases / "signals", f"{line} --json").captures
+
+
+def test_channel_phases_make_no_ghosts(cli, cases):
+    captures = signal(cli, cases, "receiver_phases.npz")
+    assert len(captures) == 6
+    for capture in captures:
+        assert capture["azimuth_deg"] == pytest.approx([20], abs=min(3, 3 * capture["azimuth_std_deg"][0]))
+
+
+def test_a_loud_bin_gives_a_direction_that_holds_a_source(cli, cases):
+    (capture,) = signal(cli, cases, "loud_bin.npz --sources 1")
+    assert capture["azimuth_deg"] in (pytest.approx([20], abs=0.5), pytest.approx([-40], abs=0.5))
+
+
+def test_an_echo_does_not_move_its_source(cli, cases):
+    (capture,) = signal(cli, cases, "ring_with_echo.npz")
+    assert capture["azimuth_deg"] in (pytest.approx([-28.7], abs=1), pytest.approx([-89.4, -28.7], abs=1.5))
+
+
+def test_the_other_end_of_a_line_is_named_as_an_alias(cli, cases):
+    (capture,) = signal(cli, cases, "endfire_half_wave.npz")
+    assert capture["azimuth_deg"] == pytest.approx([90], abs=1.5) and "alias" in " ".join(capture["warnings"])
+    assert capture["grating_deg"][0][0][0] == pytest.approx(-90, abs=1.5)
+
+
+@pytest.mark.xfail(reason="the source is put at endfire without a warning")
+def test_a_wrong_speed_is_named(cli, cases):
+    (capture,) = signal(cli, cases, "wrong_speed_line.npz")
+    assert "no real direction fits" in " ".join(capture["warnings"]) and not any(capture["reliable"])
+
+
+def test_exchanged_axes_leave_nothing_reliable(cli, cases):
+    (capture,) = signal(cli, cases, "transposed_square.npz")
+    assert "--axes" in " ".join(capture["warnings"]) and not any(capture["reliable"])
+
+
+def test_a_near_source_is_one_source(cli, cases):
+    (capture,) = signal(cli, cases, "near_source.npz")
+    assert capture["azimuth_deg"] + capture["elevation_deg"] == pytest.approx([25, 10], abs=0.2)
+    assert capture["range_m"] == pytest.approx([0.2], rel=0.02)
 
 
 def test_row_numbers_are_not_taken_for_metres(cli, cases):

@@ -79,6 +79,8 @@ def estimate(
         raise OptionError(f"the {method} method takes no pattern; fine-tune it on your captures instead")
     calibration = load_calibration(calibration) if _is_path(calibration) else as_calibration(calibration)
     capture, noise = _captured(capture), None if noise is None else _captured(noise)
+    if not isinstance(device, str | int | torch.device | None):
+        raise OptionError(f"device must be auto, cpu, cuda or cuda:N, not {device!r}")
     target = capture.snapshots.device if device is None else resolve_device(device)
     batch = capture.snapshots.shape[:-3]
     snapshots = capture.snapshots.reshape(-1, *capture.snapshots.shape[-3:])
@@ -105,6 +107,8 @@ def estimate(
             require_suited(method, coupling, model)
             _tell_coverage(model)
         estimator = build(model)
+        if not callable(estimator):
+            raise OptionError(f"method must make an Estimator from an array model, not {type(estimator).__name__}")
         # Move a large file to the device a part at a time.
         size = len(rows) if start is not None else chunk_length(snapshots[0].nbytes, target, 2**27)
         for first in range(0, len(rows), size):

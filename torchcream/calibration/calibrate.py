@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchcream._algebra import energy
+from torchcream._algebra import diagonal, energy
 from torchcream.calibration.fit import CalibrationFit
 from torchcream.calibration.identifiability import Checks
 from torchcream.calibration.references import gather
@@ -129,6 +129,7 @@ def calibrate(
             misfit = _misfit_of_table(kept, test, empty)
             if _excess(misfit, test) < _TABLE_FALL * min(score, _excess(before, test)):
                 return Calibrated(fit_table(groups, empty)[0], before, misfit, sum(g.data.shape[1] for g in test))
+    overconfidence = _overconfidence(fit.calibration(), test)
     # The last fit has every capture, and raises its warnings.
     fit = solved(fit._structure, groups)
     if test and after > before * (1 + 1e-6):
@@ -138,7 +139,12 @@ def calibrate(
         warn(f"calibrating does not lower the misfit of held-out captures{outcome}")
     elif after > _BLIND_FALL * before and any(0 in group.free for group in groups):
         warn("the model explains little of the misfit, and a blind fit can then move the directions the wrong way")
-    return Calibrated(fit.calibration(), before, after, sum(group.data.shape[1] for group in test))
+    calibration = fit.calibration()
+    if calibration.uncertainty is not None:
+        variances = calibration.uncertainty.variances.clone()
+        variances[:, 1:] *= overconfidence
+        calibration.uncertainty = replace(calibration.uncertainty, variances=variances)
+    return Calibrated(calibration, before, after, sum(group.data.shape[1] for group in test))
 
 
 def _split(groups: Sequence[Captures]) -> tuple[list[Captures], list[Captures]]:
@@ -181,15 +187,40 @@ def _misfit_of_table(training: Sequence[Captures], test: Sequence[Captures], emp
     return max(misfit, between) if repeats else misfit
 
 
+def _manifold(calibration: Calibration, group: Captures) -> Manifold:
+    """That of the group's array once it is calibrated."""
+    model = copy.deepcopy(group.manifold.model)
+    # The calibration brings the pattern, unless its table has taken that over.
+    model.pattern = None
+    manifold = Manifold(model.with_calibration(calibration))
+    return manifold.near() if group.manifold.chart.has_range else manifold
+
+
+def _overconfidence(calibration: Calibration, test: Sequence[Captures]) -> float:
+    """How many times its stated variance the calibration moves held-out sources of known direction; at least 1.
+
+    The stated variance is that of the references' noise. What the model cannot describe shows only here.
+    """
+    found = stated = 0.0
+    for group in test:
+        if calibration.uncertainty is None or group.free:
+            continue
+        manifold, own = _manifold(calibration, group), group.manifold.chart
+        known = manifold.chart.coordinates(*own.angles_deg(group.coordinates), own.ranges_m(group.coordinates, None)[0])
+        free = tuple(range(manifold.chart.direction_axes))
+        sources = replace(group, manifold=manifold, coordinates=known, free=free)
+        problem = Problem([sources], [Chain(manifold)], 1 + int(group.knots.max()))
+        point = problem.solve(problem.neutral(), Stopping(_SETTLING_STEPS, fixed=False)).point
+        noise = torch.ones_like(point.dispersion) if group.noise_known else point.dispersion
+        scatter = diagonal(problem.posterior(replace(point, dispersion=noise))[1].covariance())
+        found += float((point.moves.square() - scatter).sum())
+        stated += float(calibration.uncertainty.at(known)[..., 1:].sum())
+    return max(1.0, found / stated) if stated > 0 else 1.0
+
+
 def _misfit(calibration: Calibration, groups: Sequence[Captures]) -> float:
     """The misfit of other references with the calibration held, once their unknown angles have settled."""
-    held = []
-    for group in groups:
-        model = copy.deepcopy(group.manifold.model)
-        # The calibration brings the pattern, unless its table has taken that over.
-        model.pattern = None
-        manifold = Manifold(model.with_calibration(calibration)).in_angles()
-        held.append(replace(group, manifold=manifold.near() if group.manifold.chart.has_range else manifold))
+    held = [replace(group, manifold=_manifold(calibration, group).in_angles()) for group in groups]
     knots = 1 + max(int(group.knots.max()) for group in groups)
     problem = Problem(held, [Chain(group.manifold) for group in held], knots)
     point = problem.neutral()

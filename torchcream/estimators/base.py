@@ -14,7 +14,7 @@ from torchcream.estimators.result import Estimate, Solution, Start, merge
 from torchcream.estimators.spectrum import with_spectrum
 from torchcream.fitting.count import count_sources
 from torchcream.fitting.subspace import Subspace, signal_subspace
-from torchcream.model.array import ArrayModel
+from torchcream.model.array import ArrayModel, require_model
 from torchcream.model.capture import as_snapshots, check_snapshots
 from torchcream.model.manifold import Manifold
 
@@ -38,10 +38,7 @@ class Estimator(nn.Module):
 
     def __init__(self, model: ArrayModel) -> None:
         super().__init__()
-        if not isinstance(model, ArrayModel):
-            raise OptionError(
-                f"{type(self).__name__} takes an ArrayModel, not {type(model).__name__}; a capture has one in .model()"
-            )
+        require_model(model, type(self).__name__)
         self.model = model
 
     def forward(

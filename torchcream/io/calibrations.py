@@ -6,7 +6,7 @@ import torch
 
 from torchcream._files import PathLike, require_version
 from torchcream._tensors import as_tensor
-from torchcream.errors import FileError
+from torchcream.errors import FileError, OptionError
 from torchcream.io.axes import as_complex, as_position_rows, as_vector
 from torchcream.io.containers import open_arrays, write_npz
 from torchcream.io.kinds import RECORDING_KINDS, kind_of
@@ -22,7 +22,9 @@ _TABLE = ("directions", "weights", "width_rad", "centred", "sectors_deg", "eleva
 
 def save_calibration(path: PathLike, calibration: Calibration) -> None:
     """Write a calibration as an .npz archive of plain arrays. A pattern of your own is code, and is only noted."""
-    calibration = as_calibration(calibration)  # type: ignore[assignment]
+    if (given := as_calibration(calibration)) is None:
+        raise OptionError("there is no calibration to save")
+    calibration = given
     names = ("positions_m", "frequencies_hz", "band_hz", "speed_mps", "description", *_OPTIONAL)
     arrays = {name: getattr(calibration, name) for name in names}
     for name in ("matrix", "sector_coupling"):

@@ -1,5 +1,6 @@
 """What a file is, and which files of a folder are captures."""
 
+import os
 import re
 import zipfile
 from pathlib import Path
@@ -26,6 +27,8 @@ _AUDIO_SUFFIXES = (".wav", ".w64", ".rf64", ".flac", ".ogg", ".opus", ".mp3", ".
 
 def kind_of(path: PathLike) -> str:
     """What a file is, by its first bytes."""
+    if not isinstance(path, str | os.PathLike):
+        raise FileError(f"expected the name of a file, not {type(path).__name__}")
     if _SIGMF.search(Path(path).name):
         return "SigMF"
     suffix = Path(path).suffix.lower()

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcream._algebra import power
 from torchcream._devices import chunk_length
 from torchcream._tensors import as_tensor
-from torchcream.model.array import ArrayModel
+from torchcream.model.array import ArrayModel, require_model
 from torchcream.model.chart import angles_of, unit_vectors
 from torchcream.model.layout import Layout
 from torchcream.model.wavefront import plane_wave
@@ -73,6 +73,7 @@ def ambiguities(model: ArrayModel, azimuth_deg: Tensor, elevation_deg: Tensor | 
         `mirror_deg`, (..., K, 2): azimuth and elevation of the image behind a line or planar array.
         `grating_deg`, (..., K, n, 2): those of the grating lobes. Both are NaN where there is none.
     """
+    require_model(model, "ambiguities")
     azimuth_deg = as_tensor(azimuth_deg, torch.float64)
     elevation_deg = None if elevation_deg is None else as_tensor(elevation_deg, torch.float64).to(azimuth_deg.device)
     chart = model.layout.chart(azimuth_deg.device)

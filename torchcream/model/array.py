@@ -4,8 +4,10 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -31,7 +33,8 @@ class ArrayModel(nn.Module):
     call `requires_grad_()` on those to learn. Angles are (..., K) in degrees, and elevation defaults to zero.
 
     Args:
-        positions_m: (N, 3), or (N,) along y.
+        positions_m: (N, 3), or (N,) along y. Gradients flow back to a tensor that requires them. A `Parameter`, such
+            as another model's positions, is copied.
         frequencies_hz: (M,), in any order.
         combiner: (N, P) complex W.
         speed_mps: speed of the wave.
@@ -41,6 +44,7 @@ class ArrayModel(nn.Module):
             calibration's pattern, or none.
     """
 
+    positions_m: Tensor
     frequencies_hz: Tensor
     speed_mps: Tensor
     _nominal_positions_m: Tensor
@@ -58,10 +62,14 @@ class ArrayModel(nn.Module):
         pattern: str | Callable[..., Tensor] | None = None,
     ) -> None:
         super().__init__()
-        positions = as_positions(positions_m).detach()
-        if not 0 < speed_mps < math.inf:
+        given = as_positions(positions_m)
+        positions = given.detach()
+        if not isinstance(speed_mps, Real | Tensor | np.ndarray) or not 0 < float(speed_mps) < math.inf:
             raise CaptureError(f"speed_mps must be positive and finite, not {speed_mps}")
-        self.positions_m = nn.Parameter(positions.clone(), requires_grad=False)
+        if given.requires_grad and not isinstance(positions_m, nn.Parameter):
+            self.register_buffer("positions_m", given.clone())
+        else:
+            self.positions_m = nn.Parameter(positions.clone(), requires_grad=False)
         # Lags and search axes follow these, so that learning the positions does not change them.
         self.register_buffer("_nominal_positions_m", positions.clone())
         self.register_buffer("frequencies_hz", as_frequencies(frequencies_hz).detach().clone())
@@ -151,6 +159,14 @@ class ArrayModel(nn.Module):
     @property
     def subcarriers(self) -> int:
         return len(self.frequencies_hz)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ArrayModel":
+        """Positions that were computed have a history, which a copy shares."""
+        if not self.positions_m.is_leaf:
+            memo[id(self.positions_m)] = self.positions_m.clone()
+        other = memo[id(self)] = copy.copy(self)
+        vars(other).update(copy.deepcopy(vars(self), memo))
+        return other
 
     def with_calibration(self, calibration: Calibration | None) -> "ArrayModel":
         """A copy of the model with another calibration."""
@@ -251,14 +267,14 @@ class ArrayModel(nn.Module):
         azimuth = torch.atleast_1d(as_tensor(azimuth_deg, torch.float64)).to(self.positions_m.device)
         if elevation_deg is None:
             return azimuth, torch.zeros_like(azimuth)
-        return azimuth, as_tensor(elevation_deg, torch.float64).to(azimuth.device).expand_as(azimuth)
+        return azimuth, _for_each("elevation_deg", as_tensor(elevation_deg, torch.float64).to(azimuth.device), azimuth)
 
     def checked_ranges(self, range_m: Any, azimuth_deg: Tensor) -> Tensor:
         """Ranges as doubles of the azimuths' shape and device."""
         ranges_m = as_tensor(range_m, torch.float64).to(azimuth_deg.device)
         if not ranges_m.is_meta and (ranges_m <= 0).any():
             raise OptionError("range_m must be positive; a far source has an infinite one")
-        return ranges_m.expand_as(azimuth_deg)
+        return _for_each("range_m", ranges_m, azimuth_deg)
 
     def wavenumbers(self, beam_split: bool = True) -> Tensor:
         """(M,) in radians per metre."""
@@ -270,3 +286,17 @@ class ArrayModel(nn.Module):
         if self.calibration is None or self.calibration.position_offsets_m is None:
             return self.positions_m.double()
         return self.positions_m.double() + self.calibration.position_offsets_m
+
+
+def _for_each(name: str, values: Tensor, azimuth_deg: Tensor) -> Tensor:
+    try:
+        return values.expand_as(azimuth_deg)
+    except RuntimeError:
+        raise OptionError(
+            f"sizes disagree: {name} has shape {tuple(values.shape)}, and azimuth_deg {tuple(azimuth_deg.shape)}"
+        ) from None
+
+
+def require_model(model: object, user: str) -> None:
+    if not isinstance(model, ArrayModel):
+        raise OptionError(f"{user} takes an ArrayModel, not {type(model).__name__}; a capture has one in .model()")

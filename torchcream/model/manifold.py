@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchcream._algebra import identity, regularised
-from torchcream.model.array import ArrayModel
+from torchcream.model.array import ArrayModel, require_model
 from torchcream.model.calibration import sector_of
 from torchcream.model.wavefront import plane_wave, spherical_wave, times
 
@@ -27,6 +27,7 @@ class Manifold:
     """A view of an `ArrayModel` that lasts for one call. Gradients flow back to the model."""
 
     def __init__(self, model: ArrayModel, *, whiten: bool = True, beam_split: bool = True) -> None:
+        require_model(model, "this function")
         self.model, self.layout, self.pairs = model, model.layout, model.layout.pairs
         self.device = model.positions_m.device
         self.chart = model.chart()
