@@ -37,7 +37,7 @@ def observed(responses: tc.Capture, seed: int, repeats: int = 1) -> tc.Capture:
     return replace(responses, snapshots=responses.snapshots * signal + 10 ** (-SNR_DB / 20) * noise)
 
 
-def rows_of(file: Path) -> list[dict[str, object]]:
+def rows_of(file: Path) -> list[dict[str, str]]:
     solved = tc.SolvedArray(file)
     responses = responses_of(solved, slice(0, None, 2))
     references, scene = observed(responses, 0), observed(responses_of(solved, slice(1, None, 2)), 1, REPEATS)

@@ -158,5 +158,8 @@ def test_a_tile_with_simulated_mutual_impedances(data):
         tc.calibrate(observe(real, replace(scene, sources=1), 16)).calibration,
         observe(real, scene, 30, seed=1),
     )
-    before, after = (rms(errors_deg(tc.estimate(test, 2, calibration=c), test)) for c in (None, calibration))
-    assert after < before / 5
+    ideal, blind, after = (
+        rms(errors_deg(tc.estimate(test, 2, **options), test))
+        for options in ({"coupling": "none"}, {}, {"calibration": calibration})
+    )
+    assert after < ideal / 20 and after < blind / 2

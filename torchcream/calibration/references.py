@@ -99,7 +99,8 @@ def _references(capture: Capture, blind: bool, sources: int | None, pattern: Pat
         kept = subspace.active.any(1)
         if manifold.chart.has_range:
             assert capture.range_m is not None
-            angles = manifold.chart.coordinates(*angles.rad2deg().unbind(-1), capture.range_m.reshape(angles.shape[:2]))
+            nearness = manifold.chart.range_scale_m / capture.range_m.reshape(*angles.shape[:2], 1)
+            angles = torch.cat([angles, nearness], -1)
         data, knots = subspace.weighted()[kept][None], torch.arange(model.subcarriers, device=snapshots.device)
         if is_labelled and (count or snapshots.shape[-1]) == 1 and manifold.whitener is None:
             # A lone snapshot may be a measured response, whose size and phase a table can use.

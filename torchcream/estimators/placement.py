@@ -133,7 +133,7 @@ def within_view(model: ArrayModel, chart: Chart, coordinates: Tensor, covariance
         tangents = chart.tangents(coordinates.detach())[..., used, :]
         normal = chart.frame[chart.rank]
         mirrored = [v - 2 * (v @ normal)[..., None] * normal for v in (chart.vectors(coordinates.detach()), tangents)]
-        behind = angle_deviations_deg(*mirrored, blocks)
+        behind = angle_deviations_deg(mirrored[0], mirrored[1], blocks)
         deviations = (
             torch.where(side > 0, behind[0].clamp(max=180), deviations[0]),
             torch.where(side > 0, behind[1].clamp(max=90), deviations[1]),

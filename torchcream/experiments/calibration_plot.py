@@ -69,8 +69,8 @@ def _plot_table(model: ArrayModel, path: PathLike) -> None:
     ratios = (model.response(*angles_deg) / model.steering(*angles_deg))[model.subcarriers // 2]
     # A factor that all elements share is the source's own.
     shared = (ratios * ratios[:, _AZIMUTHS, None].conj()).mean(0).sgn() * ratios.abs().square().mean(0).sqrt()
-    ratios = (ratios / shared).masked_fill(model.view.uncovered(unit_vectors(*angles_deg)) > 1e-6, torch.nan).numpy()
-    phase_deg = np.degrees(np.angle(ratios))
+    gains = (ratios / shared).masked_fill(model.view.uncovered(unit_vectors(*angles_deg)) > 1e-6, torch.nan).numpy()
+    phase_deg = np.degrees(np.angle(gains))
     # A line that wraps round is broken, and not drawn across the plot.
     phase_deg[:, 1:][abs(np.diff(phase_deg)) > 180] = np.nan
     colours = colormaps["turbo"].resampled(model.elements)
@@ -78,7 +78,7 @@ def _plot_table(model: ArrayModel, path: PathLike) -> None:
     known_deg = low_deg + (angles_of(table.directions)[0].numpy() - low_deg) % 360
     with figure((9, 5.6), path) as drawing:
         plots = drawing.subplots(2, sharex=True)
-        curves = (20 * np.log10(abs(ratios).clip(min=10 ** (_FLOOR_DB / 20))), phase_deg)
+        curves = (20 * np.log10(abs(gains).clip(min=10 ** (_FLOOR_DB / 20))), phase_deg)
         for plot, values, label in zip(plots, curves, ("Gain (dB)", "Phase (°)"), strict=True):
             plot.set_prop_cycle(color=colours(np.arange(model.elements)))
             plot.plot(azimuth_deg, values.T, linewidth=1)

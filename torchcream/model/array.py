@@ -48,6 +48,9 @@ class ArrayModel(nn.Module):
     frequencies_hz: Tensor
     speed_mps: Tensor
     _nominal_positions_m: Tensor
+    combiner: Combiner | None
+    calibration: Calibration | None
+    pattern: Pattern | None
 
     def __init__(
         self,

@@ -44,7 +44,9 @@ class Manifold:
             factor = torch.linalg.cholesky_ex(regularised(model.noise.covariances)).L
             whitener = torch.linalg.solve_triangular(factor, identity(factor), upper=False)
             self.whitener = whitener[:, None]
-            self.combining = whitener if model.combiner is None else whitener @ model.combiner.matrix.cdouble().mH
+            self.combining = whitener
+            if model.combiner is not None:
+                self.combining = whitener @ model.combiner.matrix.to(torch.complex128).mH
         elif model.combiner is not None and whiten:
             self.whitener, self.combining = model.combiner.whitening()
         elif model.combiner is not None:
