@@ -32,7 +32,9 @@ _ROUNDS = 2
 # A term's response is about linear in its coefficients over this much.
 _LONGEST_TERM_STEP = 0.7
 # The priors have settled when their next update promises less evidence than this.
-_SETTLED_EVIDENCE = 0.1
+_SETTLED_EVIDENCE = 0.25
+# A step that removes this many times the misfit that it leaves starts far from the minimum.
+_FAR_FALL = 0.5
 # The relative rounding error of a cost that is a long sum.
 _ROUNDING = 1e-14
 # No source has direction cosines longer than 1, but a wrong speed or an array's errors can make it look so by about
@@ -282,14 +284,20 @@ class Problem:
         model = part.linearise(point)
         observed = model.observed
         follow, equations, local_fall = model.normal.reduced()
-        variances, dispersion, unsettled = point.variances, point.dispersion, torch.zeros_like(point.dispersion)
         wall = part._wall(point.moves)
+        variances, dispersion, unsettled = point.variances, point.dispersion, torch.zeros_like(point.dispersion)
         posterior = posterior_of(equations, point.moves, prior, variances, dispersion, wall)
         for _ in range(_ROUNDS if prior.largest.numel() else 1) if learn else ():
             left = observed.values - self.local_unknowns - posterior.determined.sum(-1) / 2
             remaining = (model.misfit - local_fall - posterior.misfit_fall).clamp(min=0)
             dispersion = self._dispersion(remaining, left, observed)
-            variances, unsettled = learned_variances(posterior, point.moves, prior, variances)
+            learned, unsettled = learned_variances(posterior, point.moves, prior, variances)
+            # Far from the minimum, a step is partly the linearisation's error. A prior that grew to allow it would
+            # let the terms run off to where they cancel each other.
+            is_far = posterior.misfit_fall > _FAR_FALL * remaining
+            variances = torch.where(
+                is_far[:, None], learned.minimum(variances.maximum(prior.first_variances(1))), learned
+            )
             posterior = posterior_of(equations, point.moves, prior, variances, dispersion, wall)
 
         noise_step, noise_fall, noise_occam = part.groups[0].noise_step(model.latest, point.noise)

@@ -18,7 +18,7 @@ from torchcream.fitting.evidence.competition import Competition
 from torchcream.fitting.evidence.explanation import FEWEST_FOR_A_SHAPE
 from torchcream.fitting.evidence.growth import Growth
 from torchcream.fitting.evidence.hypothesis import TERM_COST, Hypothesis
-from torchcream.fitting.evidence.ledger import Ledger
+from torchcream.fitting.evidence.ledger import RIVAL_COST, Ledger
 from torchcream.fitting.evidence.noise import ChannelLevels, DiffuseField, WhiteNoise
 from torchcream.fitting.evidence.offsets import has_offsets
 from torchcream.fitting.evidence.samples import Samples
@@ -40,6 +40,8 @@ _MOST_HIDDEN_SOURCES = 3
 
 # Terms are tried with near sources only where those leave less than this share of what far ones do.
 _CLEARLY_NEAR = 0.4
+# A wavefront is plainly curved if a range would remove this share of the leak, or the leak is this share of all.
+_CURVED_SHARE = 0.25
 
 Groups = list[tuple[Tensor, Solution]]
 """Indices of captures, and their solution."""
@@ -173,20 +175,28 @@ class Auto:
         usable = samples.active.any(1)
         white = Hypothesis(self.manifold, samples, self.stop)
         guess = None if sources is None else banded[0].fit.coordinates[index]
-        far, wanted = competition.started(white, ledger.every, guess), usable
-        far_leak = ledger.figure("leak_share")
-        near = self._near(competition, index, white, usable) if self.tries_range else None
-        if near is not None:
-            # So many channels do not fit by chance, and the terms would cost seconds.
+        far = competition.started(white, ledger.every, guess)
+        leak_share, wanted, curved = ledger.figure("leak_share"), usable, usable & ~usable
+        if self.tries_range:
+            # The terms are dear, so range goes first where the wavefront is plainly curved, or far from any.
+            curved = competition.range_gains() > _CURVED_SHARE * ledger.figure("leak")
+            curved = usable & ~ledger.holds("fits") & (curved | (leak_share > _CURVED_SHARE))
+            near = self._near(competition, index, white, curved)
+            # So many channels do not fit by chance.
             if self.manifold.outputs >= SMALLEST_ITERATED:
                 wanted = usable & ~(ledger.holds("fits") & ledger.holds("has_range"))
-            clearly = ledger.won_by(near.hypothesis) & (ledger.figure("leak_share") < _CLEARLY_NEAR * far_leak)
+            clearly = ledger.holds("has_range") & (ledger.figure("leak_share") < _CLEARLY_NEAR * leak_share)
         competition.with_terms(far, terms, wanted)
-        if near is not None:
+        competition.start_again(far, terms, wanted)
+        if self.tries_range:
             # Channel errors can mimic one source's range, and range can mimic the coupling of a small array.
-            doubtful = ~ledger.holds("fits") | ledger.holds("has_channels")
-            competition.with_terms(near, terms, wanted & doubtful & clearly)
-            competition.go_on(near, terms, ledger.won_by(near.hypothesis), beyond=2)
+            self._near_with_terms(competition, near, terms, wanted & clearly)
+            doubtful = ~competition.is_plain() | (competition.range_gains() > RIVAL_COST)
+            slightly = ledger.holds("fits") & ledger.holds("terms")
+            near = self._near(competition, index, white, usable & doubtful & ~curved)
+            self._near_with_terms(
+                competition, near, terms, slightly & competition.is_plain() & doubtful & ~curved, surely=True
+            )
         self._enter_banded(competition, index, white, banded)
         if samples.is_whole and samples.factor.shape[2] >= FEWEST_FOR_A_SHAPE and not self.stop.fixed:
             for noise in [ChannelLevels(self.manifold), *([DiffuseField(self.manifold)] if self.is_sound else [])]:
@@ -198,10 +208,24 @@ class Auto:
         competition.finish()
         return ledger
 
-    def _near(self, competition: Competition, index: Tensor, far: Hypothesis, usable: Tensor) -> Growth | None:
-        """Try near sources where the far ones leave a doubt, and the paper's model with them where they win."""
+    def _near_with_terms(
+        self,
+        competition: Competition,
+        near: Growth | None,
+        terms: list[ArrayTerm],
+        wanted: Tensor,
+        surely: bool = False,
+    ) -> None:
         ledger = competition.ledger
-        rows = competition.rows(usable & competition.could_be_near())
+        if near is not None:
+            competition.with_terms(
+                near, terms, wanted & (~ledger.holds("fits") | ledger.holds("has_channels") | surely)
+            )
+            competition.go_on(near, terms, ledger.won_by(near.hypothesis), beyond=2)
+
+    def _near(self, competition: Competition, index: Tensor, far: Hypothesis, wanted: Tensor) -> Growth | None:
+        """Try near sources on the (B,) `wanted` captures, and the paper's model with them where they win."""
+        ledger, rows = competition.ledger, competition.rows(wanted)
         if len(rows) == 0:
             return None
         near = competition.started(far.near(), rows)

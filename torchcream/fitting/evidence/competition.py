@@ -1,7 +1,6 @@
 """The steps of the competition: each tries more explanations where the winner so far leaves room for them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -25,6 +24,9 @@ _GHOST_DB = 10.0
 _SMALL_ARRAY, _MOST_MOVED = 10, 3
 # From the right start, the terms leave less than this share of the signal on any array that they describe.
 _LOST_LEAK = 3e-4
+_TRIAL_STEPS = 2
+# A fit that has removed all but this share of the misfit is worth following to its end.
+_PROMISING_SHARE = 0.02
 
 
 class Competition:
@@ -33,8 +35,7 @@ class Competition:
     def __init__(self, ledger: Ledger, sources: int | None, hint: Tensor, most: int, fixed: bool) -> None:
         self.ledger, self.sources, self.most, self.fixed = ledger, sources, most, fixed
         self.hint = hint.clamp(1, most)
-        self._growths: list[Growth] = []
-        self._with_terms: dict[tuple[Hypothesis, int], Tensor] = {}
+        self._with_terms: dict[tuple[Growth, int], Tensor] = {}
 
     def rows(self, wanted: Tensor) -> Tensor:
         return indices_where(wanted, self.fixed)
@@ -53,16 +54,17 @@ class Competition:
                     yield number, rows, entry.explanation[rows], entry.origin
             number += 1
 
-    def _is_plain(self) -> Tensor:
+    def is_plain(self) -> Tensor:
         """(B,) whether the winner fits with independent sources. An array's errors make coherent ghosts."""
         return self.ledger.holds("fits") & (self.ledger.figure("rank") == self.ledger.figure("sources"))
 
-    def could_be_near(self) -> Tensor:
-        """(B,) whether the winner misfits, has coherent sources, or would gain from a range to first order."""
-        doubtful = ~self._is_plain()
+    def range_gains(self) -> Tensor:
+        """(B,) what a range would gain each winner that has far sources, to first order."""
+        gains = self.ledger.every.double() * 0
         for _, _, explanation, hypothesis in self.winners():
-            doubtful[explanation.index] |= hypothesis.range_gain(explanation) > RIVAL_COST
-        return doubtful
+            if not explanation.has_range:
+                gains[explanation.index] = hypothesis.range_gain(explanation)
+        return gains
 
     def could_be_noise(self, noise: WhiteNoise, outputs: int) -> Tensor:
         """(B,) whether the winner leaves noise that is not white, or has a source that may be such noise."""
@@ -75,15 +77,25 @@ class Competition:
     def started(self, hypothesis: Hypothesis, index: Tensor, guess: Tensor | None = None) -> Growth:
         """The ideal array with K sources, or with as many as the eigenvalues hint at."""
         growth = Growth(self.ledger, hypothesis)
-        self._growths.append(growth)
         if self.sources is not None:
-            growth.exactly(index, self.sources, guess, persist=not self.fixed)
+            growth.exactly(index, self.sources, guess)
         else:
             growth.begin(index)
             growth.extend(self.hint, self.hint)
             # Terms would bend to mimic a source that is missing, so those that are plainly there come first.
             growth.extend(self.hint, torch.full_like(self.hint, self.most), independent=True)
         return growth
+
+    def start_again(self, first: Growth, terms: Sequence[ArrayTerm], wanted: Tensor) -> None:
+        """With K given, where the guess has led to no fit, add the sources one at a time instead."""
+        if self.sources is None or self.sources < 2 or self.fixed:
+            return
+        rows = self.rows(wanted & ~self.ledger.holds("fits"))
+        if len(rows):
+            second = self.started(first.hypothesis, rows)
+            old, new = first.levels[self.sources], second.levels[self.sources]
+            better = new.score() < old[first.rows_of(old)[rows]].score() - RIVAL_COST * new.dispersion.sqrt()
+            self.with_terms(second, terms, torch.zeros_like(wanted).index_copy(0, rows, better))
 
     def go_on(self, growth: Growth, terms: Sequence[ArrayTerm], wanted: Tensor, beyond: int | None = None) -> None:
         """Look for sources that the eigenvalues hide: coherent ones, and those in few subcarriers.
@@ -103,18 +115,18 @@ class Competition:
         ledger = self.ledger
         count, first = ledger.figure("sources"), len(ledger.entries)
         for sources, level in growth.levels.items() if terms else ():
-            tried = self._with_terms.get((growth.hypothesis, sources), wanted & ~wanted)
-            needed = wanted & ~tried & ((count == sources) | ((self.hint == sources) & ~self._is_plain()))
+            tried = self._with_terms.get((growth, sources), wanted & ~wanted)
+            needed = wanted & ~tried & ((count == sources) | ((self.hint == sources) & ~self.is_plain()))
             rows = self.rows(needed[level.index] & (level.rank > 0))
             if sources and len(rows):
-                self._with_terms[growth.hypothesis, sources] = tried | needed
+                self._with_terms[growth, sources] = tried | needed
                 self._terms_on(growth.hypothesis, level[rows], terms)
                 self._elsewhere(growth.hypothesis, level[rows], terms)
-        self._judge(first)
+        self._judge(growth, first)
         middle = len(ledger.entries)
         self._revisit(first)
         self._with_delays(first)
-        self._judge(middle)
+        self._judge(growth, middle)
 
     def _terms_on(self, ideal: Hypothesis, start: Explanation, terms: Sequence[ArrayTerm]) -> None:
         """Each term joins those before it. It is also fitted alone, where it helped or they did not fit."""
@@ -122,13 +134,28 @@ class Competition:
         for number, term in enumerate(terms):
             hypothesis = ideal.with_terms(terms[: number + 1])
             before = together
-            together = hypothesis.fit(start.index, *hypothesis.afresh(before, start))
+            together = self._joined(hypothesis, before, start)
             self.ledger.add(together, hypothesis, hypothesis.names)
             helped = together.score(together.dispersion) < before.score(together.dispersion) + RIVAL_COST / 2
             rows = self.rows(helped) if number else start.index[:0]
             if len(rows):
                 alone = ideal.with_terms([term])
                 self.ledger.add(alone.fit(start.index[rows], start.coordinates[rows], start[rows]), alone, alone.names)
+
+    def _joined(self, hypothesis: Hypothesis, before: Explanation, ideal: Explanation) -> Explanation:
+        """The fit of one more term than `before` has."""
+        coordinates, earlier = hypothesis.afresh(before, ideal)
+        # Where nothing is left to explain, the first steps show whether a term pays. It is finished if it wins.
+        joined = hypothesis.fit(ideal.index, coordinates, earlier, None if self.fixed else _TRIAL_STEPS)
+        if self.fixed:
+            return joined
+        rows = self.rows(~before.fits & ~joined.converged)
+        if len(rows):
+            old = joined[rows]
+            joined = put_rows(joined, rows, hypothesis.fit(old.index, old.coordinates, old))
+        # Terms that trade off against the directions make a long and curved valley.
+        promising = joined.leak_share < _PROMISING_SHARE * ideal.leak_share
+        return hypothesis.continued(joined, promising & ~before.fits)
 
     def _elsewhere(self, ideal: Hypothesis, start: Explanation, terms: Sequence[ArrayTerm]) -> None:
         """On a small array with large errors, a side lobe can outdo a source. So where the terms leave a large misfit,
@@ -175,36 +202,17 @@ class Competition:
             for entry in self.ledger.entries
         )
 
-    def _judge(self, first: int = 0) -> None:
-        """Mark the explanations with terms that overreach, against the ideal array's with the same sources."""
+    def _judge(self, growth: Growth, first: int) -> None:
+        """Mark the entries from `first` on that overreach, against the ideal array's with the same count."""
         for number, entry in enumerate(self.ledger.entries[first:], first):
-            explanation, origin = entry.explanation, entry.origin
-            if not explanation.terms:
-                continue
-            for growth in self._growths:
-                ideal = growth.levels.get(explanation.sources)
-                if (
-                    ideal is not None
-                    and growth.hypothesis.manifold is origin.manifold
-                    and growth.hypothesis.noise is origin.noise
-                ):
-                    place = torch.full_like(self.hint, -1).index_copy(
-                        0, ideal.index, self.ledger.every[: len(ideal.index)]
-                    )
-                    own = place[explanation.index]
-                    marked = judged(origin, explanation, ideal[own.clamp(min=0)])
-                    self.ledger.revise(
-                        number,
-                        replace(marked, overreaches=torch.where(own >= 0, marked.overreaches, explanation.overreaches)),
-                    )
+            explanation, ideal = entry.explanation, growth.levels.get(entry.explanation.sources)
+            if ideal is not None:
+                own = growth.rows_of(ideal)[explanation.index]
+                marked = judged(entry.origin, explanation, ideal[own.clamp(min=0)])
+                self.ledger.revise(number, select_rows(own >= 0, marked, explanation))
 
     def finish(self) -> None:
         """The search takes few steps with each explanation. Follow the winners to the end."""
         for number, rows, old, hypothesis in list(self.winners()):
-            going = self.rows(~old.converged)
-            if len(going):
-                old, whole = old[going], self.ledger.entries[number].explanation
-                new = hypothesis.fit(old.index, old.coordinates, old, brief=False)
-                better = new.score(new.dispersion) < old.score(new.dispersion) + RIVAL_COST
-                self.ledger.revise(number, put_rows(whole, rows[going], select_rows(better, new, old)))
-        self._judge()
+            new = hypothesis.continued(old, ~old.converged)
+            self.ledger.revise(number, put_rows(self.ledger.entries[number].explanation, rows, new))

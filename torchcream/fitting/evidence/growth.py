@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcream._devices import indices_where
-from torchcream._records import concatenate, put_rows, select_rows
+from torchcream._records import concatenate
 from torchcream.fitting.evidence.explanation import Explanation
 from torchcream.fitting.evidence.hypothesis import COLLAPSED_DB, Hypothesis
 from torchcream.fitting.evidence.ledger import Ledger
@@ -37,17 +37,13 @@ class Growth:
         self._reached[explanation.index] = sources
         self.ledger.add(explanation, self.hypothesis, self.hypothesis.names)
 
-    def exactly(self, index: Tensor, sources: int, guess: Tensor | None, persist: bool = True) -> None:
-        """K sources from a (b, K, A) guess, and where that misfits, added one at a time."""
-        hypothesis = self.hypothesis
-        if guess is None:
-            return self._enter(self._built(index, sources))
-        found = hypothesis.fit(index, guess)
-        doubtful = indices_where(~found.fits, hypothesis.stop.fixed) if persist and sources > 1 else index[:0]
-        if len(doubtful):
-            old, built = found[doubtful], self._built(index[doubtful], sources)
-            found = put_rows(found, doubtful, select_rows(built.score() < old.score(), built, old))
-        return self._enter(found)
+    def rows_of(self, level: Explanation) -> Tensor:
+        """(B,) each capture's row in a level, or −1."""
+        return torch.full_like(self._reached, -1).index_copy(0, level.index, self.ledger.every[: len(level.index)])
+
+    def exactly(self, index: Tensor, sources: int, guess: Tensor | None) -> None:
+        """K sources from a (b, K, A) guess, or else added one at a time."""
+        self._enter(self._built(index, sources) if guess is None else self.hypothesis.fit(index, guess))
 
     def _built(self, index: Tensor, sources: int) -> Explanation:
         built = self.hypothesis.without_sources(index)

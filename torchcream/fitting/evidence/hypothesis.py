@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchcream._algebra import energy, orthonormal
+from torchcream._algebra import TINY, energy, orthonormal
 from torchcream._devices import chunk_length, indices_where
 from torchcream._records import concatenate, put_rows, select_rows, tensors_of
 from torchcream._tensors import pick
@@ -114,19 +114,20 @@ class Hypothesis:
         return group.samples, responses, group.observe(responses, point.noise)
 
     def fit(
-        self, index: Tensor, coordinates: Tensor, earlier: Explanation | None = None, brief: bool = True
+        self, index: Tensor, coordinates: Tensor, earlier: Explanation | None = None, steps: int | None = None
     ) -> Explanation:
-        """Descend from (b, K, A) coordinates. The terms of `earlier` must be the first of these."""
+        """Descend from (b, K, A) coordinates. The terms of `earlier` must be the first of these.
+
+        Unless the most `steps` are given, it takes as few as a search can afford.
+        """
         subcarriers, outputs = self.samples.powers.shape[1:]
         size = sum(term.size for term in self.chain.terms) + coordinates[0].numel() + outputs * bool(self.names)
         length = chunk_length(
             16 * subcarriers * (size + 4) * max(size, outputs * coordinates.shape[1]), index.device, 2**24
         )
         parts = [slice(first, first + length) for first in range(0, len(index), length)]
-        stop = self.stop
-        if brief:
-            steps = _BRIEF_ITERATIONS_WITH_TERMS if self.chain.terms else _BRIEF_ITERATIONS
-            stop = replace(stop, max_iterations=min(stop.max_iterations, steps))
+        steps = steps or (_BRIEF_ITERATIONS_WITH_TERMS if self.chain.terms else _BRIEF_ITERATIONS)
+        stop = replace(self.stop, max_iterations=min(self.stop.max_iterations, steps))
         return concatenate(
             [self._fit(index[p], coordinates[p], None if earlier is None else earlier[p], stop) for p in parts]
         )
@@ -137,8 +138,10 @@ class Hypothesis:
         descent = problem.solve(self.point(problem, coordinates, earlier), stop)
         point, step = descent.point, descent.step
         goodness = goodness_of(*self.assess(problem, point), step.fitted)
-        covariance = step.covariance * (goodness.leak_dispersion / point.dispersion).clamp(min=1)[:, None, None]
-        covariance = covariance * self._predictive_factor() * torch.where(goodness.fits, 1, _SMOOTH_ERRORS)[:, None, None]
+        widening = (goodness.leak_dispersion / point.dispersion).clamp(min=1) * torch.where(
+            goodness.fits, 1, _SMOOTH_ERRORS
+        )
+        covariance = step.covariance * self._predictive_factor() * widening[:, None, None]
         collapse = _COLLAPSE_COST * (goodness.cancellation_db - COLLAPSED_DB).clamp(min=0)
         return Explanation(
             **tensors_of(goodness),
@@ -186,15 +189,24 @@ class Hypothesis:
     def afresh(self, before: Explanation, ideal: Explanation) -> tuple[Tensor, Explanation]:
         """Where to start a fit that has one more term than `before`, which began at the `ideal` array.
 
-        Terms that misfit have been bent to mimic the missing one, so there the start is the ideal array again.
+        Terms that misfit have been bent to mimic the missing one, so there the start is the ideal array again. Where
+        they fit, the new term can only be as small as the noise, and its prior starts there.
         """
         first, fits = Prior(self.chain, self.chain.shared_size).first_variances(1), before.fits[:, None]
-        earlier = replace(
-            before,
-            parameters=before.parameters * fits,
-            variances=torch.where(fits, before.variances, first[:, : before.variances.shape[1]]),
-        )
+        noise = self.manifold.outputs / (2 * before.strength.sum(-1, keepdim=True) + TINY)
+        small = torch.cat([before.variances, first[:, before.variances.shape[1] :].minimum(noise)], 1)
+        earlier = replace(before, parameters=before.parameters * fits, variances=torch.where(fits, small, first))
         return torch.where(fits[..., None], before.coordinates, ideal.coordinates), earlier
+
+    def continued(self, explanation: Explanation, wanted: Tensor) -> Explanation:
+        """With the (b,) `wanted` captures followed to the end, where they have not converged."""
+        rows = indices_where(wanted & ~explanation.converged)
+        if len(rows) == 0:
+            return explanation
+        old = explanation[rows]
+        new = self.fit(old.index, old.coordinates, old, self.stop.max_iterations)
+        better = new.score(new.dispersion) < old.score(new.dispersion) + TERM_COST
+        return put_rows(explanation, rows, select_rows(better, new, old))
 
     def without_sources(self, index: Tensor) -> Explanation:
         return self.fit(index, self.samples.floor.new_zeros(len(index), 0, self.manifold.chart.axes))
@@ -233,11 +245,15 @@ class Hypothesis:
         return torch.cat([others, self._best_place(explanation, others, clear_of=coordinates)], 1)
 
     def range_gain(self, explanation: Explanation) -> Tensor:
-        """(b,) for an explanation with far sources, the ideal array and white noise."""
+        """(b,) the most that a range for one of its far sources would lower the leak, to first order."""
         problem = self.problem(explanation.index, explanation.sources)
-        found = self.assess(problem, self.point(problem, explanation.coordinates, explanation))[2]
+        point = self.point(problem, explanation.coordinates, explanation)
+        near = Chain(self.manifold.near(), self.chain.terms)
         far = torch.nn.functional.pad(explanation.coordinates, (0, 1))
-        return range_gain(self.manifold.near().response(far, slopes=True), found.rows)
+        responses = near.responses(far, point.local, explanation.parameters, slopes=True)
+        found = problem.groups[0].observe(responses.values, point.noise)
+        rows = torch.cat([responses.values[..., None, :], responses.source_slopes], -2)
+        return range_gain(rows if found.scale is None else rows * found.scale[:, :, None, None], found.rows)
 
     def _best_place(self, explanation: Explanation, coordinates: Tensor, clear_of: Tensor | None = None) -> Tensor:
         """(b, 1, A) the mesh's best place for one more source beside those at the coordinates.

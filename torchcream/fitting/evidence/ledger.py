@@ -28,6 +28,7 @@ _FIGURES = (
     "is_white",
     "is_faint",
     "rank",
+    "leak",
     "leak_share",
     "weakest_db",
     "sources",
