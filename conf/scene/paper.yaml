@@ -14,5 +14,7 @@ azimuth_deg: null  # fixed angles instead of random ones
 elevation_deg: null
 first_azimuth_range_deg: null
 separation_deg: null  # of the second source from the first
+range_m: null  # of every source, or a list; null is far
+range_limits_m: null  # the nearest and farthest of random ranges
 powers_db: null
 correlation: 0.0  # between passive sources

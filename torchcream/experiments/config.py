@@ -156,7 +156,7 @@ def differences(first: Any, second: Any, prefix: str = "") -> list[str]:
 def with_later_keys(stored: dict[str, Any]) -> dict[str, Any]:
     """A stored config, with the keys that were added since at the values that leave its results unchanged."""
     whole = {"receiver": _shipped("receiver/ideal.yaml"), "count_sources": False} | stored
-    whole["scene"] = {"min_beamwidths": 0} | stored["scene"]
+    whole["scene"] = {"min_beamwidths": 0, "range_m": None, "range_limits_m": None} | stored["scene"]
     if "data" in stored:
         whole["data"] = {"receivers": [{}]} | stored["data"]
     return whole

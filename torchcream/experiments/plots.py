@@ -21,6 +21,7 @@ from torchcream.experiments.tables import Row, label
 METRICS = {
     "rmse_deg": "RMSE (°)",
     "median_deg": "Median error (°)",
+    "range_rmse_m": "RMSE of the range (m)",
     "outlier_rate": "Errors over 1°",
     "resolution": "Probability of resolution",
     "miss_rate": "Sources missed",

@@ -28,10 +28,11 @@ def write_report(folder: PathLike) -> str:
     paired = any(point.record["config"]["scene"].get("separation_deg") for point in points)
     counted = any(point.record["config"].get("count_sources") for point in points)
     wanted = {"resolution": paired, "miss_rate": counted, "false_sources": counted}
+    wanted["range_rmse_m"] = any(math.isfinite(row["range_rmse_m"]) for row in rows)
     images = {}
     for metric, title in METRICS.items():
         if wanted.get(metric, True):
-            name = metric.removesuffix("_deg").removesuffix("_ms")
+            name = metric.removesuffix("_deg").removesuffix("_ms").removesuffix("_m")
             plot_metric(rows, axes, metric, folder / f"{name}.png", folder / f"{name}.pdf")
             images[title] = folder / f"{name}.png"
     record = points[0].record

@@ -46,11 +46,30 @@ def summarise(outcomes: Outcomes, method: str) -> dict[str, float]:
         "time_ms": 1e3 * float(np.mean(found["seconds"])),
     }
     counted = "found" in found
-    return figures | {
-        "miss_rate": 1 - float(kept.mean()) if counted else np.nan,
-        "false_sources": float(found["false_sources"].mean()) if counted else np.nan,
-        "count_right": float(np.mean(found["sources"] == errors_deg.shape[1])) if counted else np.nan,
-    }
+    return (
+        figures
+        | _range_figures(truth, found, kept)
+        | {
+            "miss_rate": 1 - float(kept.mean()) if counted else np.nan,
+            "false_sources": float(found["false_sources"].mean()) if counted else np.nan,
+            "count_right": float(np.mean(found["sources"] == errors_deg.shape[1])) if counted else np.nan,
+        }
+    )
+
+
+def _range_figures(truth: dict[str, np.ndarray], found: dict[str, np.ndarray], kept: np.ndarray) -> dict[str, float]:
+    """Over the sources that are near and were given a range, and the share of near sources that were given none."""
+    names = ("range_rmse_m", "range_error_over_bound", "range_coverage", "taken_as_far")
+    near = kept & np.isfinite(truth.get("range_m", np.inf))
+    if "range_m" not in found or not near.any():
+        return dict.fromkeys(names, np.nan)
+    ranged = near & np.isfinite(found["range_m"])
+    errors_m, std_m = found["range_m"][ranged] - truth["range_m"][ranged], found["range_std_m"][ranged]
+    bound_m = truth["range_bound_m"][ranged] if "range_bound_m" in truth else np.nan
+    coverage = np.nan if np.isnan(std_m).all() else float(np.mean(abs(errors_m) <= _INTERVAL_95 * std_m))
+    return dict(
+        zip(names, (rms(errors_m), rms(errors_m / bound_m), coverage, 1 - ranged.sum() / near.sum()), strict=True)
+    )
 
 
 def bootstrap_interval(sums: np.ndarray, counts: np.ndarray) -> tuple[float, float]:

@@ -16,6 +16,9 @@ HEADINGS = {
     "error_over_bound": "error/bound",
     "median_deg": "median (°)",
     "outlier_rate": "over 1°",
+    "range_rmse_m": "range RMSE (m)",
+    "range_error_over_bound": "range error/bound",
+    "taken_as_far": "taken as far",
     "miss_rate": "missed",
     "false_sources": "false/capture",
     "count_right": "count right",
@@ -23,7 +26,7 @@ HEADINGS = {
     "iterations": "iterations",
     "time_ms": "time (ms)",
 }
-_SHARES = ("outlier_rate", "miss_rate", "count_right", "coverage")
+_SHARES = ("outlier_rate", "miss_rate", "count_right", "coverage", "taken_as_far")
 
 
 def label(value: Any) -> str:

@@ -85,7 +85,7 @@ def _run_batch(
     device, results = batch.snapshots.device, {}
     true_response = batch.response
     if true_response is None:
-        true_response = model.response(batch.azimuth_deg, batch.elevation_deg, batch.coupling)
+        true_response = model.response(batch.azimuth_deg, batch.elevation_deg, batch.coupling, range_m=batch.range_m)
     subspaces: dict[bool, tuple[Any, float]] = {}
     for name, estimator in estimators.items():
         call, shared_seconds = partial(estimator, batch.snapshots, sources), 0.0
@@ -122,6 +122,8 @@ def _truth(model: ArrayModel, scene: Scene, batch: Trials, kind: str, receiver: 
             "line; errors are measured from the direction in front that looks the same"
         )
     truth = {"azimuth_deg": azimuth_deg, "elevation_deg": elevation_deg}
+    if batch.range_m is not None:
+        truth["range_m"] = batch.range_m
     try:
         bound = cramer_rao_bound(
             model,
@@ -132,6 +134,7 @@ def _truth(model: ArrayModel, scene: Scene, batch: Trials, kind: str, receiver: 
             snapshots=scene.snapshots,
             coupling=batch.coupling,
             kind=kind,
+            range_m=batch.range_m,
             terms=_unknown_terms(model, batch, kind, receiver),
             response=batch.response,
         )
@@ -161,13 +164,19 @@ def _score(
     if elevation_deg is not None:
         scores["elevation_error_deg"] = pairing.of(elevation_deg) - true_elevation
     if isinstance(found, Estimate):
-        responses = pad(model.response(azimuth_deg, elevation_deg, found.coupling), (0, sources), value=torch.nan)
+        responses = pad(
+            model.response(azimuth_deg, elevation_deg, found.coupling, range_m=found.range_m),
+            (0, sources),
+            value=torch.nan,
+        )
         scores["response_error"] = response_error(pick(responses.mT, pairing.order[:, None], 2).mT, true_response)
         # An estimate does not carry the physical coupling or the channels that it fitted, so its response is unknown.
         hidden = [bool({"physical", "channels"} & set(terms)) for terms in found.model]
         scores["response_error"][hidden] = torch.nan
         scores["azimuth_std_deg"] = pairing.of(found.azimuth_std_deg)
         scores |= {key: getattr(found, key) for key in ("iterations", "converged", "resolved", "band", "misfit")}
+        if batch.range_m is not None and found.range_m is not None and found.range_std_m is not None:
+            scores |= {"range_m": pairing.of(found.range_m), "range_std_m": pairing.of(found.range_std_m)}
         if found.reliable is not None:
             scores["reliable"] = pairing.of(found.reliable) == 1
     return scores

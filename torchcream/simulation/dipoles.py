@@ -9,10 +9,9 @@ import torch
 from scipy.special import sici
 from torch import Tensor
 
-from torchcream._algebra import identity, phasor, solve
+from torchcream._algebra import identity, solve
 from torchcream.errors import OptionError
 from torchcream.model.array import ArrayModel
-from torchcream.model.chart import unit_vectors
 from torchcream.simulation.draws import Draws
 
 # The impedance of free space over 4π.
@@ -71,13 +70,13 @@ class Dipoles:
         return torch.as_tensor(values[:, which.reshape(gaps.shape[:2])], device=model.positions_m.device)
 
     def _respond(
-        self, draws: Draws, model: ArrayModel, azimuth_deg: Tensor, elevation_deg: Tensor
+        self, draws: Draws, model: ArrayModel, azimuth_deg: Tensor, elevation_deg: Tensor, range_m: Tensor | None
     ) -> tuple[Tensor, None]:
         """The (B, M, N, K) response to (B, K) directions, and no banded coefficients."""
         impedance = self.impedance_ohm(model)
         loaded = impedance + complex(self.load_ohm) * identity(impedance)
-        path_m = model.positions_m.double() @ unit_vectors(azimuth_deg, elevation_deg).flatten(0, 1).T
-        steering = phasor(model.wavenumbers()[:, None, None] * path_m) / math.sqrt(model.elements)
+        flat = [None if values is None else values.flatten() for values in (azimuth_deg, elevation_deg, range_m)]
+        steering = model.with_calibration(None).steering(*flat[:2], range_m=flat[2]).to(torch.complex128)
         response = loaded[:, :1, :1] * solve(loaded, steering)
         return response.unflatten(-1, azimuth_deg.shape).movedim(2, 0), None
 

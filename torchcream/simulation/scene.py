@@ -15,6 +15,7 @@ from torchcream.model.chart import Chart, unit_vectors
 from torchcream.simulation.draws import Draws
 
 _CANDIDATES = 64
+_RANGE_STREAM = 7
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Scene:
         powers_db: K source powers.
         correlation: between passive sources; 1 makes them coherent.
         min_beamwidths: least distance between sources, in beamwidths of the array.
+        range_m: distance of every source from the centroid of the array, or K of them, where None is far.
+        range_limits_m: the nearest and farthest of random distances instead, which are uniform in their inverse.
     """
 
     sources: int = 2
@@ -53,6 +56,8 @@ class Scene:
     powers_db: Sequence[float] | None = None
     correlation: float = 0.0
     min_beamwidths: float = 0.0
+    range_m: float | Sequence[float | None] | None = None
+    range_limits_m: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         require_count("sources", self.sources, 0)
@@ -74,6 +79,29 @@ class Scene:
             raise OptionError("correlation must lie between 0 and 1, and needs signal=passive")
         if self.separation_deg is not None and self.sources < 2:
             raise OptionError("separation_deg needs at least 2 sources")
+        self._check_ranges()
+
+    def _check_ranges(self) -> None:
+        if self.range_m is not None and self.range_limits_m is not None:
+            raise OptionError("give range_m or range_limits_m, not both")
+        for name, length in (("range_m", self.sources), ("range_limits_m", 2)):
+            given = getattr(self, name)
+            values = given if isinstance(given, Sequence) or name != "range_m" else [given] * length
+            listed = isinstance(values, Sequence) and len(values) == length
+            if given is not None and not (listed and all(v is None or (isinstance(v, Real) and v > 0) for v in values)):
+                raise OptionError(f"{name} must be a list of {length} positive distances, not {given!r}")
+
+    def _ranges_m(self, seed: int, trials: Sequence[int], device: torch.device) -> Tensor | None:
+        """(B, K), or None where all sources are far. Their stream is their own, so a seed keeps its angles."""
+        given = self.range_m if self.range_limits_m is None else self.range_limits_m
+        if given is None:
+            return None
+        listed = given if isinstance(given, Sequence) else [given] * self.sources
+        distances_m = torch.tensor([math.inf if v is None else v for v in listed], dtype=torch.float64, device=device)
+        if self.range_limits_m is None:
+            return distances_m.expand(len(trials), -1)
+        shares = Draws(seed, trials, device, _RANGE_STREAM).uniform(0, 1, self.sources)
+        return 1 / torch.lerp(1 / distances_m[0], 1 / distances_m[1], shares)
 
     def _directions(self, draws: Draws, chart: Chart, table_deg: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """(B, K) azimuths and elevations. Each source takes its first candidate that is clear of the others.

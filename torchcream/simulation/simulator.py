@@ -1,7 +1,7 @@
 """Seeded trials of a scene."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -35,6 +35,7 @@ class Trials(Batched):
         noise_variance: (B,) at each element, on average.
         response: (B, M, N, K) true responses at the elements, on the scale of unit-norm steering vectors. None when
             `model.response` with the banded `coupling` gives them.
+        range_m: (B, K) from the centroid of the array; None if all sources are far.
     """
 
     snapshots: Tensor
@@ -44,9 +45,14 @@ class Trials(Batched):
     source_covariance: Tensor
     noise_variance: Tensor
     response: Tensor | None = None
+    range_m: Tensor | None = None
+    _model: ArrayModel | None = field(default=None, repr=False, compare=False)
 
-    def capture(self, model: ArrayModel) -> Capture:
-        """The trials as a capture of `model`'s array, with their known directions."""
+    def capture(self, model: ArrayModel | None = None) -> Capture:
+        """The trials as a capture of `model`'s array, by default the simulated one, with their known directions."""
+        model = model or self._model
+        if model is None:
+            raise OptionError("these trials do not say what their array is; give its model")
         planar = model.layout.chart(self.snapshots.device).has_elevation
         return Capture(
             self.snapshots,
@@ -56,6 +62,7 @@ class Trials(Batched):
             float(model.speed_mps),
             self.azimuth_deg,
             self.elevation_deg if planar else None,
+            range_m=self.range_m,
         )
 
 
@@ -89,7 +96,8 @@ def simulate(
     azimuth_deg, elevation_deg = scene._directions(draws, model.layout.chart(device), table_deg)
     snr_db = scene.snr_db + scene.snr_spread_db * draws.uniform(-1, 1)
     noise_variance = 10 ** (-snr_db / 10)
-    response, coefficients = coupling._respond(draws, model, azimuth_deg, elevation_deg)
+    range_m = scene._ranges_m(seed, trials, device)
+    response, coefficients = coupling._respond(draws, model, azimuth_deg, elevation_deg, range_m)
     # An echo leaves through the elements, but not through the receiver.
     waveforms = scene._waveforms(draws, response)
     errors = (receiver or Receiver())._draw(model, seed, trials)
@@ -109,6 +117,8 @@ def simulate(
         waveforms @ waveforms.mH / scene.snapshots,
         noise_variance,
         None if banded_alone else pick(response.mT, order[:, None], 2).mT,
+        None if range_m is None else pick(range_m, order),
+        model,
     )
 
 

@@ -55,10 +55,12 @@ class SolvedArray:
         return ArrayModel(self.positions_m, self.frequencies_hz, None, self.speed_mps)
 
     def _respond(
-        self, draws: Draws, model: ArrayModel, azimuth_deg: Tensor, elevation_deg: Tensor
+        self, draws: Draws, model: ArrayModel, azimuth_deg: Tensor, elevation_deg: Tensor, range_m: Tensor | None
     ) -> tuple[Tensor, None]:
         """The (B, M, N, K) response to (B, K) directions of the file, and no banded coefficients."""
         self._require_same(model)
+        if range_m is not None:
+            raise OptionError("a solved array has only the far sources of its file, so a range does not apply")
         wanted = torch.stack([azimuth_deg, elevation_deg], -1)
         rows = (wanted[..., None, :] - self.directions_deg.to(draws.device)).norm(dim=-1).argmin(-1)
         return self.response.to(draws.device)[:, rows].permute(1, 0, 3, 2) / math.sqrt(model.elements), None

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcream._devices import indices_where
-from torchcream._records import put_rows, select_rows
+from torchcream._records import concatenate, put_rows, select_rows
 from torchcream.estimators.joint.banded import widest_band
 from torchcream.estimators.joint.outcome import Outcome
 from torchcream.estimators.result import Solution, Start
@@ -22,7 +22,8 @@ from torchcream.fitting.evidence.ledger import RIVAL_COST, Ledger
 from torchcream.fitting.evidence.noise import ChannelLevels, DiffuseField, WhiteNoise
 from torchcream.fitting.evidence.offsets import has_offsets
 from torchcream.fitting.evidence.samples import Samples
-from torchcream.fitting.subspace import SMALLEST_ITERATED, Subspace, signal_subspace
+from torchcream.fitting.subspace import SMALLEST_ITERATED, Subspace, signal_subspace, whitened_chunks
+from torchcream.fitting.votes import TALKER_DENSITY, find_talkers, is_sparse
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
 from torchcream.model.terms.base import ArrayTerm
@@ -34,7 +35,7 @@ _SOUND_MPS = (100.0, 10_000.0)
 # The terms cost N³ at each step, which is seconds beyond this many elements.
 _MOST_ELEMENTS_WITH_TERMS = 300
 # A search that has found this many sources in clutter will not find an end to them.
-_MOST_COUNTED = 12
+_MOST_COUNTED, _MOST_TALKERS = 12, 6
 # Coherent sources share an eigenvalue, so the banded model is tried with up to this many more than are counted.
 _MOST_HIDDEN_SOURCES = 3
 
@@ -99,6 +100,11 @@ class Auto:
         done = indices_where(settled, self.stop.fixed)
         if len(done):
             solution = put_rows(solution, done, self.outcome.of_banded(banded, done))
+        for index, found in self._talkers(sources):
+            solution, settled = put_rows(solution, index, found), settled.index_fill(0, index, True)
+            rest = indices_where(~settled)
+        if len(rest) == 0:
+            return solution
         # With K given, the subspace of a large array holds all that matters, at a small part of the cost.
         small = self.manifold.outputs < SMALLEST_ITERATED or self.outcome.exact or not subspace.noise_known
         samples = self._samples(rest) if small else Samples.of_subspace(subspace[rest], self.outcome.counts[rest])
@@ -110,8 +116,9 @@ class Auto:
     def counting(self) -> Groups:
         """With the count left to the evidence. The eigenvalues only say where to look."""
         hint, flat = count_and_floor(self.manifold, self.snapshots, self.snapshot_count)
-        groups: Groups = []
-        origins, settled = [], self.every < 0
+        groups, origins, settled = self._talkers(None), [], self.every < 0
+        for index, _ in groups:
+            settled[index] = True
         for sources in sorted(set(hint.tolist()) - {0}) if self.tries_banded else ():
             index = indices_where(hint == sources)
             banded, fits = self._banded(self.manifold, index, sources, self._subspace(index, sources))
@@ -129,6 +136,20 @@ class Auto:
                 (index[wins], found[wins]) for index, found, wins in self.outcome.of_winners(ledger, rest) if wins.any()
             ]
         return groups
+
+    def _talkers(self, sources: int | None) -> Groups:
+        """The captures of speech in a room, which are settled by votes. Those pass no gradient, and see no range."""
+        raw = self.snapshot_count == self.snapshots.shape[-1] and not (self.stop.fixed or self.snapshots.is_meta)
+        if not (self.is_sound and raw) or self.physical or self.outcome.gradients or self.manifold.chart.has_range:
+            return []
+        index = indices_where(is_sparse(self.snapshots))
+        if len(index) == 0:
+            return []
+        parts = whitened_chunks(self.snapshots[index], self.manifold.whitener)
+        talkers = concatenate([find_talkers(self.manifold, part, sources or _MOST_TALKERS) for part in parts])
+        counts = (talkers.density > TALKER_DENSITY).sum(-1) if sources is None else torch.full_like(index, sources)
+        owns = {count: talkers.applies & (counts == count) for count in set(counts[talkers.applies].tolist())}
+        return [(index[own], self.outcome.of_talkers(talkers[own], index[own], count)) for count, own in owns.items()]
 
     def _part(self, index: Tensor) -> Tensor:
         return self.snapshots if len(index) == len(self.every) else self.snapshots[index]

@@ -27,6 +27,7 @@ from torchcream.fitting.evidence.verdict import (
     separate,
     without_needless_range,
 )
+from torchcream.fitting.votes import LEAST_VOTES, Talkers
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
 from torchcream.model.pairs import widen
@@ -38,6 +39,8 @@ _WILD_PHASE_RAD = 0.61
 _SUSPICIOUS_ERROR = 0.17
 # Such phases leave this much of the signal in the responses. Whitening a diffuse field magnifies what lies outside.
 _LEAST_EXPLAINED, _LEAST_EXPLAINED_IF_DIFFUSE = 0.69, 0.5
+# A talker with less of the leading one's density of votes may be an echo.
+_RELIABLE_DENSITY = 0.55
 
 
 class Outcome:
@@ -59,7 +62,7 @@ class Outcome:
         self.exact, self.chart = snapshots.dtype == torch.complex128, manifold.near().chart
         self.band = greatest_band(manifold)
         terms = [kind(manifold.model).name for kind in kinds]
-        self.names = ("banded", *terms, "range", ChannelLevels.name, DiffuseField.name, "offsets")
+        self.names = ("banded", *terms, "range", ChannelLevels.name, DiffuseField.name, "offsets", "votes")
 
     def blank(self, sources: int) -> Solution:
         """Room for the whole batch."""
@@ -109,6 +112,22 @@ class Outcome:
         with torch.no_grad():
             origin = origin.persisted(origin.index >= 0)
         return self._joinable(banded_solution(origin.problem, origin.fit, self.exact, self.gradients), origin.index, [])
+
+    def of_talkers(self, talkers: Talkers, index: Tensor, sources: int) -> Solution:
+        """The first K talkers of the captures `index`."""
+        coordinates, variances = talkers.coordinates[:, :sources], talkers.variances[:, :sources]
+        covariance = torch.diag_embed(variances.flatten(1))
+        distinct = separate(self.manifold.chart, coordinates, covariance) & (talkers.votes[:, :sources] > LEAST_VOTES)
+        solution = replace(
+            Solution.uncoupled(coordinates, len(self.manifold.wavenumbers)),
+            resolved=distinct.all(-1),
+            covariance=covariance,
+            misfit=torch.full_like(coordinates[:, 0, 0], torch.nan),
+            mismatch=index < 0,
+            reliable=distinct & (talkers.density[:, :sources] > _RELIABLE_DENSITY),
+            power_db=talkers.power_db[:, :sources],
+        )
+        return self._joinable(solution, index, ["votes"])
 
     def of_winners(self, ledger: Ledger, index: Tensor) -> Iterator[tuple[Tensor, Solution, Tensor]]:
         """For each entry that wins somewhere: the captures, their solution, and on which of them it does win."""
