@@ -38,6 +38,8 @@ _EXPORTS = {
     "model.ambiguity": ["ambiguities"],
     "model.array": ["ArrayModel"],
     "model.calibration": ["Calibration"],
+    "model.pattern": ["Pattern"],
+    "model.terms.base": ["ArrayTerm"],
     "model.capture": ["Capture"],
     "performance.bounds": ["cramer_rao_bound"],
     "performance.metrics": ["azimuth_errors_deg", "match_sources", "response_error"],
@@ -92,6 +94,8 @@ if TYPE_CHECKING:
     from torchcream.model.array import ArrayModel as ArrayModel
     from torchcream.model.calibration import Calibration as Calibration
     from torchcream.model.capture import Capture as Capture
+    from torchcream.model.pattern import Pattern as Pattern
+    from torchcream.model.terms.base import ArrayTerm as ArrayTerm
     from torchcream.performance.bounds import cramer_rao_bound as cramer_rao_bound
     from torchcream.performance.metrics import (
         azimuth_errors_deg as azimuth_errors_deg,

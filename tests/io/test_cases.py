@@ -94,7 +94,6 @@ def test_the_other_end_of_a_line_is_named_as_an_alias(cli, cases):
     assert capture["grating_deg"][0][0][0] == pytest.approx(-90, abs=1.5)
 
 
-@pytest.mark.xfail(reason="the source is put at endfire without a warning")
 def test_a_wrong_speed_is_named(cli, cases):
     (capture,) = signal(cli, cases, "wrong_speed_line.npz")
     assert "no real direction fits" in " ".join(capture["warnings"]) and not any(capture["reliable"])

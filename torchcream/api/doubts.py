@@ -25,7 +25,7 @@ _MESSAGES = {
     "rival": "two explanations fit and disagree about a source{}; give --sources, more snapshots or a calibration",
     "alias": "a source has an alias that fits equally{}, and the one nearest boresight is given; "
     "--field-of-view chooses between them",
-    "outside": "a source lies outside the field of view or the elevations that were given{}",
+    "outside": "a source lies outside the field of view, the elevations or the table's directions that were given{}",
 }
 
 

@@ -39,6 +39,7 @@ _AXES = {
     "array.elements": "Elements",
     "scene.snapshots": "Snapshots",
     "scene.separation_deg": "Separation (°)",
+    "scene.range_m": "Range (m)",
     "coupling.strength": "Coupling strength",
     "receiver.strength": "Size of the channel errors (factor)",
 }

@@ -1,6 +1,7 @@
 """`torchcream report`: tables, figures and a page for a folder of results."""
 
 import base64
+import math
 from pathlib import Path
 from typing import Any
 

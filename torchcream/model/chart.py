@@ -23,7 +23,7 @@ _LEAST_POINTS = {1: 64, 2: 24}
 # of azimuths alone is cheap, so it is this much denser.
 _AZIMUTH_DENSITY = 4
 # A small error of the speed or of the coupling moves a source at endfire beyond it, and does no harm.
-_BEYOND_DEVIATIONS, _BEYOND_BEAMWIDTHS = 4.0, 0.2
+_BEYOND_DEVIATIONS, _BEYOND_BEAMWIDTHS, _BEYOND_AT_MOST = 4.0, 0.2, 0.07
 
 
 def unit_vectors(azimuth_deg: Tensor, elevation_deg: Tensor | None = None) -> Tensor:
@@ -152,7 +152,8 @@ class Chart:
     def beyond_endfire(self, coordinates: Tensor, spread: Tensor) -> Tensor:
         """Whether coordinates with the standard errors `spread` are clearly those of no real direction."""
         length = coordinates[..., : self.direction_axes].norm(dim=-1)
-        return (length > 1 + _BEYOND_DEVIATIONS * spread + _BEYOND_BEAMWIDTHS * min(self._beamwidths)) & (self.rank < 3)
+        margin = min(_BEYOND_BEAMWIDTHS * min(self._beamwidths), _BEYOND_AT_MOST)
+        return (length > 1 + _BEYOND_DEVIATIONS * spread + margin) & (self.rank < 3)
 
     def made_far(self, coordinates: Tensor, covariance: Tensor, far: Tensor) -> tuple[Tensor, Tensor]:
         """(B, K, A) coordinates and their covariance, given that the (B, K) `far` sources have no inverse range.

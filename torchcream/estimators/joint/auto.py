@@ -22,6 +22,7 @@ from torchcream.fitting.evidence.ledger import RIVAL_COST, Ledger
 from torchcream.fitting.evidence.noise import ChannelLevels, DiffuseField, WhiteNoise
 from torchcream.fitting.evidence.offsets import has_offsets
 from torchcream.fitting.evidence.samples import Samples
+from torchcream.fitting.evidence.shortcuts import is_plainly_ideal, is_too_strong_for_terms
 from torchcream.fitting.subspace import SMALLEST_ITERATED, Subspace, signal_subspace, whitened_chunks
 from torchcream.fitting.votes import TALKER_DENSITY, find_talkers, is_sparse
 from torchcream.model.array import ArrayModel
@@ -72,7 +73,7 @@ class Auto:
         kinds = list(terms)
         if physical or len(manifold.positions_m) <= _MOST_ELEMENTS_WITH_TERMS:
             kinds = [*([PhysicalCoupling] if physical or not self.is_sound else []), *kinds, GainsAndPhases]
-        self.kinds = kinds
+        self.kinds, self.has_own_terms = kinds, bool(terms)
         self.every = torch.arange(len(snapshots), device=snapshots.device)
         self.offsets = self.every < 0
         if not (stop.fixed or snapshots.is_meta):
@@ -175,11 +176,13 @@ class Auto:
         widest = widest_band(manifold, subspace, sources) if self.tries_banded else 1
         problem = BandedFit(manifold, subspace, sources, widest, True, self.stop)
         fit = problem.first(coordinates, coupling)
-        rough = is_rough(problem, fit) & (widest > 1)
+        rough = (is_rough(problem, fit) | is_too_strong_for_terms(problem, fit)) & (widest > 1)
         origin = BandedOrigin(problem, fit, index, rough & ~rough).persisted(rough)
         # Where the noise is unknown nothing tests the fit, but a band is chosen only if the cost levels off with it.
         fits = problem.trusted(origin.fit) if subspace.noise_known else origin.fit.converged
         settled = rough & fits & (origin.fit.band > 1)
+        if widest > 1 and not self.has_own_terms and len(indices_where(fits & ~settled, self.stop.fixed)):
+            settled |= fits & is_plainly_ideal(problem, origin.fit)
         if self.tries_range and not manifold.chart.has_range and len(indices_where(settled, self.stop.fixed)):
             settled &= curvature_gain(problem, origin.fit) < 2 * TERM_COST
         return origin, settled
@@ -207,7 +210,10 @@ class Auto:
             if self.manifold.outputs >= SMALLEST_ITERATED:
                 wanted = usable & ~(ledger.holds("fits") & ledger.holds("has_range"))
             clearly = ledger.holds("has_range") & (ledger.figure("leak_share") < _CLEARLY_NEAR * leak_share)
-        competition.with_terms(far, terms, wanted)
+        calibration = self.manifold.model.calibration
+        # What a fitted calibration leaves within its own uncertainty, terms would misread as a slope of the phases.
+        calibrated = calibration is not None and calibration.uncertainty is not None and not self.physical
+        competition.with_terms(far, terms, wanted & ~(ledger.holds("fits") & calibrated))
         competition.start_again(far, terms, wanted)
         if self.tries_range:
             # Channel errors can mimic one source's range, and range can mimic the coupling of a small array.
@@ -222,7 +228,7 @@ class Auto:
         if samples.is_whole and samples.factor.shape[2] >= FEWEST_FOR_A_SHAPE and not self.stop.fixed:
             for noise in [ChannelLevels(self.manifold), *([DiffuseField(self.manifold)] if self.is_sound else [])]:
                 self._with_noise(competition, samples, noise, terms, usable)
-        competition.go_on(far, terms, wanted)
+        competition.go_on(far, () if calibrated else terms, wanted)
         self._with_hidden_sources(competition, index, white)
         if self.physical:
             ledger.require(PhysicalCoupling.name)

@@ -43,6 +43,8 @@ def with_impedance(
         raise OptionError("--coupling impedance cannot be added to a banded calibration")
     if manifold.chart.has_range:
         raise OptionError("--coupling impedance is for far sources; leave it out, or leave out --near-field")
+    if manifold.model.element_pattern is not None or manifold.model.table is not None:
+        raise OptionError("--coupling impedance is for elements without a pattern or a table; leave it out")
     if lags > _MOST_LAGS:
         raise OptionError(f"this array has {lags} lags, too many for a blind impedance fit")
     batch, subcarriers, sources, _ = plain.coupling.shape

@@ -13,6 +13,7 @@ from torchcream.fitting.evidence.growth import Growth
 from torchcream.fitting.evidence.hypothesis import Hypothesis
 from torchcream.fitting.evidence.ledger import RIVAL_COST, Ledger
 from torchcream.fitting.evidence.noise import WhiteNoise
+from torchcream.fitting.subspace import SMALLEST_ITERATED
 from torchcream.model.terms.base import ArrayTerm
 from torchcream.model.terms.channels import GainsAndPhases, GainsPhasesAndDelays
 
@@ -24,7 +25,7 @@ _GHOST_DB = 10.0
 _SMALL_ARRAY, _MOST_MOVED = 10, 3
 # From the right start, the terms leave less than this share of the signal on any array that they describe.
 _LOST_LEAK = 3e-4
-_TRIAL_STEPS = 2
+_TRIAL_STEPS, _HOPEFUL_SHARE = 2, 0.5
 # A fit that has removed all but this share of the misfit is worth following to its end.
 _PROMISING_SHARE = 0.02
 
@@ -149,12 +150,16 @@ class Competition:
         joined = hypothesis.fit(ideal.index, coordinates, earlier, None if self.fixed else _TRIAL_STEPS)
         if self.fixed:
             return joined
-        rows = self.rows(~before.fits & ~joined.converged)
+        # On a large array each step is dear, and a term that is right removes most of the misfit at once.
+        hopeful = joined.excess_leak < _HOPEFUL_SHARE * before.excess_leak
+        rows = self.rows(
+            ~before.fits & ~joined.converged & (hopeful | (hypothesis.manifold.outputs < SMALLEST_ITERATED))
+        )
         if len(rows):
             old = joined[rows]
             joined = put_rows(joined, rows, hypothesis.fit(old.index, old.coordinates, old))
         # Terms that trade off against the directions make a long and curved valley.
-        promising = joined.leak_share < _PROMISING_SHARE * ideal.leak_share
+        promising = joined.excess_leak < _PROMISING_SHARE * ideal.excess_leak
         return hypothesis.continued(joined, promising & ~before.fits)
 
     def _elsewhere(self, ideal: Hypothesis, start: Explanation, terms: Sequence[ArrayTerm]) -> None:

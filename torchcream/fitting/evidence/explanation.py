@@ -75,6 +75,11 @@ class Goodness(Batched):
         return 1 - self.explained
 
     @property
+    def excess_leak(self) -> Tensor:
+        """The share of the signal that lies outside the span, beyond what noise puts there."""
+        return self.leak_share * torch.where(self.pooled, 1, 1 - self.expected_leak / (self.leak + TINY))
+
+    @property
     def leak_dispersion(self) -> Tensor:
         """The factor on the variance of the directions."""
         by_leak = dispersion_of(self.leak, self.expected_leak, self.loud_subcarriers)
@@ -116,6 +121,9 @@ def goodness_of(samples: Samples, responses: Tensor, found: Assessment, fitted: 
         else found.noise_variance.log() - 2 * found.scale.log().mean(-1)
     )
     spread, expected_spread = _spread(samples, found, sources)
+    # A calibration's error, which is allowed to leak, also adds one large eigenvalue to what is left.
+    allowed = found.values - found.rank.sum(1) * (outputs - sources)
+    expected_spread = expected_spread + allowed.square() / (samples.count * found.repeats.clamp(min=1))
     pooled = (subcarriers > 0) & samples.is_whole & (samples.factor.shape[2] < FEWEST_FOR_A_SHAPE)
     misfit = torch.where(expected >= 1, (leaks / clean).sum(1) / expected, 1)
     return Goodness(

@@ -161,7 +161,16 @@ class Ledger:
         unexplained = ~self.holds("sources") & ~self.holds("fits") & single.amin(1).isfinite()
         same = self._all("sources") == self.figure("sources")[:, None]
         modest = self.scores().masked_fill(~same | self.overreaching(), torch.inf).min(1)
+        # The paper's model has freedom enough for any coupling, so where it fits, it beats the remnants of the terms.
+        banded = (
+            self.scores()
+            .masked_fill(~same | ~self._marks(["banded" in e.names for e in self.entries]), torch.inf)
+            .min(1)
+        )
+        rescued = self.holds("overreaches") & banded.values.isfinite() & (self.figure("fits", banded.indices) > 0)
+        rescued &= self.figure("has_channels", modest.indices) > 0
         winner = torch.where(modest.values.isfinite(), modest.indices, winner)
+        winner = torch.where(rescued, banded.indices, winner)
         for number, entry in enumerate(self.entries):
             if entry.is_fallback:
                 covered = torch.zeros_like(faint).index_fill(0, entry.explanation.index, True)
