@@ -5,8 +5,9 @@ INSTALLED := .venv/installed
 .PHONY: run test lint install
 
 run: $(INSTALLED)
-	$(BIN)/torchcream estimate examples/dipole16_scene.npz --coupling impedance
-	$(BIN)/torchcream evaluate -m snr_db=-10,0,10,20 trials=16 'estimators=[music,bsc,cream,joint]'
+	$(BIN)/torchcream estimate examples/dipole16_scene.npz
+	$(BIN)/torchcream evaluate -m array=line16 coupling=dipoles scene.signal=passive scene.min_beamwidths=1 \
+		snr_db=0,10,20,30 trials=16 'estimators=[music,bsc,cream,joint]'
 
 test: $(INSTALLED)
 	$(BIN)/pytest -q

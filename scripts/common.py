@@ -21,9 +21,9 @@ def setting(overrides: str, device: torch.device | str = "cpu") -> tuple[Any, An
     return model, build(config.scene), build(config.coupling), estimators
 
 
-def outcomes_of(overrides: str, trials: int) -> Outcomes:
+def outcomes_of(overrides: str, trials: int, seed: int = 0) -> Outcomes:
     receiver = build(compose("evaluate", overrides.split()).receiver)
-    return run_trials(*setting(overrides), trials, receiver=receiver)
+    return run_trials(*setting(overrides), trials, seed=seed, receiver=receiver)
 
 
 def summaries_of(overrides: str, methods: Sequence[str], trials: int) -> dict[str, dict[str, float]]:

@@ -14,7 +14,8 @@ HYDRA_COMMANDS = {"evaluate": "torchcream.experiments.sweep", "train": "torchcre
 _CALIBRATION_MODELS = tuple(dict.fromkeys((*CAPTURE_COUPLINGS, *REFERENCE_COUPLINGS, "table")))
 _METHODS = "methods:\n" + "\n".join(f"  {name:<14}{method.summary}" for name, method in METHODS.items())
 _SCENE_GROUPS = """\
-  array=paper|line16|rectangle|circle   scene=paper|paper90|rectangle|circle
+  array=paper|line16|rectangle|circle|solved|own   (own reads the array from array.file=FILE)
+  scene=paper|paper90|rectangle|circle
   coupling=paper|smooth|none|dipoles|solved   (solved reads the array from coupling.file=FILE)
   receiver=ideal|channels|cables|unequal_noise|correlated_noise|offsets
 """
@@ -28,7 +29,11 @@ groups:
 {_SCENE_GROUPS}\
   estimators=[NAME,...]   (any method of estimate --help, or cream-prior)
   experiment=snr|snr_paper|snr_dipoles|channel_errors|bandwidth|snapshots|array_size|separation|
-             coupling_strength|learned
+             coupling_strength|range|learned
+
+keys:
+  calibration=FILE   gives every method this calibration
+  count_sources=true   lets the methods count the sources
 
 Add --cfg job to print every key. Running a sweep again in the same folder completes it.
 """
@@ -38,7 +43,7 @@ examples:
   torchcream train data.files=[labelled.npz] start_from=shipped learning_rate=3e-4 trainer.max_epochs=2
 
 groups:
-  array=paper|line16   network=default|tiny   data=simulated   trainer=default|ddp
+  array=paper|line16|own   network=default|tiny|subspace|own   data=simulated|imperfect   trainer=default|ddp
 
 Add --cfg job to print every key. Running it again in the same folder resumes.
 """
