@@ -1,6 +1,8 @@
 from functools import partial
 
+import numpy as np
 import pytest
+import scenes
 import torch
 from torch.autograd import gradcheck
 from torch.func import functional_call
@@ -71,3 +73,37 @@ def test_memory_for_the_backward_pass_does_not_grow_with_the_iterations():
 
     few, many = (saved_values(tc.Joint(model, band=2, max_iterations=n, fixed_iterations=True)) for n in (2, 12))
     assert many == few
+
+
+@pytest.mark.parametrize("term", ["physical", "channels", "range"])
+def test_gradients_through_the_terms(term):
+    """The sizes of the priors are held, so the slope is that of the estimate only where the data outweigh them."""
+    random, positions_m, frequencies_hz = np.random.default_rng(0), scenes.line(12), scenes.band(4)
+    responses = scenes.waves(positions_m, frequencies_hz, [-30.0, 20.0], 3.0 if term == "range" else 1e7)
+    if term == "physical":
+        responses = scenes.dipoles(positions_m, frequencies_hz) @ responses
+    if term == "channels":
+        responses = responses * np.exp(0.1 * scenes.gaussian(random, 12, 1))
+    snapshots = torch.tensor(scenes.received(random, responses, 30, 12, 1), requires_grad=True)
+    joint, nudge = (
+        tc.Joint(tc.ArrayModel(positions_m, frequencies_hz)),
+        torch.tensor(scenes.gaussian(random, 4, 12, 12)),
+    )
+
+    def output(found):
+        return (found.range_m if term == "range" else found.azimuth_deg).diff().sum()
+
+    found = joint(snapshots, 2)
+    output(found).backward()
+    before, after = (output(joint(snapshots.detach() + step * nudge, 2)) for step in (-1e-3, 1e-3))
+    assert found.model == [[term]]
+    assert float((snapshots.grad.conj() * nudge).real.sum()) == pytest.approx(float(after - before) / 2e-3, rel=0.05)
+
+
+def test_gradients_through_the_impedances():
+    positions_m, frequencies_hz = scenes.line(12), scenes.band(2)
+    responses = scenes.dipoles(positions_m, frequencies_hz) @ scenes.waves(positions_m, frequencies_hz, [-30.0, 20.0])
+    snapshots = torch.tensor(scenes.received(np.random.default_rng(0), responses, 40, 12, 1), requires_grad=True)
+    joint = tc.Joint(tc.ArrayModel(positions_m, frequencies_hz), coupling="impedance")
+    assert (joint(snapshots.detach(), 2).band > 1).all()
+    assert check(lambda values: joint(values, 2).azimuth_deg, snapshots, eps=1e-4)

@@ -86,17 +86,14 @@ def test_an_array_that_fills_space():
     )
 
 
-def test_joint_does_no_harm_on_outside_data_and_says_that_the_model_is_wrong(data):
-    for name, sources in (("microphones8", 1), ("dipole16_scene", 2)):
-        capture = tc.load_capture(data / f"{name}.npz")
-        with pytest.warns(tc.TorchcreamWarning, match="does not fit"):
-            found = tc.estimate(replace(capture, azimuth_deg=None))
-        error = rms(errors_deg(found, capture))
-        assert (found.sources == sources).all() and found.mismatch.all()
-        assert error < (1.4 if sources == 1 else 1.1 * rms(errors_deg(tc.estimate(capture, 2, "bsc"), capture)))
-        assert rms(found.azimuth_std_deg) > error / 3
+def test_the_default_calibrates_outside_dipoles(data):
+    capture = tc.load_capture(data / "dipole16_scene.npz")
+    found = tc.estimate(replace(capture, azimuth_deg=None))
+    assert (found.sources == 2).all() and found.reliable.all()
+    assert rms(errors_deg(found, capture)) < rms(errors_deg(tc.estimate(capture, 2, "bsc"), capture)) / 20
 
 
+@pytest.mark.filterwarnings("ignore::torchcream.TorchcreamWarning")
 def test_bluetooth_azimuths(data):
     captures = [tc.load_capture(path) for path in sorted((data / "bluetooth12").glob("*.npz"))]
     assert torch.cat([errors_deg(tc.estimate(capture), capture) for capture in captures]).abs().median() <= 2

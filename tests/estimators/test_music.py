@@ -6,6 +6,7 @@ from helpers import NO_COUPLING, bound_deg, errors_deg, rms
 from torch.testing import assert_close
 
 import torchcream as tc
+from torchcream.api.building import builder
 
 
 @pytest.mark.parametrize("snr_db", [-20, 30])
@@ -24,14 +25,14 @@ def test_the_fast_path_equals_the_loop_version(snr_db, band):
         assert abs(fast.azimuth_deg[index].numpy() - azimuth_deg).max() < 0.02 * rms(errors_deg(exact, trials))
 
 
-def test_without_beam_split_the_loop_version_agrees_too():
+@pytest.mark.parametrize(("method", "band"), [("music", 1), ("mcc", 3)])
+def test_without_beam_split_the_loop_version_agrees_too(method, band):
     model = tc.make_array(elements=16, subcarriers=3, bandwidth_hz=3e9, outputs=12)
     snapshots = tc.simulate(model, tc.Scene(azimuth_deg=[-30, 20], snr_db=0), dtype=torch.complex128).snapshots[0]
     array = (model.frequencies_hz.numpy(), model.positions_m[:, 1].numpy(), model.combiner.matrix.numpy())
-    expected = loop_reference.cream(snapshots.numpy(), *array, 2, 1, beam_split=False)[0]
-    np.testing.assert_allclose(
-        tc.CreamMusic(model, beam_split=False, band=1)(snapshots, 2).azimuth_deg, expected, atol=1e-6
-    )
+    expected = loop_reference.cream(snapshots.numpy(), *array, 2, band, beam_split=False)[0]
+    found = builder(method, None, {"band": band} if band > 1 else {})(model)(snapshots, 2)
+    np.testing.assert_allclose(found.azimuth_deg, expected, atol=1e-6)
 
 
 def test_the_papers_scene_ranks_the_methods_as_published():
@@ -80,3 +81,14 @@ def test_music_resolves_sources_within_a_beamwidth(line16):
 def test_bsc_on_outside_data(data, name, sources, low, high):
     capture = tc.load_capture(data / f"{name}.npz")
     assert low < rms(errors_deg(tc.estimate(capture, sources, "bsc"), capture)) < high
+
+
+def test_music_says_when_it_has_fewer_peaks_than_sources():
+    model = tc.make_array(elements=4, subcarriers=1, rf_chains=None)
+    snapshots = tc.simulate(
+        model, tc.Scene(sources=3, snr_db=0, azimuth_deg=[-3, 0, 3]), NO_COUPLING, trials=20
+    ).snapshots
+    found = tc.CreamMusic(model, band=1)(snapshots, 3, spectrum=True)
+    spectrum = found.spectrum[:, :-1]
+    peaks = ((spectrum > spectrum.roll(1, 1)) & (spectrum >= spectrum.roll(-1, 1))).sum(1)
+    assert (peaks < 3).any() and not found.resolved[peaks < 3].any()

@@ -19,7 +19,8 @@ _MESSAGES = {
     "phases": "the channels' phases are far from those of any plane wave{}, so no direction is reliable; check the "
     "positions and the cables, or calibrate on a source in a known direction with torchcream calibrate --azimuth",
     "crowded": "there may be more sources than the array can count{}: they leave too few channels to check the "
-    "fit by, so none is reliable; use more channels, or a narrower --band",
+    "fit by, so none is reliable; use more channels, or a narrower --band. "
+    "An error of the array or a clipping receiver can look like that too",
     "unexplained": "no plane wave stands out, but the data are not noise{}; the strongest direction is shown. Check "
     "the positions and the channels' phases, or measure the noise and give it with --noise",
     "rival": "two explanations fit and disagree about a source{}; give --sources, more snapshots or a calibration",
@@ -55,6 +56,7 @@ def warn_of_doubts(result: Estimate, model: ArrayModel, coupling: str | None) ->
     for name, message in _MESSAGES.items():
         warn_of(message, (raised[name] & ~explained).tolist())
         explained = explained | raised[name]
+    explained = explained | raised["deaf"]
 
     assert result.reliable is not None
     present = result.azimuth_deg.isfinite()

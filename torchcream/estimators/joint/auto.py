@@ -120,7 +120,7 @@ class Auto:
         groups, origins, settled = self._talkers(None), [], self.every < 0
         for index, _ in groups:
             settled[index] = True
-        for sources in sorted(set(hint.tolist()) - {0}) if self.tries_banded else ():
+        for sources in sorted(set(hint.tolist()) - {0}) if not self.is_sound else ():
             index = indices_where(hint == sources)
             banded, fits = self._banded(self.manifold, index, sources, self._subspace(index, sources))
             origins.append(banded)
@@ -180,6 +180,8 @@ class Auto:
         origin = BandedOrigin(problem, fit, index, rough & ~rough).persisted(rough)
         # Where the noise is unknown nothing tests the fit, but a band is chosen only if the cost levels off with it.
         fits = problem.trusted(origin.fit) if subspace.noise_known else origin.fit.converged
+        # The errors of measured noise are rough too, and only the competition allows for them.
+        fits = fits & (manifold.model.noise is None)
         settled = rough & fits & (origin.fit.band > 1)
         if widest > 1 and not self.has_own_terms and len(indices_where(fits & ~settled, self.stop.fixed)):
             settled |= fits & is_plainly_ideal(problem, origin.fit)
@@ -215,6 +217,11 @@ class Auto:
         calibrated = calibration is not None and calibration.uncertainty is not None and not self.physical
         competition.with_terms(far, terms, wanted & ~(ledger.holds("fits") & calibrated))
         competition.start_again(far, terms, wanted)
+        for origin in banded:
+            covered = torch.zeros_like(self.offsets).index_fill(0, origin.index, True)
+            places = origin.fit.coordinates.new_zeros(len(covered), *origin.fit.coordinates.shape[1:])
+            places = places.index_copy(0, origin.index, origin.fit.coordinates)
+            competition.start_from(far, terms, wanted & covered[index], places[index])
         if self.tries_range:
             # Channel errors can mimic one source's range, and range can mimic the coupling of a small array.
             self._near_with_terms(competition, near, terms, wanted & clearly)
@@ -295,10 +302,15 @@ class Auto:
     ) -> None:
         """Search again under another model of the noise, where white noise leaves a doubt."""
         ledger = competition.ledger
-        rows = competition.rows(usable & competition.could_be_noise(noise, self.manifold.outputs))
-        if len(rows):
-            growth = competition.started(Hypothesis(self.manifold, samples, self.stop, noise), rows)
-            competition.go_on(growth, (), usable, beyond=1)
+        wanted = usable & competition.could_be_noise(noise, self.manifold.outputs)
+        near = ledger.holds("has_range") & (not self.manifold.chart.has_range)
+        for with_range, own in ((False, wanted & ~near), (True, wanted & near)):
+            rows = competition.rows(own)
+            if len(rows) == 0:
+                continue
+            hypothesis = Hypothesis(self.manifold, samples, self.stop, noise)
+            growth = competition.started(hypothesis.near() if with_range else hypothesis, rows)
+            competition.go_on(growth, (), own, beyond=1)
             better = ledger.won_by(growth.hypothesis, with_terms=False)
             competition.with_terms(growth, terms, better & ~(ledger.holds("fits") & ledger.holds("terms")))
             competition.go_on(growth, terms, ledger.won_by(growth.hypothesis))

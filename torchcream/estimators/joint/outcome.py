@@ -21,6 +21,7 @@ from torchcream.fitting.evidence.noise import ChannelLevels, DiffuseField
 from torchcream.fitting.evidence.refinement import refined
 from torchcream.fitting.evidence.verdict import (
     Rivals,
+    is_blurred,
     is_crowded,
     is_detected,
     is_sharp,
@@ -196,6 +197,7 @@ class Outcome:
         if explanation.sources == 0:
             return solution
         distinct = separate(chart, coordinates, covariance / explanation.fit_dispersion[:, None, None].sqrt())
+        distinct &= ~is_blurred(chart, explanation, coordinates)
         rivalry = rivals.of(explanation.index, number, coordinates)
         own = diagonal(covariance).reshape(coordinates.shape)
         widening = pad(rivalry.variances, (0, 1)).nan_to_num(0) / (own + TINY)
@@ -231,9 +233,7 @@ class Outcome:
 
     def _with_causes(self, solution: Solution, explanation: Explanation, suspicious: Tensor, index: Tensor) -> Solution:
         assert solution.reliable is not None and solution.doubts is not None and solution.culprits is not None
-        rows = indices_where(
-            suspicious | ~solution.reliable.all(-1) | (explanation.rank < explanation.sources) & ~explanation.fits
-        )
+        rows = indices_where(suspicious | ~solution.reliable.all(-1) | ~explanation.fits)
         if len(rows) == 0 or explanation.sources == 0:
             return solution
         rank = min(int(explanation.rank[rows].max()), explanation.sources)

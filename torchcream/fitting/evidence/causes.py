@@ -19,6 +19,7 @@ _DEAF_SHARE = 0.1
 # Up to this many channels every pair is tried, and beyond it only neighbours.
 _MOST_FOR_ALL_PAIRS = 12
 _SUBCARRIERS = 8
+_CHANCE = 0.05
 
 
 def marks(index: Tensor, raised: Mapping[str, Tensor]) -> Tensor:
@@ -53,7 +54,13 @@ def causes_of(manifold: Manifold, snapshots: Tensor, rank: int) -> tuple[Tensor,
     share, best = plane_share(swapped).view(len(index), -1).max(-1)
     heard = power(basis).sum((1, 2))
     least, quietest = heard.min(-1)
-    raised = {"swapped": mends(share), "deaf": least < _DEAF_SHARE * heard.median(-1).values, "axes": index < 0}
+    # Among many swaps, one makes random phases look like a wave. About P directions each have this chance.
+    chance = len(pairs) * outputs * (1 - share).clamp(min=0) ** ((outputs - 1) / 2)
+    raised = {
+        "swapped": mends(share) & (chance < _CHANCE),
+        "deaf": least < _DEAF_SHARE * heard.median(-1).values,
+        "axes": index < 0,
+    }
     for axis, length in ((1, subcarriers), (3, count)):
         if length == outputs:
             raised["axes"] = raised["axes"] | mends(plane_share(basis_of(snapshots.transpose(2, axis))))

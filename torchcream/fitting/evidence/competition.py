@@ -15,7 +15,7 @@ from torchcream.fitting.evidence.ledger import RIVAL_COST, Ledger
 from torchcream.fitting.evidence.noise import WhiteNoise
 from torchcream.fitting.subspace import SMALLEST_ITERATED
 from torchcream.model.terms.base import ArrayTerm
-from torchcream.model.terms.channels import GainsAndPhases, GainsPhasesAndDelays
+from torchcream.model.terms.channels import GainsAndPhases, GainsPhasesAndDelays, GainsPhasesAndSkews
 
 # Unequal noise can pass for a source that is up to about this far above the mean level at each element.
 _NOISE_LIKE_DB = 3.0
@@ -28,6 +28,8 @@ _LOST_LEAK = 3e-4
 _TRIAL_STEPS, _HOPEFUL_SHARE = 2, 0.5
 # A fit that has removed all but this share of the misfit is worth following to its end.
 _PROMISING_SHARE = 0.02
+# Coefficients this small are a quarter of those of the most weakly coupled antennas.
+_NEGLIGIBLE_STD = 0.01
 
 
 class Competition:
@@ -98,6 +100,20 @@ class Competition:
             better = new.score() < old[first.rows_of(old)[rows]].score() - RIVAL_COST * new.dispersion.sqrt()
             self.with_terms(second, terms, torch.zeros_like(wanted).index_copy(0, rows, better))
 
+    def start_from(self, first: Growth, terms: Sequence[ArrayTerm], wanted: Tensor, guess: Tensor) -> None:
+        """With K left open, a strong source's ghost can take a weak source's place. The sign is a rank below the
+        hinted count. Start again there, from a (B, K, A) guess that the signal subspace gave.
+        """
+        level = first.levels.get(guess.shape[1])
+        if level is None or self.sources is not None:
+            return
+        short = torch.zeros_like(wanted).index_copy(0, level.index, level.rank < level.sources)
+        rows = self.rows(wanted & short & ~self.is_plain())
+        if len(rows):
+            second = Growth(self.ledger, first.hypothesis)
+            second.exactly(rows, level.sources, guess[rows])
+            self.with_terms(second, terms, wanted & short)
+
     def go_on(self, growth: Growth, terms: Sequence[ArrayTerm], wanted: Tensor, beyond: int | None = None) -> None:
         """Look for sources that the eigenvalues hide: coherent ones, and those in few subcarriers.
 
@@ -142,6 +158,33 @@ class Competition:
             if len(rows):
                 alone = ideal.with_terms([term])
                 self.ledger.add(alone.fit(start.index[rows], start.coordinates[rows], start[rows]), alone, alone.names)
+        self._with_skews(ideal, start, terms, together)
+
+    def _with_skews(
+        self, ideal: Hypothesis, start: Explanation, terms: Sequence[ArrayTerm], together: Explanation
+    ) -> None:
+        """Where all the terms `together` leave much, the channels' phases may turn across the band."""
+        if self.fixed or not (isinstance(terms[-1], GainsAndPhases) and terms[-1].is_wideband):
+            return
+        lost = ~together.fits & (together.excess_leak > _PROMISING_SHARE * start.excess_leak)
+        rows = self.rows(lost & ~self.ledger.holds("fits")[start.index])
+        if len(rows) == 0:
+            return
+        skewed = ideal.with_terms([*terms[:-1], GainsPhasesAndSkews(terms[-1].model)])
+        trial = skewed.fit(start.index[rows], start.coordinates[rows], start[rows], _TRIAL_STEPS + 1)
+        # Skews that are real remove most of what was left, and at once.
+        trial = trial[self.rows(trial.excess_leak < _HOPEFUL_SHARE * together.excess_leak[rows])]
+        if len(trial.index):
+            self._enter_also_alone(skewed, skewed.fit(trial.index, trial.coordinates, trial))
+
+    def _enter_also_alone(self, hypothesis: Hypothesis, explanation: Explanation) -> None:
+        """Enter it. Where its other terms have shrunk away, they only stood in for the last, so fit that alone too."""
+        self.ledger.add(explanation, hypothesis, hypothesis.names)
+        *others, last = hypothesis.chain.terms
+        own = explanation[self.rows(explanation.variances[:, : len(others)].sum(-1) < _NEGLIGIBLE_STD**2)]
+        if others and len(own.index):
+            alone = hypothesis.with_terms([last])
+            self.ledger.add(alone.fit(own.index, own.coordinates), alone, alone.names)
 
     def _joined(self, hypothesis: Hypothesis, before: Explanation, ideal: Explanation) -> Explanation:
         """The fit of one more term than `before` has."""
@@ -181,10 +224,10 @@ class Competition:
     def _with_delays(self, first: int) -> None:
         """Where the channels' phases win, they may be those of delays, which tell less about the directions."""
         for _, _, old, hypothesis in list(self.winners(first)):
-            *others, last = hypothesis.chain.terms or [None]
-            if isinstance(last, GainsAndPhases) and last.is_wideband:
-                delayed = hypothesis.with_terms([*others, GainsPhasesAndDelays(last.model)])
-                self.ledger.add(delayed.fit(old.index, old.coordinates, old), delayed, delayed.names)
+            terms = hypothesis.chain.terms
+            if terms and isinstance(terms[-1], GainsAndPhases) and terms[-1].is_wideband:
+                delayed = hypothesis.with_terms([*terms[:-1], GainsPhasesAndDelays(terms[-1].model)])
+                self._enter_also_alone(delayed, delayed.fit(old.index, old.coordinates, old))
 
     def _revisit(self, first: int) -> None:
         """Terms can show a source to be a ghost, or uncover one, so look again where they have won."""

@@ -37,6 +37,8 @@ SOURCE_COST, TERM_COST = 2.0, 3.0
 COLLAPSED_DB = 15.0
 """Sources that fall onto each other and cancel can mimic any response. Two real ones, in opposite phase, cancel by
 this much only within a tenth of a beamwidth."""
+# Where the model misfits, such a pair is far more likely to be mimicking its error.
+_COLLAPSED_IF_MISFIT_DB = 8.0
 # For each decibel beyond that.
 _COLLAPSE_COST = 10.0
 # A model's error is smoother across the array than noise, and so moves a direction more for its size.
@@ -66,8 +68,9 @@ class Hypothesis:
 
     def near(self) -> "Hypothesis":
         """The same with near sources."""
-        near = Hypothesis(self.manifold.near(), self.samples, self.stop)
-        near._far_grid = self.grid
+        near = copy.copy(self)
+        near.manifold, near.unrotated = self.manifold.near(), self.unrotated.near()
+        near.chain, near.grid, near._far_grid = Chain(near.manifold), Grid(near.manifold), self.grid
         return near
 
     def with_terms(self, terms: Sequence[ArrayTerm]) -> Self:
@@ -142,7 +145,8 @@ class Hypothesis:
             goodness.fits, 1, _SMOOTH_ERRORS
         )
         covariance = step.covariance * self._predictive_factor() * widening[:, None, None]
-        collapse = _COLLAPSE_COST * (goodness.cancellation_db - COLLAPSED_DB).clamp(min=0)
+        allowed_db = torch.where(goodness.fits, COLLAPSED_DB, _COLLAPSED_IF_MISFIT_DB)
+        collapse = _COLLAPSE_COST * (goodness.cancellation_db - allowed_db).clamp(min=0)
         return Explanation(
             **tensors_of(goodness),
             index=index,

@@ -18,6 +18,8 @@ SAME_SOURCE_BEAMWIDTHS = 0.25
 # The best of some hundred directions gains up to about this from noise, beside 1 for each amplitude.
 _LEAST_STRENGTH = 10.0
 _FEW_SPARE_CHANNELS = 3
+# Noise with a correlation of 0.8 between neighbours peaks at about this far above its mean.
+_COLOURED_NOISE_DB = 10.0
 
 
 @dataclass(frozen=True)
@@ -84,8 +86,12 @@ def without_needless_range(chart: Chart, coordinates: Tensor, covariance: Tensor
 
 
 def is_detected(explanation: Explanation) -> Tensor:
-    """(b, K) whether each source explains clearly more than one that is fitted to noise would."""
-    return explanation.strength > explanation.loud_subcarriers[:, None] * explanation.rank[:, None] + _LEAST_STRENGTH
+    """(b, K) whether each source explains clearly more than one that is fitted to noise would, and more than all
+    that the explanation leaves unexplained. Below that, it may be a part of the model's error.
+    """
+    by_noise = explanation.loud_subcarriers * explanation.rank + _LEAST_STRENGTH
+    by_model = torch.where(explanation.fits | explanation.pooled, 0, explanation.leak - explanation.expected_leak)
+    return explanation.strength > torch.maximum(by_noise, by_model)[:, None]
 
 
 def is_crowded(explanation: Explanation, outputs: int) -> Tensor:
@@ -93,11 +99,24 @@ def is_crowded(explanation: Explanation, outputs: int) -> Tensor:
 
     Such sources fill every dimension, and pass for noise with a few faint peaks. With one channel to spare nothing
     can show that. With a few, the sign is a noise that is stronger than a source, and not quite white.
+
+    Coherent sources need more room. Any two sets of K sources with rank r span at most 2·K − r dimensions if they
+    give the same signals. Once that reaches the number of channels, another set can fit as well.
     """
     spare = outputs - explanation.sources
+    ambiguous = (explanation.rank > 0) & (2 * explanation.sources - explanation.rank >= outputs)
     if spare > _FEW_SPARE_CHANNELS or spare <= 1:
-        return torch.full_like(explanation.fits, spare <= 1)
-    return (explanation.dispersion > 1) & (explanation.weakest_db < 0)
+        return ambiguous | (spare <= 1)
+    return ambiguous | ((explanation.dispersion > 1) & (explanation.weakest_db < 0))
+
+
+def is_blurred(chart: Chart, explanation: Explanation, coordinates: Tensor) -> Tensor:
+    """(b, K) whether a source may be one slice of noise that comes from a wide sector.
+
+    Such noise is cut into weak sources less than a beamwidth apart, and what they leave is still not white.
+    """
+    gaps = (chart.offsets(coordinates[:, :, None], coordinates[:, None]) / chart.beamwidth).norm(dim=-1)
+    return ~explanation.is_white[:, None] & ((gaps < 1).sum(-1) > 1) & (explanation.power_db < _COLOURED_NOISE_DB)
 
 
 def is_sharp(chart: Chart, spread: Tensor) -> Tensor:

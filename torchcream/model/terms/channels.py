@@ -51,3 +51,13 @@ class GainsPhasesAndDelays(ChannelErrors):
     """What one capture tries next. Tilts are left out: for one source, they could stand in for any other error."""
 
     wideband_groups = (GAIN, PHASE, DELAY)
+
+
+class GainsPhasesAndSkews(GainsPhasesAndDelays):
+    """What it tries if those misfit: delays that leave the phase at the band's centre alone. A receiver has them if
+    its channels are sampled at different times, or if its phases were aligned at one frequency.
+    """
+
+    def profiles(self) -> Tensor:
+        skew = 1j * self.detuning / self.detuning.square().mean().sqrt()
+        return torch.cat([super().profiles()[:, :DELAY], skew[:, None]], -1)

@@ -1,0 +1,172 @@
+"""The count, the flags and the warnings of the default, on receivers that are simulated apart from the package."""
+
+import measured_trust
+import numpy as np
+import pytest
+import scenes
+import torch
+from helpers import errors_deg
+from scenes import band, gaussian, line, received, ring, waves
+
+import torchcream as tc
+
+
+def assert_trusted(found, truth_deg):
+    assert (found.sources == len(truth_deg)).all() and found.reliable.all()
+    assert ((found.azimuth_deg - torch.tensor(truth_deg)).abs() < 4 * found.azimuth_std_deg).all()
+
+
+def coherent(random, responses):
+    return received(random, (responses * np.exp(2j * np.pi * random.random(3))).sum(-1, keepdims=True), 15)
+
+
+def in_one_bin_each(random, responses):
+    return received(random, responses * np.eye(len(responses))[:, None, [1, 4, 9]], 10)
+
+
+def unequal_noise(random, responses):
+    snapshots = received(random, responses, 0, 1000)
+    return snapshots + gaussian(random, *snapshots.shape) * random.uniform(0, 1.5, (responses.shape[1], 1))
+
+
+def offsets(random, responses):
+    snapshots = received(random, responses, 10)
+    return snapshots + 4 * gaussian(random, *snapshots.shape[:-1], 1)
+
+
+def channel_errors(random, responses):
+    return received(random, responses * np.exp(0.2 * gaussian(random, 6, 1, responses.shape[1], 1)), 20)
+
+
+RECEIVERS = {
+    coherent: (1, []),
+    in_one_bin_each: (12, []),
+    unequal_noise: (1, ["noise-levels"]),
+    offsets: (2, ["offsets"]),
+    channel_errors: (4, ["channels"]),
+}
+
+
+@pytest.mark.parametrize("receiver", RECEIVERS)
+def test_each_kind_of_receiver_is_explained(receiver):
+    (subcarriers, terms), truth_deg = RECEIVERS[receiver], [-42.0, 3.0, 31.0]
+    snapshots = receiver(np.random.default_rng(0), waves(line(11), band(subcarriers), truth_deg))
+    found = tc.estimate(scenes.capture(snapshots, line(11)))
+    assert_trusted(found, truth_deg)
+    assert found.model == [terms] * len(snapshots)
+
+
+@pytest.mark.parametrize("spread", [0, 0.3])
+def test_noise_alone_holds_no_source(spread):
+    random = np.random.default_rng(0)
+    snapshots = gaussian(random, 12, 2, 6, 1000) * np.exp(spread * random.standard_normal((12, 1, 6, 1)))
+    found = tc.estimate(scenes.capture(snapshots, ring(6)))
+    assert not found.sources.any() and not found.mismatch.any()
+
+
+def test_a_steady_plane_wave_is_no_offset():
+    snapshots = 5 * waves(ring(5), band(1), [70.0]) + gaussian(np.random.default_rng(0), 4, 1, 5, 200)
+    assert_trusted(tc.estimate(scenes.capture(snapshots, ring(5))), [70.0])
+
+
+def test_power_is_measured_at_one_element():
+    snapshots = received(np.random.default_rng(0), waves(line(8), band(4), [-20.0, 30.0]), [20, 3], 500)
+    found = tc.estimate(scenes.capture(snapshots, line(8)))
+    torch.testing.assert_close(found.power_db.float(), torch.tensor([20.0, 3.0]).expand(6, 2), atol=0.5, rtol=0)
+
+
+def test_a_source_in_known_coloured_noise():
+    random = np.random.default_rng(0)
+    colour = np.eye(6) + gaussian(random, 2, 6, 6)
+    snapshots = waves(line(6), band(2), [15.0]) @ gaussian(random, 4, 2, 1, 300) * 4
+    snapshots = snapshots + colour @ gaussian(random, 4, 2, 6, 300)
+    noise = scenes.capture(colour @ gaussian(random, 2, 6, 5000), line(6))
+    assert_trusted(tc.estimate(scenes.capture(snapshots, line(6)), noise=noise), [15.0])
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda random, responses: responses[:, [0, 1, 2, 6, 4, 5, 3, 7, 8]], "channels 3 and 6 .* look swapped"),
+        (lambda random, responses: responses * np.exp(2j * np.pi * random.random((9, 1))), "channels' phases"),
+    ],
+)
+def test_a_hopeless_receiver_is_named_and_gives_nothing_reliable(spoil, message):
+    random = np.random.default_rng(0)
+    snapshots = received(random, spoil(random, waves(line(9), band(4), [25.0])), 20, captures=2)
+    with pytest.warns(tc.TorchcreamWarning, match=message):
+        assert not tc.estimate(scenes.capture(snapshots, line(9))).reliable.any()
+
+
+def test_a_deaf_channel_is_named():
+    responses = waves(line(9), band(4), [25.0]) * np.where(np.arange(9) == 5, 0.01, 1)[:, None]
+    with pytest.warns(tc.TorchcreamWarning, match="channel 5 .* little signal"):
+        found = tc.estimate(scenes.capture(received(np.random.default_rng(0), responses, 20, captures=2), line(9)))
+    assert (found.sources == 1).all() and (found.azimuth_deg - 25).abs().max() < 0.5
+
+
+def test_as_many_sources_as_channels_give_nothing_reliable():
+    snapshots = received(np.random.default_rng(0), waves(line(4), band(8), [-50.0, -15, 12, 48]), 20, captures=3)
+    with pytest.warns(tc.TorchcreamWarning, match="more sources than the array can count"):
+        assert not tc.estimate(scenes.capture(snapshots, line(4))).reliable.any()
+
+
+@pytest.mark.parametrize("coupling", ["auto", "none"])
+def test_a_source_that_is_only_noise_is_not_resolved(coupling):
+    snapshots = received(np.random.default_rng(0), waves(line(12), band(4), [20.0]), 10)
+    joint = tc.Joint(tc.ArrayModel(line(12), band(4)), coupling=coupling)
+    assert joint(snapshots, 1).resolved.all()
+    found = joint(snapshots, 2)
+    assert not found.resolved.any() and not found.reliable[(found.azimuth_deg - 20).abs() > 1].any()
+
+
+@pytest.mark.parametrize("coupling", ["auto", "none"])
+def test_sources_whose_bars_overlap_are_not_resolved(coupling):
+    joint, apart = tc.Joint(tc.ArrayModel(line(12), band(4)), coupling=coupling), []
+    for separation_deg in (0.15, 0.3, 0.5, 0.8, 3):
+        responses = waves(line(12), band(4), [20.0, 20.0 + separation_deg])
+        found = joint(received(np.random.default_rng(0), responses, 15), 2)
+        apart.append(found.azimuth_deg.diff()[:, 0] > 2 * found.azimuth_std_deg.sum(-1))
+        assert not (found.resolved & ~apart[-1]).any()
+    assert not apart[0].all() and found.resolved.all()
+
+
+@pytest.mark.parametrize("coupling", ["none", "banded"])
+def test_one_snapshot_shows_a_misfit_that_the_subcarriers_share(coupling):
+    random = np.random.default_rng(0)
+    responses = waves(line(16), band(16), [20.0])
+    joint = tc.Joint(tc.ArrayModel(line(16), band(16)), coupling=coupling)
+    assert not joint(received(random, responses, 25, 1), 1).mismatch.any()
+    assert joint(received(random, responses + 0.3 * gaussian(random, 16, 1), 25, 1), 1).mismatch.all()
+
+
+@pytest.mark.filterwarnings("ignore::torchcream.TorchcreamWarning")
+class TestMeasured:
+    def test_microphones_hold_one_source_each(self, data):
+        capture = tc.load_capture(data / "microphones8.npz")
+        found = tc.estimate(capture)
+        assert (found.sources == 1).all()
+        assert errors_deg(found, capture).square().mean().sqrt() < 1.4
+
+    def test_the_sky_over_a_lofar_station(self, data):
+        capture = tc.load_capture(data / "lofar_station.npz")
+        found = tc.estimate(capture)
+        strongest = found.power_db.flatten().argsort(descending=True)[:5]
+
+        def vectors(record):
+            azimuth, elevation = record.azimuth_deg.flatten().deg2rad(), record.elevation_deg.flatten().deg2rad()
+            return torch.stack([azimuth.cos() * elevation.cos(), azimuth.sin() * elevation.cos(), elevation.sin()], 1)
+
+        assert (vectors(capture).double() @ vectors(found)[strongest].T).amax(1).acos().rad2deg().max() < 1.5
+
+    def test_a_near_talker_in_an_office(self, data):
+        found = tc.estimate(measured_trust.office(data, 7))
+        azimuth_deg, range_m = measured_trust.OFFICE[7]
+        assert found.azimuth_deg.tolist() == pytest.approx([azimuth_deg], abs=2)
+        assert found.range_m.tolist() == pytest.approx([range_m], abs=0.15)
+
+    def test_talkers_are_counted(self, data):
+        for path in sorted((data / "respeaker").glob("talkers[12]*.wav")):
+            capture = measured_trust.talkers(path)
+            found = tc.estimate(capture)
+            assert found.sources == len(capture.azimuth_deg) and errors_deg(found, capture).abs().max() < 10
