@@ -10,7 +10,7 @@ run: $(INSTALLED)
 		snr_db=0,10,20,30 trials=16 'estimators=[music,bsc,cream,joint]'
 
 test: $(INSTALLED)
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -52,4 +53,8 @@ def cli(capsys, tmp_path, monkeypatch):
         captures = json.loads(out)["captures"] if "--json" in words and code == 0 else None
         return SimpleNamespace(out=out, err=err, captures=captures)
 
-    return run
+    yield run
+    # A user's module of one test must not stand in for another's of the same name.
+    for name, module in list(sys.modules.items()):
+        if str(tmp_path) in str(vars(module).get("__file__")):
+            del sys.modules[name]

@@ -38,7 +38,8 @@ def test_estimate_takes_a_path_or_what_makes_a_capture(tmp_path, result):
 
 def test_a_calibration_is_taken_in_every_form():
     fit = tc.CalibrationFit(CAPTURE, "gain-phase").solve()
-    calibrated = tc.calibrate(CAPTURE, "gain-phase")
+    with pytest.warns(tc.TorchcreamWarning, match="does not lower the misfit"):
+        calibrated = tc.calibrate(CAPTURE, "gain-phase")
     wanted = CAPTURE.model(calibrated.calibration).response(10)
     for given in (fit, calibrated):
         torch.testing.assert_close(CAPTURE.model(given).response(10), wanted)

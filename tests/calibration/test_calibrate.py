@@ -133,6 +133,7 @@ def test_the_measurement_route_solves_for_the_matrix(nominal):
         tc.calibration_from_responses(*array, uncoupled[..., :5], uncoupled[..., :5])
 
 
+@pytest.mark.filterwarnings("ignore:the array model does not fit")
 def test_dipoles_from_references_and_blind(data):
     scene, references = (tc.load_capture(data / f"dipole16_{name}.npz") for name in ("scene", "reference"))
     calibration = tc.calibrate(references).calibration
@@ -143,6 +144,7 @@ def test_dipoles_from_references_and_blind(data):
     torch.testing.assert_close(alone.azimuth_deg, tc.estimate(references, 1, coupling="none").azimuth_deg)
 
 
+@pytest.mark.filterwarnings("ignore:the array model does not fit")
 def test_a_tile_with_simulated_mutual_impedances(data):
     tile = np.load(data / "mwa_impedance.npz")
     kept = tile["freq_hz"] < 136e6

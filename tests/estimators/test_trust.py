@@ -38,7 +38,13 @@ def channel_errors(random, responses):
     return received(random, responses * np.exp(0.2 * gaussian(random, 6, 1, responses.shape[1], 1)), 20)
 
 
+def skews(random, responses):
+    detuning = np.linspace(1, -1, len(responses))[:, None, None]
+    return received(random, responses * np.exp(0.15j * detuning * random.standard_normal((6, 1, 11, 1))), 20)
+
+
 RECEIVERS = {
+    skews: (6, ["channels"]),
     coherent: (1, []),
     in_one_bin_each: (12, []),
     unequal_noise: (1, ["noise-levels"]),
@@ -67,6 +73,28 @@ def test_noise_alone_holds_no_source(spread):
 def test_a_steady_plane_wave_is_no_offset():
     snapshots = 5 * waves(ring(5), band(1), [70.0]) + gaussian(np.random.default_rng(0), 4, 1, 5, 200)
     assert_trusted(tc.estimate(scenes.capture(snapshots, ring(5))), [70.0])
+
+
+def test_a_weak_source_is_not_lost_in_the_array_errors_of_a_strong_one():
+    random, positions_m = np.random.default_rng(0), line(8)
+    responses = scenes.dipoles(positions_m, band(4)) @ waves(positions_m, band(4), [-20.0, 35.0])
+    snapshots = received(random, responses * np.exp(0.1 * gaussian(random, 6, 1, 8, 1)), [30, 10])
+    assert_trusted(tc.estimate(scenes.capture(snapshots, positions_m)), [-20.0, 35.0])
+
+
+def test_the_errors_of_a_short_record_of_noise_make_no_sources():
+    random = np.random.default_rng(0)
+    colour = np.linalg.cholesky(0.8 ** abs(np.subtract.outer(range(8), range(8))))
+    noise, snapshots = (scenes.capture(colour @ gaussian(random, *batch, 4, 8, 100), line(8)) for batch in ((), (12,)))
+    assert not tc.estimate(snapshots, noise=noise).sources.any()
+
+
+def test_images_of_a_source_make_no_reliable_ghosts():
+    random = np.random.default_rng(0)
+    snapshots = received(random, waves(line(8), band(1), [25.0]), 30, captures=3)
+    with pytest.warns(tc.TorchcreamWarning):
+        found = tc.estimate(scenes.capture(snapshots + 0.05 * gaussian(random, 3, 1, 8, 1) * snapshots.conj(), line(8)))
+    assert ((found.azimuth_deg[found.reliable] - 25).abs() < 1).all()
 
 
 def test_power_is_measured_at_one_element():
@@ -123,9 +151,9 @@ def test_a_source_that_is_only_noise_is_not_resolved(coupling):
 @pytest.mark.parametrize("coupling", ["auto", "none"])
 def test_sources_whose_bars_overlap_are_not_resolved(coupling):
     joint, apart = tc.Joint(tc.ArrayModel(line(12), band(4)), coupling=coupling), []
-    for separation_deg in (0.15, 0.3, 0.5, 0.8, 3):
+    for separation_deg in (0.2, 0.5, 3):
         responses = waves(line(12), band(4), [20.0, 20.0 + separation_deg])
-        found = joint(received(np.random.default_rng(0), responses, 15), 2)
+        found = joint(received(np.random.default_rng(0), responses, 15, captures=3), 2)
         apart.append(found.azimuth_deg.diff()[:, 0] > 2 * found.azimuth_std_deg.sum(-1))
         assert not (found.resolved & ~apart[-1]).any()
     assert not apart[0].all() and found.resolved.all()

@@ -128,7 +128,8 @@ def within_view(model: ArrayModel, chart: Chart, coordinates: Tensor, covariance
     ]
     if covariance is not None and view.elevation_deg is not None and view.elevation_deg[0] == view.elevation_deg[1]:
         # A known elevation sharpens the azimuth.
-        deviations = (information[..., 0, 0].detach().rsqrt().rad2deg().clamp(max=180), torch.zeros_like(unknown))
+        sharpened = information[..., 0, 0].detach().rsqrt().rad2deg().clamp(max=180)
+        deviations = (torch.where(outside, deviations[0], sharpened), torch.where(outside, deviations[1], 0))
     elif covariance is not None and chart.rank < 3:
         tangents = chart.tangents(coordinates.detach())[..., used, :]
         normal = chart.frame[chart.rank]

@@ -77,7 +77,7 @@ class Table(nn.Module):
     def extra_repr(self) -> str:
         """What it covers, in words."""
         stretches = " and ".join(f"from {low:.4g}° to {high:.4g}°" for low, high in self.sectors_deg)
-        low, high = self.elevation_deg
+        low, high = (round(limit, 4) + 0.0 for limit in self.elevation_deg)
         heights = (
             f"an elevation of {low:.4g}°" if self.is_azimuth_only else f"elevations from {low:.4g}° to {high:.4g}°"
         )

@@ -76,7 +76,8 @@ class Dipoles:
         impedance = self.impedance_ohm(model)
         loaded = impedance + complex(self.load_ohm) * identity(impedance)
         flat = [None if values is None else values.flatten() for values in (azimuth_deg, elevation_deg, range_m)]
-        steering = model.with_calibration(None).response(*flat[:2], range_m=flat[2]).to(torch.complex128)
+        ideal = model if model.calibration is None else model.with_calibration(None)
+        steering = ideal.response(*flat[:2], range_m=flat[2]).to(torch.complex128)
         response = loaded[:, :1, :1] * solve(loaded, steering)
         return response.unflatten(-1, azimuth_deg.shape).movedim(2, 0), None
 

@@ -213,6 +213,9 @@ class Outcome:
         spread = diagonal(chart.own_blocks(covariance))[..., : chart.direction_axes].sum(-1).sqrt()
         unreal = chart.beyond_endfire(coordinates, spread)
         detected = is_detected(explanation) if isinstance(origin, Hypothesis) else solution.resolved[:, None]
+        if not isinstance(origin, Hypothesis):
+            # With as many coefficients as there are values, the paper's model fits anything.
+            detected = detected & (explanation.expected_leak >= 1)[:, None]
         sound = ~(wild | crowded | unexplained | leaks)
         reliable = sound[:, None] & detected & distinct & rivalry.agreed & is_sharp(chart, spread) & ~unreal
         doubts = {

@@ -93,10 +93,12 @@ class Competition:
         """With K given, where the guess has led to no fit, add the sources one at a time instead."""
         if self.sources is None or self.sources < 2 or self.fixed:
             return
-        rows = self.rows(wanted & ~self.ledger.holds("fits"))
+        old = first.levels[self.sources]
+        misfits = torch.zeros_like(wanted).index_copy(0, old.index, ~old.fits)
+        rows = self.rows(wanted & misfits & ~self.is_plain())
         if len(rows):
             second = self.started(first.hypothesis, rows)
-            old, new = first.levels[self.sources], second.levels[self.sources]
+            new = second.levels[self.sources]
             better = new.score() < old[first.rows_of(old)[rows]].score() - RIVAL_COST * new.dispersion.sqrt()
             self.with_terms(second, terms, torch.zeros_like(wanted).index_copy(0, rows, better))
 
