@@ -17,7 +17,7 @@ NEARER_M, FARTHER_M = 1.0, (1.01, 1.03, 1.1, 1.5)
 
 
 def accuracy(trials: int) -> None:
-    rows = []
+    rows: list[dict[str, object]] = []
     for range_m, snr_db in ((range_m, snr_db) for range_m in RANGES_M for snr_db in SNRS_DB):
         seed = len(rows)
         outcomes = outcomes_of(f"estimators=joint scene.range_m={range_m} snr_db={snr_db}", trials, seed)

@@ -79,7 +79,7 @@ def table(options: argparse.Namespace, names: list[str], conditions: list[Condit
                 gains.append(plain / error)
                 coverages.append(coverage)
                 figures = {"`none` (°)": f"{plain:.2g}", "default (°)": f"{error:.2g}", "gain": f"{gains[-1]:.3g}"}
-                rows.append({"array": name, "K": sources} | figures | {"coverage": f"{coverage:.0%}", "model": model})
+                rows.append({"array": name, "K": sources, **figures, "coverage": f"{coverage:.0%}", "model": model})
         print(
             f"{condition}: gain {np.exp(np.log(gains).mean()):.3g} (least {min(gains):.3g}), "
             f"coverage {np.mean(coverages):.1%} (least {min(coverages):.0%})"

@@ -203,3 +203,10 @@ def test_no_tensor_is_made_on_the_wrong_device(method):
     model = wide_line().to("meta")
     found = ALL[method](model)(torch.empty(3, 5, 8, 20, dtype=torch.complex64, device="meta"), 2, spectrum=True)
     assert found.azimuth_deg.is_meta and found.azimuth_deg.shape == (3, 2)
+
+
+def test_tops_refuses_directional_elements():
+    plain = tc.make_array(shape="circle", elements=6, subcarriers=4, rf_chains=None)
+    model = tc.ArrayModel(plain.positions_m, plain.frequencies_hz, pattern="cardioid")
+    with pytest.raises(tc.OptionError, match="equally sensitive"):
+        tc.Tops(model)(tc.simulate(plain).snapshots, 1)

@@ -46,7 +46,10 @@ def test_fine_tuning_on_labelled_captures(cli, line16):
     trials = tc.simulate(line16, tc.Scene(sources=1, azimuth_range_deg=(-30, 30)), tc.RandomCoupling("none"), trials=40)
     shifted = (trials.azimuth_deg.deg2rad().sin() + 0.02).asin().rad2deg()
     capture = tc.Capture(trials.snapshots, line16.frequencies_hz, line16.positions_m, azimuth_deg=shifted)
-    tc.save_capture("labelled.npz", capture)
+    with_gaps = trials.snapshots * (torch.arange(40) % 10 > 0)[:, None, None, None]
+    tc.save_capture(
+        "labelled.npz", tc.Capture(with_gaps, line16.frequencies_hz, line16.positions_m, azimuth_deg=shifted)
+    )
     cli(
         "train",
         *QUICK,

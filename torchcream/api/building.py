@@ -52,10 +52,8 @@ def builder(
     return partial(kind, solver=partial(solver, **chosen), checkpoint=checkpoint)
 
 
-def require_suited(method: str | Callable[..., Estimator], coupling: str | None, model: ArrayModel) -> None:
+def require_suited(coupling: str | None, model: ArrayModel) -> None:
     """Refuse what has no meaning for directional elements."""
-    if model.is_directional and str(method).lower() == "tops":
-        raise OptionError("tops needs elements that are equally sensitive in every direction; use norm-music or joint")
     if coupling == "impedance" and (model.table is not None or model.chart().rank > model.layout.rank):
         raise OptionError("--coupling impedance cannot be added to a table, or to elements that face different sides")
 

@@ -104,7 +104,7 @@ def estimate(
         model.view, model.noise = view, None if noise is None else _known_noise(noise, capture, ~dead)
         model = model.to(target)
         if number == 0:
-            require_suited(method, coupling, model)
+            require_suited(coupling, model)
             _tell_coverage(model)
         estimator = build(model)
         if not callable(estimator):

@@ -151,6 +151,8 @@ def _split(files: list[Batch]) -> tuple[list[Batch], list[Batch]] | None:
     parts: tuple[list[Batch], list[Batch]] = ([], [])
     first = 0
     for whole in files:
+        # A capture that is all zero has no direction to learn, and would make the loss NaN.
+        whole = _rows(whole, (whole["snapshots"] != 0).flatten(1).any(1))
         held_out = (first + torch.arange(len(whole["snapshots"]))) % _HELD_OUT_EVERY == 1
         first += len(held_out)
         for part, rows in zip(parts, (~held_out, held_out), strict=True):

@@ -88,7 +88,9 @@ class Scene:
             given = getattr(self, name)
             values = given if isinstance(given, Sequence) or name != "range_m" else [given] * length
             listed = isinstance(values, Sequence) and len(values) == length
-            if given is not None and not (listed and all(v is None or (isinstance(v, Real) and v > 0) for v in values)):
+            if given is not None and not (
+                listed and all(v is None or (isinstance(v, Real) and float(v) > 0) for v in values)
+            ):
                 raise OptionError(f"{name} must be a list of {length} positive distances, not {given!r}")
 
     def _ranges_m(self, seed: int, trials: Sequence[int], device: torch.device) -> Tensor | None:

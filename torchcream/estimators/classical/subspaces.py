@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchcream._algebra import TINY, eigh, inner
 from torchcream._tensors import pick
-from torchcream.errors import IdentifiabilityError, require_count
+from torchcream.errors import IdentifiabilityError, OptionError, require_count
 from torchcream.estimators.classical.aperture import captured
 from torchcream.estimators.classical.base import Averaging, Classical, Task
 from torchcream.estimators.classical.beams import beam_spectrum
@@ -87,6 +87,8 @@ class Tops(Classical):
     def _locate(self, task: Task) -> tuple[Peaks, Spectrum]:
         aperture = task.aperture
         aperture.require_elements()
+        if self.model.is_directional:
+            raise OptionError("tops needs elements that are equally sensitive all round; use norm-music or joint")
         frequencies_hz = aperture.manifold.layout.frequencies_hz
         if frequencies_hz.min() == frequencies_hz.max():
             raise IdentifiabilityError("tops needs at least two frequencies; use norm-music on a narrowband capture")
