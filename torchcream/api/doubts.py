@@ -9,8 +9,9 @@ from torchcream.model.array import ArrayModel
 
 # Spacing is often meant to be half a wavelength, and is rounded.
 _HALF_WAVELENGTH = 0.51
-# A misfit is worth a warning once it has widened an error bar to this share of a beamwidth.
-_HARMFUL_BEAMWIDTHS = 0.05
+# A misfit is worth a warning once it has widened an error bar to this share of a beamwidth. Good captures in a room
+# or outdoors reach about a tenth.
+_HARMFUL_BEAMWIDTHS = 0.15
 
 _MESSAGES = {
     "axes": "the data look like a plane wave with two axes exchanged{}; give their order with --axes",
@@ -62,7 +63,7 @@ def warn_of_doubts(result: Estimate, model: ArrayModel, coupling: str | None) ->
     present = result.azimuth_deg.isfinite()
     unreliable = (present & ~result.reliable & result.azimuth_std_deg.isfinite()).any(-1)
     beamwidth_deg = torch.tensor(layout.beamwidths.min()).rad2deg().item()
-    across_deg = result.azimuth_std_deg * (1 if result.elevation_deg is None else result.elevation_deg.deg2rad().cos())
+    across_deg = result.azimuth_std_deg * _foreshortening(result, model)
     harmful = result.mismatch & (unreliable | (across_deg > _HARMFUL_BEAMWIDTHS * beamwidth_deg).any(-1)) & ~explained
     worst = float(result.misfit.nan_to_num(0).masked_fill(~harmful, 0).max())
     size = f" (misfit up to {worst:.3g}, where noise gives 1)" if worst > 1.5 else ""
@@ -80,3 +81,11 @@ def warn_of_doubts(result: Estimate, model: ArrayModel, coupling: str | None) ->
     }
     for message, flags in general.items():
         warn_of(message, flags.tolist())
+
+
+def _foreshortening(result: Estimate, model: ArrayModel) -> torch.Tensor:
+    """(B, K) how far the beam narrows, as seen from the array, towards the zenith or towards the ends of a line."""
+    if result.elevation_deg is not None:
+        return result.elevation_deg.deg2rad().cos()
+    cosines = model.layout.chart(result.azimuth_deg.device).cosines(result.azimuth_deg, None)
+    return (1 - cosines.square().sum(-1)).clamp(min=0).sqrt()

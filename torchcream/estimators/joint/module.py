@@ -12,6 +12,7 @@ from torchcream.errors import OptionError, require_choice, require_count
 from torchcream.estimators.base import Estimator
 from torchcream.estimators.joint.auto import Auto
 from torchcream.estimators.joint.banded import banded_solution, widest_band
+from torchcream.estimators.joint.call import Call
 from torchcream.estimators.joint.impedance import no_impedance, with_impedance
 from torchcream.estimators.result import Estimate, Solution, Start, merge
 from torchcream.fitting.banded.stages import BandedFit
@@ -76,8 +77,8 @@ class Joint(Estimator):
 
     def _auto(self, manifold: Manifold, snapshots: Tensor, snapshot_count: int) -> Auto:
         stop = Stopping(self.max_iterations, self.fixed_iterations)
-        options = (self.coupling == "physical", self.terms, self.near_field, self._wants_gradients(snapshots))
-        return Auto(manifold, snapshots, snapshot_count, stop, *options)
+        call = Call(manifold, snapshots, snapshot_count, stop, self.coupling == "physical", self.terms, self.near_field)
+        return Auto(call, self.near_field, self._wants_gradients(snapshots))
 
     def _solve(
         self, manifold: Manifold, snapshots: Tensor, subspace: Subspace, sources: int, start: Start | None

@@ -1,0 +1,152 @@
+"""The order in which explanations are tried. The cheap ones go first, and the dear ones only where a doubt is left."""
+
+import torch
+from torch import Tensor
+
+from torchcream.estimators.joint.call import Call
+from torchcream.fitting.evidence.banded import BandedOrigin
+from torchcream.fitting.evidence.competition import Competition
+from torchcream.fitting.evidence.explanation import FEWEST_FOR_A_SHAPE
+from torchcream.fitting.evidence.growth import Growth
+from torchcream.fitting.evidence.hypothesis import Hypothesis
+from torchcream.fitting.evidence.ledger import RIVAL_COST, Ledger
+from torchcream.fitting.evidence.noise import ChannelLevels, DiffuseField, WhiteNoise
+from torchcream.fitting.evidence.samples import Samples
+from torchcream.fitting.subspace import SMALLEST_ITERATED
+from torchcream.model.terms.physical import PhysicalCoupling
+
+# A search that has found this many sources in clutter will not find an end to them.
+_MOST_COUNTED = 12
+# Coherent sources share an eigenvalue, so the banded model is tried with up to this many more than are counted.
+_MOST_HIDDEN_SOURCES = 3
+# Terms are tried with near sources only where those leave less than this share of what far ones do.
+_CLEARLY_NEAR = 0.4
+# A wavefront is plainly curved if a range would remove this share of the leak, or the leak is this share of all.
+_CURVED_SHARE = 0.25
+
+
+class Schedule:
+    """One competition, on the captures `index` of a call. Masks are (b,), over those captures.
+
+    `sources` is K if it is given; otherwise `hint` is each capture's count of large eigenvalues.
+    """
+
+    def __init__(self, call: Call, index: Tensor, samples: Samples, sources: int | None, hint: Tensor) -> None:
+        self.call, self.index, self.samples = call, index, samples
+        self.ledger = Ledger(len(index), index.device, hint if sources is None else None)
+        most = min(call.manifold.outputs - 1, max(_MOST_COUNTED, 0 if sources else int(hint.max()) + 2))
+        self.competition = Competition(self.ledger, sources, hint, most, call.stop.fixed)
+        self.terms = [kind(call.manifold.model) for kind in call.kinds]
+        self.usable = samples.active.any(1)
+        self.white = Hypothesis(call.manifold, samples, call.stop)
+
+    @torch.no_grad()
+    def run(self, banded: list[BandedOrigin]) -> Ledger:
+        """The filled ledger. `banded` holds the fits of the paper's model, which give the first guesses."""
+        call, ledger, competition, terms = self.call, self.ledger, self.competition, self.terms
+        guess = None if competition.sources is None else banded[0].fit.coordinates[self.index]
+        far = competition.started(self.white, ledger.every, guess)
+        leak_share, wanted = ledger.figure("leak_share"), self.usable
+        if call.tries_range:
+            # The terms are dear, so range goes first where the wavefront is plainly curved, or far from any.
+            curved = competition.range_gains() > _CURVED_SHARE * ledger.figure("leak")
+            curved = self.usable & ~ledger.holds("fits") & (curved | (leak_share > _CURVED_SHARE))
+            near = self._near(curved)
+            # So many channels do not fit by chance.
+            if call.manifold.outputs >= SMALLEST_ITERATED:
+                wanted = self.usable & ~(ledger.holds("fits") & ledger.holds("has_range"))
+            clearly = ledger.holds("has_range") & (ledger.figure("leak_share") < _CLEARLY_NEAR * leak_share)
+
+        calibration = call.manifold.model.calibration
+        # What a fitted calibration leaves within its own uncertainty, terms would misread as a slope of the phases.
+        calibrated = calibration is not None and calibration.uncertainty is not None and not call.physical
+        competition.with_terms(far, terms, wanted & ~(ledger.holds("fits") & calibrated))
+        competition.start_again(far, terms, wanted)
+        for origin in banded:
+            self._start_from(origin, far, wanted)
+
+        if call.tries_range:
+            # Channel errors can mimic one source's range, and range can mimic the coupling of a small array.
+            self._near_with_terms(near, wanted & clearly & (~ledger.holds("fits") | ledger.holds("has_channels")))
+            doubtful = ~curved & (~competition.is_plain() | (competition.range_gains() > RIVAL_COST))
+            slightly = ledger.holds("fits") & ledger.holds("terms")
+            near = self._near(self.usable & doubtful)
+            self._near_with_terms(near, slightly & competition.is_plain() & doubtful)
+
+        self._enter_banded(banded)
+        if self.samples.is_whole and self.samples.factor.shape[2] >= FEWEST_FOR_A_SHAPE and not call.stop.fixed:
+            self._with_noise(ChannelLevels(call.manifold))
+            if call.is_sound:
+                self._with_noise(DiffuseField(call.manifold))
+        competition.go_on(far, () if calibrated else terms, wanted)
+        self._with_hidden_sources()
+        if call.physical:
+            ledger.require(PhysicalCoupling.name)
+        competition.finish()
+        return ledger
+
+    def _start_from(self, origin: BandedOrigin, far: Growth, wanted: Tensor) -> None:
+        covered = torch.zeros_like(self.call.offsets).index_fill(0, origin.index, True)
+        places = origin.fit.coordinates.new_zeros(len(covered), *origin.fit.coordinates.shape[1:])
+        places = places.index_copy(0, origin.index, origin.fit.coordinates)
+        self.competition.start_from(far, self.terms, wanted & covered[self.index], places[self.index])
+
+    def _near(self, wanted: Tensor) -> Growth | None:
+        """Try near sources on the `wanted` captures, and the paper's model with them where they win."""
+        call, ledger, competition = self.call, self.ledger, self.competition
+        rows = competition.rows(wanted)
+        if len(rows) == 0:
+            return None
+        near = competition.started(self.white.near(), rows)
+        wins, count = ledger.won_by(near.hypothesis), ledger.figure("sources")
+        for sources, level in near.levels.items() if call.tries_banded else ():
+            start = level[competition.rows((wins & (count == sources))[level.index])]
+            if len(start.index) and sources:
+                own, manifold = self.index[start.index], near.hypothesis.manifold
+                origin, _ = call.banded(manifold, own, sources, call.subspace(own, sources), start.coordinates)
+                origin.enter(ledger, self.index, self.samples)
+        return near
+
+    def _near_with_terms(self, near: Growth | None, wanted: Tensor) -> None:
+        if near is not None:
+            self.competition.with_terms(near, self.terms, wanted)
+            self.competition.go_on(near, self.terms, self.ledger.won_by(near.hypothesis), beyond=2)
+
+    def _enter_banded(self, origins: list[BandedOrigin]) -> None:
+        """Enter the banded fits, after trying harder on the captures that nothing else has fitted."""
+        is_fallback = self.competition.sources is not None
+        for origin in origins:
+            unfitted = torch.zeros_like(self.call.offsets).index_copy(0, self.index, self.ledger.is_far_from_fitting())
+            origin.persisted(unfitted[origin.index]).enter(self.ledger, self.index, self.samples, is_fallback)
+
+    def _with_hidden_sources(self) -> None:
+        """The paper's model with more sources than the eigenvalues show, where nothing fits and the winner has more."""
+        call, ledger, hint = self.call, self.ledger, self.competition.hint
+        if self.competition.sources is not None or not call.tries_banded:
+            return
+        most = min(int(hint.max()) + _MOST_HIDDEN_SOURCES, call.manifold.outputs // 2, call.snapshot_count - 1)
+        for sources in range(2, most + 1):
+            hidden = (sources > hint) & (sources <= hint + _MOST_HIDDEN_SOURCES)
+            own = self.index[hidden & ledger.is_far_from_fitting() & (ledger.figure("sources") >= sources)]
+            if len(own):
+                origin, _ = call.banded(call.manifold, own, sources, call.subspace(own, sources))
+                origin.enter(ledger, self.index, self.samples)
+
+    def _with_noise(self, noise: WhiteNoise) -> None:
+        """Search again under another model of the noise, where white noise leaves a doubt.
+
+        The sources are near wherever the winner's are.
+        """
+        manifold, ledger, competition = self.call.manifold, self.ledger, self.competition
+        wanted = self.usable & competition.could_be_noise(noise, manifold.outputs)
+        near = ledger.holds("has_range") & (not manifold.chart.has_range)
+        for with_range, own in ((False, wanted & ~near), (True, wanted & near)):
+            rows = competition.rows(own)
+            if len(rows) == 0:
+                continue
+            hypothesis = Hypothesis(manifold, self.samples, self.call.stop, noise)
+            growth = competition.started(hypothesis.near() if with_range else hypothesis, rows)
+            competition.go_on(growth, (), own, beyond=1)
+            better = ledger.won_by(growth.hypothesis, with_terms=False)
+            competition.with_terms(growth, self.terms, better & ~(ledger.holds("fits") & ledger.holds("terms")))
+            competition.go_on(growth, self.terms, ledger.won_by(growth.hypothesis))
