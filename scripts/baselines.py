@@ -4,6 +4,7 @@ Each takes (M, N, T) element signals, and searches 1,025 angles that are evenly 
 """
 
 from collections.abc import Callable
+from functools import cache
 from importlib.util import find_spec
 
 import numpy as np
@@ -19,12 +20,17 @@ def _highest_peaks_deg(spectrum: np.ndarray, sources: int) -> np.ndarray:
     return np.degrees(GRID[peaks[spectrum[peaks].argsort()[-sources:]]])
 
 
+@cache
+def _steering(frequencies_hz: tuple[float, ...], positions_m: tuple[float, ...]) -> np.ndarray:
+    """(M, N, G) vectors, made on the first call for an array."""
+    return np.exp(2j * np.pi / SPEED_MPS * np.multiply.outer(frequencies_hz, np.outer(positions_m, np.sin(GRID))))
+
+
 def textbook(signals: np.ndarray, frequencies_hz: np.ndarray, positions_m: np.ndarray, sources: int) -> np.ndarray:
-    """One pass in NumPy: `eigh` and a projection on the noise subspace for each subcarrier."""
+    """One pass in NumPy, with its steering vectors ready: `eigh` and a projection on each noise subspace."""
     spectrum = np.zeros(len(GRID))
-    for block, frequency_hz in zip(signals, frequencies_hz, strict=True):
+    for block, steering in zip(signals, _steering(tuple(frequencies_hz), tuple(positions_m)), strict=True):
         noise = np.linalg.eigh(block @ block.conj().T / block.shape[1])[1][:, :-sources]
-        steering = np.exp(2j * np.pi * frequency_hz / SPEED_MPS * np.outer(positions_m, np.sin(GRID)))
         spectrum += 1 / (abs(noise.conj().T @ steering) ** 2).sum(0)
     return _highest_peaks_deg(spectrum, sources)
 

@@ -1,23 +1,36 @@
-"""Time and accuracy of each method beside other implementations, on the same captures of the paper's size."""
+"""Speed, as Markdown tables. Two things that are compared are timed in turns, so that a busy moment slows both.
+
+Each ratio is the median over the turns, with its quartiles in brackets.
+"""
 
 import argparse
-import statistics
+import itertools
+import tempfile
+import time
+import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import baselines
 import numpy as np
 import torch
 from common import print_table, rms, setting
+from scipy.io import wavfile
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcream as tc
 from torchcream._devices import resolve_device
-from torchcream.experiments.trials import run_trials, timed
 
 # Operations that make the host wait for a GPU: they return a value, a size or an error code.
 WAITING = {"_local_scalar_dense", "nonzero", "_unique2", "unique_dim", "equal", "_linalg_eigh", "_linalg_check_errors"}
+# The other libraries take seconds for each capture.
+CAPTURES_FOR_OTHERS = 4
+SOUND_MPS = 343.0
+
+Row = dict[str, object]
 
 
 class Synchronisations(TorchDispatchMode):
@@ -28,65 +41,182 @@ class Synchronisations(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def median_seconds(call: Callable[[], Any], device: torch.device, repeats: int) -> tuple[Any, float]:
-    """After one call to warm up."""
-    result = call()
-    return result, statistics.median(timed(call, device)[1] for _ in range(repeats))
+@dataclass(frozen=True)
+class Bench:
+    device: torch.device
+    batch: int
+    turns: int
+    clock: Callable[[], float]
+
+    def seconds(self, call: Callable[[], Any]) -> float:
+        started = self.clock()
+        call()
+        if self.device.type == "cuda":
+            torch.cuda.synchronize(self.device)
+        return self.clock() - started
+
+    def in_turns(self, *calls: Callable[[], Any]) -> np.ndarray:
+        """(calls, turns) seconds, after a turn to warm up."""
+        return np.array([[self.seconds(call) for call in calls] for _ in range(1 + self.turns)])[1:].T
+
+
+def spread(values: np.ndarray) -> str:
+    low, middle, high = np.quantile(values, [0.25, 0.5, 0.75])
+    digits = 0 if middle >= 20 else 1 if middle >= 2 else 2
+    return f"{middle:.{digits}f} ({low:.{digits}f}–{high:.{digits}f})"
+
+
+def milliseconds(seconds: np.ndarray) -> str:
+    return f"{1e3 * np.median(seconds):.1f}"
+
+
+def for_baselines(model: tc.ArrayModel, trials: Any) -> list[tuple[Any, ...]]:
+    """Each capture's arguments. The baselines know no combiner, so it is undone for them, free of charge."""
+    signals = trials.snapshots.numpy(force=True).astype(complex)
+    if model.combiner is not None:
+        signals = np.linalg.inv(model.combiner.matrix.mH.numpy(force=True)) @ signals
+    array = (model.frequencies_hz.numpy(force=True), model.positions_m[:, 1].numpy(force=True))
+    return [(capture, *array, trials.azimuth_deg.shape[-1]) for capture in signals]
+
+
+def against_the_pass(bench: Bench, model: tc.ArrayModel, trials: Any, sources: int | None) -> np.ndarray:
+    """(2, turns) seconds for one capture: of the textbook pass, and of `estimate` on the batch."""
+    captures = itertools.cycle(for_baselines(model, trials))
+    call = partial(tc.estimate, trials.capture(model), sources)
+    return bench.in_turns(lambda: baselines.textbook(*next(captures)), call) / [[1], [bench.batch]]
+
+
+def paper(bench: Bench) -> list[Row]:
+    """The paper's scene."""
+    model, rows = tc.make_array().to(bench.device), []
+    for snr_db, sources in ((0, 2), (0, None), (-20, 2)):
+        trials = tc.simulate(model, tc.Scene(snr_db=snr_db), trials=bench.batch)
+        theirs, ours = against_the_pass(bench, model, trials, sources)
+        rows.append(
+            {
+                "SNR (dB)": snr_db,
+                "K": "given" if sources else "omitted",
+                "pass (ms)": milliseconds(theirs),
+                "`estimate` (ms)": milliseconds(ours),
+                "speed-up": spread(theirs / ours),
+            }
+        )
+    return rows
+
+
+def gradient(bench: Bench) -> list[Row]:
+    """The gradient by the snapshots, in the paper's scene at 0 dB."""
+    model = tc.make_array().to(bench.device)
+    trials, joint = tc.simulate(model, tc.Scene(snr_db=0), trials=bench.batch), tc.Joint(model)
+    plain, both = bench.in_turns(
+        partial(tc.estimate, trials.capture(model), 2),
+        lambda: joint(trials.snapshots.detach().requires_grad_(), 2).azimuth_deg.sum().backward(),
+    )
+    return [{"forward and backward (ms)": milliseconds(both / bench.batch), "in estimates": spread(both / plain)}]
+
+
+def blind(bench: Bench) -> list[Row]:
+    """Blind calibration and estimate on a line of dipoles, with two sources at 10 dB and 16 subcarriers."""
+    rows = []
+    for elements in (16, 64):
+        model = tc.make_array(elements=elements, subcarriers=16, rf_chains=None).to(bench.device)
+        scene = tc.Scene(signal="passive", min_beamwidths=1)
+        theirs, ours = against_the_pass(bench, model, tc.simulate(model, scene, tc.Dipoles(), trials=bench.batch), 2)
+        rows.append(
+            {
+                "dipoles": elements,
+                "pass (ms)": milliseconds(theirs),
+                "`estimate` (ms)": milliseconds(ours),
+                "in passes": spread(ours / theirs),
+            }
+        )
+    return rows
+
+
+def recording(bench: Bench) -> list[Row]:
+    """Two noises at 10 dB before a ring of 8 microphones, from a WAV file at 16 kHz, with the count omitted."""
+    rate_hz, duration_s, window_s, radius_m = 16_000, 4, 0.5, 0.1
+    generator, length = np.random.default_rng(0), rate_hz * duration_s
+    around = np.arange(8) * np.pi / 4
+    positions_m = radius_m * np.stack([np.cos(around), np.sin(around), 0 * around], 1)
+    leads_s = radius_m * np.cos(around[:, None] - np.radians([40, 150])) / SOUND_MPS
+    phases = np.exp(2j * np.pi * leads_s[..., None] * np.fft.rfftfreq(length, 1 / rate_hz))
+    sound = np.fft.irfft((phases * np.fft.rfft(generator.normal(size=(2, length)))).sum(1))
+    sound += 0.1**0.5 * generator.normal(size=sound.shape)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "ring.wav")
+        wavfile.write(path, rate_hz, 0.1 * sound.T.astype(np.float32))
+        load = partial(tc.load_capture, path, positions_m=positions_m, window_s=window_s)
+        (seconds,) = replace(bench, turns=min(bench.turns, 3)).in_turns(
+            lambda: tc.estimate(load(), device=bench.device)
+        )
+    return [{"recording (s)": duration_s, "window (s)": window_s, "times real time": spread(duration_s / seconds)}]
+
+
+def shapes(bench: Bench) -> list[Row]:
+    """Arrays other than a line, with two sources at 10 dB."""
+    rows = []
+    for name, shape in (("16×16 panel", "rectangle"), ("ring of 32", "circle")):
+        model, scene, coupling, _ = setting(f"array={shape} scene={shape} snr_db=10 estimators=joint", bench.device)
+        capture = tc.simulate(model, scene, coupling, trials=bench.batch).capture(model)
+        (seconds,) = bench.in_turns(partial(tc.estimate, capture, scene.sources))
+        rows.append({"array": name, "`estimate` (ms)": spread(1e3 * seconds / bench.batch)})
+    return rows
+
+
+def methods(bench: Bench) -> list[Row]:
+    """Each method's module beside other implementations, in the paper's scene at 0 dB."""
+    names = "music,bsc,mcc,cream,joint,learned,cream-warm"
+    model, scene, coupling, estimators = setting(f"snr_db=0 estimators=[{names}]", bench.device)
+    trials = tc.simulate(model, scene, coupling, trials=bench.batch)
+    truth = {key: getattr(trials, key) for key in ("source_covariance", "noise_variance", "coupling")}
+    bound_deg = tc.cramer_rao_bound(model, trials.azimuth_deg, snapshots=scene.snapshots, **truth).azimuth_std_deg
+
+    def row(name: str, azimuth_deg: torch.Tensor, seconds: np.ndarray, waits: object = "-") -> Row:
+        count = len(azimuth_deg)
+        errors_deg = tc.azimuth_errors_deg(azimuth_deg.to(bench.device), trials.azimuth_deg[:count])
+        return {
+            "method": name,
+            "ms per capture": milliseconds(seconds),
+            "RMSE (°)": f"{rms(errors_deg):.2g}",
+            "error/bound": f"{rms(errors_deg / bound_deg[:count]):.3g}",
+            "host waits per batch": waits,
+        }
+
+    rows, captures = [], for_baselines(model, trials)[:CAPTURES_FOR_OTHERS]
+    for name, baseline in baselines.installed().items():
+        found = np.stack([baseline(*capture) for capture in captures])
+        rows.append(row(name, torch.tensor(found), np.array([bench.seconds(partial(baseline, *c)) for c in captures])))
+    for name, estimator in estimators.items():
+        call = partial(estimator, trials.snapshots, scene.sources)
+        with Synchronisations() as waits:
+            azimuth_deg = call().azimuth_deg
+        rows.append(row(name, azimuth_deg, bench.in_turns(call) / bench.batch, waits.count))
+    return rows
+
+
+TABLES = {table.__name__: table for table in (paper, gradient, blind, recording, shapes, methods)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; by default all but methods")
     parser.add_argument("--device", default="auto")
     parser.add_argument("--batch", type=int, default=16)
-    parser.add_argument("--snr-db", type=float, default=0)
-    parser.add_argument("--repeats", type=int, default=7)
-    parser.add_argument("--compile", action="store_true", help="also time joint under torch.compile")
+    parser.add_argument("--repeats", type=int, default=7, help="turns for each figure")
+    parser.add_argument(
+        "--cpu-time", action="store_true", help="count processor time, for one thread on a busy machine"
+    )
     options = parser.parse_args()
-    device, batch = resolve_device(options.device), options.batch
-    methods = "music,bsc,mcc,cream,joint,learned,cream-warm"
-    model, scene, coupling, estimators = setting(f"snr_db={options.snr_db} estimators=[{methods}]", device)
-    trials = tc.simulate(model, scene, coupling, trials=batch)
-    truth = {key: getattr(trials, key) for key in ("source_covariance", "noise_variance", "coupling")}
-    bound_deg = tc.cramer_rao_bound(model, trials.azimuth_deg, snapshots=scene.snapshots, **truth).azimuth_std_deg
-    rows: list[dict[str, object]] = []
-    seconds_of: dict[str, float] = {}
-
-    def record(name: str, azimuth_deg: torch.Tensor, seconds: float, waits: object = "-") -> None:
-        errors_deg = tc.azimuth_errors_deg(azimuth_deg.to(device), trials.azimuth_deg)
-        seconds_of[name] = seconds
-        rows.append(
-            {
-                "method": name,
-                "ms per capture": f"{1e3 * seconds:.1f}",
-                "speed-up": f"{next(iter(seconds_of.values())) / seconds:.1f}",
-                "RMSE (°)": f"{rms(errors_deg):.2g}",
-                "error/bound": f"{rms(errors_deg / bound_deg):.3g}",
-                "host waits per batch": waits,
-            }
-        )
-
-    # The others know no combiner, so it is undone for them, and they are not charged for that.
-    signals = np.linalg.inv(model.combiner.matrix.mH.numpy(force=True)) @ trials.snapshots.numpy(force=True)
-    array = (model.frequencies_hz.numpy(force=True), model.positions_m[:, 1].numpy(force=True), scene.sources)
-    for name, baseline in baselines.installed().items():
-        runs = [timed(partial(baseline, capture, *array), device) for capture in signals]
-        record(name, torch.tensor(np.stack([run[0] for run in runs])), statistics.median(run[1] for run in runs))
-    if options.compile:
-        estimators["joint, compiled"] = torch.compile(tc.Joint(model))
-    for name, estimator in estimators.items():
-        call = partial(estimator, trials.snapshots, scene.sources)
-        found, seconds = median_seconds(call, device, options.repeats)
-        with Synchronisations() as waits:
-            call()
-        record(name, found.azimuth_deg, seconds / batch, waits.count)
-    print(f"{device}, {torch.get_num_threads()} threads, batch of {batch}, {options.snr_db:g} dB\n")
-    print_table(rows)
-
-    count = 8 * batch
-    run = partial(run_trials, model, scene, coupling, {"joint": estimators["joint"]}, count, batch_size=batch)
-    outcomes, seconds = timed(run, device)
-    ratio = seconds / outcomes["joint"]["seconds"].sum()
-    print(f"A trial of evaluate with joint alone: {1e3 * seconds / count:.1f} ms, {ratio:.2f} times its estimate")
+    if unknown := set(options.tables) - set(TABLES):
+        parser.error(f"unknown tables: {', '.join(sorted(unknown))}")
+    clock = time.process_time if options.cpu_time else time.perf_counter
+    bench = Bench(resolve_device(options.device), options.batch, options.repeats, clock)
+    warnings.simplefilter("ignore", tc.TorchcreamWarning)
+    print(f"{bench.device}, {torch.get_num_threads()} threads, batch of {bench.batch}\n")
+    for name in options.tables or [name for name in TABLES if name != "methods"]:
+        print(TABLES[name].__doc__, end="\n\n")
+        print_table(TABLES[name](bench))
 
 
 if __name__ == "__main__":

@@ -28,7 +28,10 @@ def phasor(phase: Tensor) -> Tensor:
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """Inner products leftᵢᴴ·rightⱼ of the rows of (..., I, P) and (..., J, P), as (..., I, J)."""
-    return left.conj() @ right.mT
+    # Left to itself, the product would conjugate and transpose in one slow copy.
+    if left.shape[-2] <= right.shape[-2]:
+        return left.conj().resolve_conj() @ right.mT
+    return (left @ right.conj().resolve_conj().mT).conj().resolve_conj()
 
 
 def diagonal(matrices: Tensor) -> Tensor:
@@ -79,13 +82,24 @@ def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     `torch.linalg.eigh` raises for the whole batch if one matrix holds a NaN. On CUDA it takes megabytes of
     workspace for each matrix, and is reported to fail on tens of thousands, so it gets them a part at a time.
     """
+    flat = _finite_rows(matrices)
+    values, vectors = zip(*(torch.linalg.eigh(part) for part in flat.split(MOST_EIGH_MATRICES)), strict=True)
+    return torch.cat(values).reshape(matrices.shape[:-1]), torch.cat(vectors).reshape(matrices.shape)
+
+
+def eigenvalues(matrices: Tensor) -> Tensor:
+    """Those of `eigh` alone, which is twice as quick."""
+    flat = _finite_rows(matrices)
+    return torch.cat([torch.linalg.eigvalsh(part) for part in flat.split(MOST_EIGH_MATRICES)]).view(matrices.shape[:-1])
+
+
+def _finite_rows(matrices: Tensor) -> Tensor:
+    """The matrices along one leading axis, with zero for what is not finite."""
     if matrices.is_complex():
         matrices = torch.view_as_complex(torch.view_as_real(matrices.resolve_conj()).nan_to_num(0, 0, 0))
     else:
         matrices = matrices.nan_to_num(0, 0, 0)
-    flat = matrices.reshape(matrices.shape[:-2].numel(), *matrices.shape[-2:])
-    values, vectors = zip(*(torch.linalg.eigh(part) for part in flat.split(MOST_EIGH_MATRICES)), strict=True)
-    return torch.cat(values).reshape(matrices.shape[:-1]), torch.cat(vectors).reshape(matrices.shape)
+    return matrices.reshape(matrices.shape[:-2].numel(), *matrices.shape[-2:])
 
 
 def small_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchcream._devices import resolve_device
+from torchcream._devices import resolve_device, worker_device
 from torchcream._text import printable
 from torchcream.errors import OptionError, require_choice, warn
 from torchcream.experiments.arrays import calibrated
@@ -38,6 +38,8 @@ def run_point(config: DictConfig) -> None:
     folder = Path(hydra.runtime.cwd, hydra.sweep.dir if sweeping else hydra.run.dir)
     require_choice("bound", config.bound, BOUNDS)
     device = resolve_device(config.device)
+    if sweeping and not hydra.launcher._target_.endswith("BasicLauncher"):
+        device = worker_device(device, hydra.job.num)
     identity = {key: value for key, value in plain(config, resolve=False).items() if key not in _INCIDENTAL}
     record = {
         "config": {key: value for key, value in plain(config).items() if key != "folder"},

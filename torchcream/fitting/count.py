@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcream._algebra import TINY, eigh, energy, power
+from torchcream._algebra import TINY, eigenvalues, energy, inner, power
 from torchcream._devices import indices_where
+from torchcream._tensors import unit_scale
 from torchcream.fitting.eigen import small_gram
 from torchcream.fitting.search import Grid
 from torchcream.fitting.subspace import SILENT_SHARE, signal_subspace, whitened_chunks
@@ -25,6 +26,10 @@ _STRONG_DB = 20.0
 _FALSE_ALARMS, _PLAIN_SHARE = 1e-3, 0.6
 # From this many channels and snapshots on, only one subcarrier in each of so many parts of the band is decomposed.
 _LARGE, _PARTS_OF_BAND = 48, 8
+# Single precision resolves a floor that lies at this share of the largest eigenvalue to about a hundredth.
+_SINGLE_RANGE = 1e-5
+# Below this, squares in single precision begin to vanish.
+_LEAST_SINGLE_POWER = 1e-25
 
 
 def count_sources(manifold: Manifold, snapshots: Tensor, snapshot_count: int) -> Tensor:
@@ -43,8 +48,7 @@ def count_and_floor(manifold: Manifold, snapshots: Tensor, count: int) -> tuple[
     if min(snapshots.shape[-2:]) == 1:
         counts = _plane_waves(manifold, snapshots, count, 1)[0][:, 0].long()
         return counts, counts < 0
-    chunks = whitened_chunks(snapshots, manifold.whitener)
-    values = torch.cat([eigh(small_gram(_strongest_subcarriers(data)))[0] for data in chunks]).flip(-1)
+    values = _eigenvalues(snapshots, manifold.whitener).flip(-1)
     active = (values[..., :1] > SILENT_SHARE * values[..., :1].amax(1, keepdim=True)).double()
     used = active.sum(1).clamp(min=1)
     # Rounding error is not white; the floor hides it.
@@ -83,6 +87,25 @@ def count_and_floor(manifold: Manifold, snapshots: Tensor, count: int) -> tuple[
     return counts, ~sloping & (counts == above_floor)
 
 
+def _eigenvalues(snapshots: Tensor, whitener: Tensor | None) -> Tensor:
+    """(B, M or fewer, min(P, T)) ascending eigenvalues of the whitened snapshots."""
+    if whitener is None or whitener.ndim == 3:
+        # The subcarriers are whitened alike, so only the chosen ones need be.
+        chunks = whitened_chunks(_strongest_subcarriers(snapshots), whitener)
+    else:
+        chunks = (_strongest_subcarriers(data) for data in whitened_chunks(snapshots, whitener))
+    parts = []
+    for data in chunks:
+        if data.dtype == torch.complex64 and min(data.shape[-2:]) >= _LARGE:
+            rows = data if data.shape[-2] <= data.shape[-1] else data.mT
+            values = eigenvalues(inner(rows, rows)).double()
+            if (values[..., values.shape[-1] // 2] >= _SINGLE_RANGE * values[..., -1]).all():
+                parts.append(values)
+                continue
+        parts.append(eigenvalues(small_gram(data)))
+    return torch.cat(parts)
+
+
 def _strongest_subcarriers(data: Tensor) -> Tensor:
     """Of large (B, M, P, T) data, the strongest subcarrier in each part of the band, because eigenvalues are dear.
 
@@ -91,7 +114,10 @@ def _strongest_subcarriers(data: Tensor) -> Tensor:
     width = data.shape[1] // _PARTS_OF_BAND
     if min(data.shape[-2:]) < _LARGE or width < 2:
         return data
-    powers = pad(energy(data.flatten(2)), (0, -data.shape[1] % width), value=-1).unflatten(1, (-1, width))
+    powers = energy(data.flatten(2))
+    if not (powers.isfinite().all() and powers.amax(1).min() > _LEAST_SINGLE_POWER):
+        powers = energy((data * unit_scale(data)).flatten(2))
+    powers = pad(powers, (0, -data.shape[1] % width), value=-1).unflatten(1, (-1, width))
     chosen = powers.argmax(-1) + width * torch.arange(powers.shape[1], device=data.device)
     return data[torch.arange(len(data), device=data.device)[:, None], chosen]
 

@@ -1,16 +1,40 @@
 """The leading eigenvectors of Y·Yᴴ for many (P, T) matrices Y at once. Eigenvalues descend; vectors are rows."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
-from torchcream._algebra import diagonal, eigh, energy, orthonormal, phasor, power
-from torchcream._devices import indices_where
+from torchcream._algebra import diagonal, eigh, energy, identity, orthonormal, phasor, small_eigh
+from torchcream._devices import empty, indices_where
 
-# A vector has converged when its error is this share of the error that noise causes across the capture.
-# Near the noise, faint vectors sway CREAM-MUSIC more than their weight says, and the tighter share holds.
-_TOLERANCES = (0.002, 0.01)
+# An eigenvalue has converged when its error is this share of the noise's whole power.
+_VALUE_TOLERANCE = 2e-3
 _MOST_ITERATIONS = 24
 _FIXED_ITERATIONS = 8
+# After so many steps, a signal that is there has lifted its vector out of the noise.
+_FAINT_ITERATIONS = 7
+_DAMPED_SHARE = 0.95
+# An eigenvalue below this share of the trace is lost in the rounding of single precision.
+_LEAST_VALUE = 1e-7
+# Gathering the subcarriers that go on costs as much as a step on them, so it waits until they are this share.
+_GATHERED_SHARE = 0.6
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How far an iteration goes."""
+
+    tolerances: tuple[float, float]
+    """A vector's error as a share of what noise causes across the capture: near the noise, and far above it."""
+    faint_edges: float
+    """A vector that stays below this many times the noise's edge converges slowly, and is left as it is."""
+
+
+QUICK = Effort((0.05, 0.05), 1.3)
+"""For a method that weights each vector by its signal."""
+THOROUGH = Effort((0.002, 0.01), 0)
+"""For the MUSIC family, which faint vectors sway more than their signal says."""
 
 
 def dominant_eigenpair(matrices: Tensor, squarings: int) -> tuple[Tensor, Tensor]:
@@ -46,81 +70,86 @@ def exact_eigenpairs(data: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
     return orthonormal(vectors.mT), values[..., :rank], values[..., rank:].sum(-1)
 
 
-def iterated_eigenpairs(data: Tensor, rank: int, fixed: bool) -> tuple[Tensor, Tensor, Tensor]:
+def iterated_eigenpairs(
+    data: Tensor, rank: int, fixed: bool, effort: Effort = THOROUGH
+) -> tuple[Tensor, Tensor, Tensor]:
     """`exact_eigenpairs` of (B, M, P, T) data by subspace iteration, which never forms a covariance.
 
-    Subcarriers that have not converged go on alone, and at last fall back to `exact_eigenpairs`.
+    White noise σ² has its eigenvalues between 0 and the edge e = σ²·(√P + √T)². Chebyshev's recurrence,
+    x ← (Y·Yᴴ − e/2)·x − (e/4)²·x_before, damps that range faster than any other polynomial does. Subcarriers that
+    have not converged go on alone, and at last fall back to `exact_eigenpairs`.
     """
     batch, subcarriers, outputs, count = data.shape
     whole = data.flatten(0, 1)
     total = energy(whole.flatten(1)).double()
-    rows = _apply(whole, orthonormal((whole @ mixtures(count, rank, data)).mT))[0]
+    start = mixtures(count, rank, data).mT.contiguous()
+    ahead = (whole @ start.mT).mT.contiguous()
+    rows, behind = torch.empty_like(ahead), torch.zeros_like(ahead)
     reduced = whole.new_zeros(len(whole), rank, rank, dtype=torch.complex128)
     index, part = torch.arange(len(whole), device=data.device), whole
-    for iteration in range(_FIXED_ITERATIONS if fixed else _MOST_ITERATIONS):
-        basis = orthonormal(rows[index])
-        image, amplitudes = _apply(part, basis)
+    for iteration in range(1 + (_FIXED_ITERATIONS if fixed else _MOST_ITERATIONS)):
+        basis, behind = _orthonormal_with(ahead, behind) if iteration else (orthonormal(ahead), behind)
+        image, amplitudes = covariance_times(part, basis)
         amplitudes = amplitudes.to(torch.complex128)
         # `eigh` waits for a GPU, so it is left to the end. Gram-Schmidt sorts the vectors well enough to judge them.
         reduced[index] = within = amplitudes @ amplitudes.mH
-        values = diagonal(reduced)
-        ritz = values[index]
+        values, ritz = diagonal(reduced), diagonal(within)
         noise = torch.maximum(total - values.sum(-1), 1e-6 * total)[:, None] / (outputs * count)
         edge = noise[index] * (outputs**0.5 + count**0.5) ** 2
-        # Shifting by half the noise's range about halves the steps that a weak source needs.
-        shift = 0.45 * torch.minimum(edge, ritz.amin(-1, keepdim=True))
-        rows[index] = image - shift[..., None].to(data.dtype) * basis
+        # The range that is damped must stay below every wanted eigenvalue.
+        damped = torch.minimum(edge, _DAMPED_SHARE * ritz.amin(-1, keepdim=True))[..., None].to(data.dtype)
+        ahead = torch.addcmul(image, damped, basis, value=-1 / 2).addcmul_(damped.square(), behind, value=-1 / 16)
+        behind = basis
+        if iteration == 0:
+            continue
+        rows[index] = torch.addcmul(image, damped, basis, value=-1 / 4)
+        residual = energy(torch.baddbmm(image, within.mT.to(data.dtype), basis, alpha=-1))
+        # A Ritz value falls short by about its squared residual over itself, and more the nearer it is to the noise.
+        shortfall = (residual / ritz.clamp(min=_LEAST_VALUE * total[index, None])).nan_to_num(0)
+        reduced[index] = within + torch.diag_embed(shortfall)
         if fixed:
             continue
-        residual = energy(image - within.mT.to(data.dtype) @ basis)
+        nearness = (edge / ritz).clamp(max=1)
         signal = (values * noise).nan_to_num(0).unflatten(0, (batch, -1)).mean(1)[index // subcarriers]
-        tolerance = (1e-4 * signal[:, :1] / (noise[index] * edge)).clamp(*_TOLERANCES)
-        vector_moves = residual * (edge / ritz).clamp(max=1).square() > tolerance.square() * signal * outputs
-        value_moves = residual > 2e-3 * ritz * noise[index] * outputs * count
-        again = indices_where((vector_moves | value_moves).any(-1))
-        if len(again) < len(index):
-            index, part = index[again], part[again]
-        if len(index) == 0:
+        tolerance = (1e-4 * signal[:, :1] / (noise[index] * edge)).clamp(*effort.tolerances)
+        moves = residual * nearness.square() > tolerance.square() * signal * outputs
+        moves |= shortfall * nearness > _VALUE_TOLERANCE * noise[index] * outputs * count
+        if iteration >= _FAINT_ITERATIONS and effort.faint_edges:
+            moves &= ritz > effort.faint_edges * edge
+        again = indices_where(moves.any(-1))
+        if len(again) == 0:
             break
-        if iteration == _MOST_ITERATIONS - 1:
+        last = iteration == _MOST_ITERATIONS
+        if last or len(again) < _GATHERED_SHARE * len(index):
+            index, ahead, behind, part = index[again], ahead[again], behind[again], _gathered(part, again)
+        if last:
             exact, exact_values, _ = exact_eigenpairs(part, rank)
             rows[index], reduced[index] = exact.to(rows.dtype), torch.diag_embed(exact_values).to(reduced.dtype)
-    values, turn = eigh(reduced)
-    values = values.flip(-1).clamp(min=0)
-    basis = orthonormal(turn.flip(-1).mT @ rows.to(torch.complex128))
+    values, turn = small_eigh(reduced)
+    values = values.clamp(min=0)
+    basis = orthonormal(turn.mT @ rows.to(torch.complex128))
     rest = total - values.sum(-1)
     # At high SNR that difference is lost to rounding, so measure what is left over directly.
     index = indices_where(rest < 1e-4 * total, fixed)
     if len(index):
-        part, kept = whole[index], basis[index].to(data.dtype)
+        part, kept = _gathered(whole, index), basis[index].to(data.dtype)
         rest[index] = energy(part.baddbmm_(kept.mT, kept.conj() @ part, alpha=-1).flatten(1)).double()
     return basis.unflatten(0, (batch, -1)), values.unflatten(0, (batch, -1)), rest.unflatten(0, (batch, -1))
 
 
-def attached_eigenpairs(data: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """`exact_eigenpairs` with exact first derivatives, and the (..., R, R) change of the covariance within them.
-
-    The backward pass of `eigh` divides by the gaps between noise eigenvalues, and is wrong where they repeat.
-    Here the vectors turn only out of their span, which needs the gaps between signal and noise alone. The
-    last result is zero in value; it carries the derivative of the turn within the span.
-    """
-    data = data.to(torch.complex128)
-    with torch.no_grad():
-        values, vectors = eigh(data @ data.mH)
-        values, vectors = values.flip(-1), vectors.flip(-1)
-        gaps = values[..., None, :rank] - values[..., rank:, None]
-        inverse_gaps = torch.where(gaps > 1e-14 * values[..., :1, None], 1 / gaps, 0)
-    image = data @ (data.mH @ vectors[..., :rank])
-    change = vectors.mH @ (image - image.detach())
-    basis = vectors[..., :rank] + vectors[..., rank:] @ (change[..., rank:, :] * inverse_gaps)
-    within = change[..., :rank, :]
-    growth = within.diagonal(dim1=-2, dim2=-1)
-    total = power(data).sum((-2, -1))
-    rest = values[..., rank:].sum(-1) + (total - total.detach()) - growth.real.sum(-1)
-    return basis.mT, values[..., :rank] + growth.real, rest, within - torch.diag_embed(growth)
+def _gathered(data: Tensor, index: Tensor) -> Tensor:
+    return torch.index_select(data, 0, index, out=empty((len(index), *data.shape[1:]), data))
 
 
-def _apply(data: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+def _orthonormal_with(rows: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
+    """Orthonormal combinations of (n, R, P) rows, and the same combinations of the `others`."""
+    basis = orthonormal(rows)
+    triangle = rows @ basis.mH
+    others = torch.linalg.solve_triangular(triangle, identity(triangle), upper=False) @ others
+    return basis, torch.view_as_complex(torch.view_as_real(others).nan_to_num(0, 0, 0))
+
+
+def covariance_times(data: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """Y·Yᴴ applied to the rows, and their (R, T) amplitudes. Only the small factors are conjugated."""
     amplitudes = rows.conj().resolve_conj() @ data
     return (data @ amplitudes.conj().resolve_conj().mT).mT, amplitudes

@@ -130,6 +130,18 @@ class Grid:
         ranked = torch.where(is_peak, spectrum, -1 / spectrum.clamp(min=1e-30))
         return ranked.topk(count).indices, is_peak.sum(-1) >= count
 
+    def summits(self, spectrum: Tensor, cells: Tensor) -> Tensor:
+        """(B, K, A) coordinates of the peaks at (B, K) `cells`, from parabolas through the logarithm."""
+        levels, points = spectrum.log(), self.points[cells]
+        for stride, length in ((1, self.shape[2]), (self.shape[2], self.shape[1])):
+            place = cells // stride % length
+            reach = stride * ((place > 0) & (place < length - 1))
+            before, here, after = (levels.gather(1, cells + side * reach) for side in (-1, 0, 1))
+            is_top = (here >= before) & (here > after) & self.visible[cells - reach] & self.visible[cells + reach]
+            steps = torch.where(is_top, (after - before) / (4 * here - 2 * (before + after)), 0).nan_to_num(0)
+            points = points + steps[..., None] * (self.points[cells + reach] - self.points[cells - reach]) / 2
+        return points
+
     def sectors(self, count: int | None) -> tuple[Tensor, Tensor]:
         """Each point's sector, (G,), and each sector's points, (S, C), for `count` sectors along each axis.
 

@@ -6,15 +6,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcream._algebra import TINY, energy, residual_rows
+from torchcream._algebra import TINY, diagonal, energy, inner, regularised, solve
 from torchcream._devices import chunk_length, empty
 from torchcream._records import Batched, concatenate
 from torchcream._tensors import unit_scale
-from torchcream.fitting.eigen import attached_eigenpairs, exact_eigenpairs, iterated_eigenpairs
+from torchcream.fitting.eigen import QUICK, THOROUGH, exact_eigenpairs, iterated_eigenpairs
+from torchcream.fitting.perturbation import attached_eigenpairs, iterated_with_derivatives
 from torchcream.model.combiner import apply_blocks
 
 # Below this size one small `eigh` is quicker than iterating.
 SMALLEST_ITERATED = 33
+# The same where faint vectors need not converge.
+_SMALLEST_QUICK = 24
 # With fewer residual values than this, a subcarrier borrows its noise level from the others.
 _LEAST_NOISE_SAMPLES = 64
 # A subcarrier with less than this share of the loudest one's power holds only rounding error.
@@ -60,9 +63,10 @@ class Subspace(Batched):
 
     def power_db(self, responses: Tensor) -> Tensor:
         """(B, K) power of each source at one channel, over the noise, for (B, M, K, P) responses."""
-        signal = (self.eigenvalues - self.noise_variance[..., None]).clamp(min=0).sqrt()[..., None] * self.basis
-        amplitudes = residual_rows(responses, signal)[1]
-        powers = (energy(amplitudes) * energy(responses)).sum(1) / responses.shape[-1]
+        signal = (self.eigenvalues - self.noise_variance[..., None]).clamp(min=0).sqrt()[:, :, None]
+        gram = inner(responses, responses)
+        amplitudes = solve(regularised(gram), inner(responses, self.basis) * signal)
+        powers = (energy(amplitudes) * diagonal(gram)).sum(1) / responses.shape[-1]
         noise = (self.noise_variance * self.active).sum(1, keepdim=True)
         return 10 * (powers / noise + 1e-10).log10() if self.noise_known else torch.full_like(powers, torch.nan)
 
@@ -102,23 +106,34 @@ def whitened_chunks(snapshots: Tensor, whitener: Tensor | None) -> Iterator[Tens
             yield apply_blocks((whitener * scale[..., None]).to(part.dtype), part, out)
 
 
-def signal_subspace(snapshots: Tensor, sources: int, whitener: Tensor | None, count: int, fixed: bool) -> Subspace:
-    """The subspace of (B, M, P, T) snapshots that stand for `count`. Double precision is solved exactly."""
-    return concatenate([_subspace(data, sources, count, fixed) for data in whitened_chunks(snapshots, whitener)])
+def signal_subspace(
+    snapshots: Tensor, sources: int, whitener: Tensor | None, count: int, fixed: bool, thorough: bool = False
+) -> Subspace:
+    """The subspace of (B, M, P, T) snapshots that stand for `count`. Double precision is solved exactly.
+
+    A method that does not weight the vectors needs even the faintest to converge, and asks for `thorough`.
+    """
+    chunks = whitened_chunks(snapshots, whitener)
+    return concatenate([_subspace(data, sources, count, fixed or data.is_meta, thorough) for data in chunks])
 
 
-def _subspace(data: Tensor, sources: int, count: int, fixed: bool) -> Subspace:
+def _subspace(data: Tensor, sources: int, count: int, fixed: bool, thorough: bool) -> Subspace:
     outputs, columns = data.shape[-2:]
     rank, turn = min(sources, columns), None
+    smallest = SMALLEST_ITERATED if thorough or fixed or data.requires_grad else _SMALLEST_QUICK
+    exact = data.dtype == torch.complex128 or min(outputs, columns) < max(smallest, 4 * rank)
     if data.requires_grad:
         # A NaN would reach the shared array model through the backward pass.
-        data = torch.where(data.isfinite().flatten(1).all(1)[:, None, None, None], data, 0)
-        basis, values, rest, turn = attached_eigenpairs(data, rank)
-    elif data.dtype == torch.complex128 or min(outputs, columns) < max(SMALLEST_ITERATED, 4 * rank):
+        usable = energy(data.detach().flatten(1)).isfinite()
+        if fixed or not usable.all():
+            data = torch.where(usable[:, None, None, None], data, 0)
+        found = attached_eigenpairs(data, rank) if exact or fixed else iterated_with_derivatives(data, rank)
+        basis, values, rest, turn = found
+    elif exact:
         basis, values, rest = exact_eigenpairs(data, rank)
         rest = rest + 0 * data.sum((-2, -1)).real
     else:
-        basis, values, rest = iterated_eigenpairs(data, rank, fixed or data.is_meta)
+        basis, values, rest = iterated_eigenpairs(data, rank, fixed, THOROUGH if thorough else QUICK)
     finite = (rest + values.sum(-1)).isfinite().all(1, keepdim=True)
     active = finite & (values[..., 0] > SILENT_SHARE * values[..., 0].amax(1, keepdim=True))
     values, rest = torch.where(active[..., None], values, 0) / count, torch.where(active, rest, 0)

@@ -47,10 +47,10 @@ class Task:
                 f"{self.sources}; the joint method does not"
             )
         if aperture.averages:
-            return signal_subspace(self.data(), self.sources, None, looks, False)
+            return signal_subspace(self.data(), self.sources, None, looks, False, thorough=True)
         if self.shared_subspace is not None:
             return self.shared_subspace
-        return signal_subspace(self.snapshots, self.sources, aperture.manifold.whitener, looks, False)
+        return signal_subspace(self.snapshots, self.sources, aperture.manifold.whitener, looks, False, thorough=True)
 
     def spectrum_bytes(self, rows: int) -> int:
         """About the memory for one point of a spectrum that compares each subcarrier's response with some rows."""

@@ -70,7 +70,7 @@ class Focus:
         missed = identity(gram)[:, :sources] - rotation @ gram[..., :sources]
         focused = (rotation @ seen + missed @ amplitudes).mT @ target
         snapshots = focused.flatten(1, 2).mT[:, None]
-        return signal_subspace(snapshots, sources, None, snapshots.shape[-1], False).basis
+        return signal_subspace(snapshots, sources, None, snapshots.shape[-1], False, thorough=True).basis
 
     def spectrum(self, basis: Tensor) -> Spectrum:
         """MUSIC's spectrum for a focused basis."""

@@ -8,16 +8,17 @@ from torch import Tensor
 
 from torchcream._algebra import TINY, energy
 from torchcream._records import Batched
-from torchcream.fitting.banded.linearisation import Linearisation, at_band
+from torchcream.fitting.banded.linearisation import at_band, linearised
 from torchcream.fitting.descent import Step, Stopping, Unknowns, descend
 from torchcream.model.manifold import Manifold
-from torchcream.model.products import rows_at
 
 # The step of the angles can be trusted only once the coefficients have settled too: when all that they still
 # promise is this share of the noise's misfit, plus this much.
 _SETTLED_SHARE, _SETTLED_FALL = 0.005, 0.1
 # The misfit is a difference of the data's energy and a projection's, and so is rounded to this share of it.
 _ROUNDING = 1e-14
+# A short step is the last only if the cost after it is predicted to this share.
+_NEGLECTED_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -66,18 +67,22 @@ def fit_banded(
     stop: Stopping,
 ) -> Fit:
     """Minimise from the given point, with each capture's own (B,) `band`. `expected` is the cost of noise alone."""
-    beamwidth, rounding = manifold.chart.beamwidth, _ROUNDING * energy(data.flatten(1))
+    beamwidth, whole = manifold.chart.beamwidth, energy(data.flatten(1))
+    rounding = _ROUNDING * whole
 
     def propose(index: Tensor, point: _Point) -> tuple[_Point, _Step]:
         part, own = data if len(index) == len(data) else data[index], band[index]
-        model = Linearisation(rows_at(manifold, point.coordinates, coupling.shape[-1], part), point.coupling)
+        model = linearised(manifold, point.coordinates, point.coupling, part)
         move, moved_coupling = model.step(own, beamwidth)
         noise = ((model.cost.clamp(min=0) + rounding[index]) / expected[index]).clamp(min=TINY)
         squared_deviations = 2 * at_band(model.angle_gain, own) / noise
         predicted = at_band(model.predicted, own)
         settled = squared_deviations < Stopping.deviations**2
         settled &= (model.cost - predicted) / noise < _SETTLED_SHARE * expected[index] + _SETTLED_FALL
-        short = (move / beamwidth).norm(dim=-1).amax(-1) < stop.beamwidths
+        length = (move / beamwidth).norm(dim=-1).amax(-1)
+        # The predicted cost lacks the response's second order over the step, which is (π·length)⁴/180 of the energy.
+        neglected = (torch.pi * length) ** 4 / 180 * whole[index]
+        short = (length < stop.beamwidths) & (neglected < _NEGLECTED_SHARE * predicted)
         close = squared_deviations + model.coupling_gain / noise < stop.deviations**2 if stop.is_exact else settled
         return _Point(point.coordinates + move, moved_coupling), _Step(
             cost=model.cost,

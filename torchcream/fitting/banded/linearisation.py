@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchcream._algebra import diagonal, energy, inner, power, regularised, solve
+from torchcream._devices import in_chunks
 from torchcream._tensors import pick
 from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS
 from torchcream.model.information import Projection
-from torchcream.model.products import Rows
+from torchcream.model.manifold import Manifold
+from torchcream.model.products import Rows, rows_at
 
 # In units of the noise, so it matters only to sources that a subcarrier barely sees.
 _RIDGE = 0.05
@@ -26,9 +28,10 @@ class Linearisation:
     Figures that depend on the band are stacked along axis 1.
     """
 
-    def __init__(self, rows: Rows, coupling: Tensor) -> None:
+    def __init__(self, gram: Tensor, coupling: Tensor, axes: int) -> None:
+        """`gram` is that of `Rows` at the (B, M, K, L) `coupling`, for sources with so many `axes`."""
         sources, band = coupling.shape[-2:]
-        projection = Projection(rows.gram(coupling), coupling, rows.slopes.shape[3])
+        projection = Projection(gram, coupling, axes)
         count, total = projection.coefficients, projection.parameters
         amplitudes = projection.amplitudes[..., total:]
         source_gram = amplitudes @ amplitudes.mH
@@ -71,6 +74,39 @@ class Linearisation:
         old = self._coupling.mT.flatten(-2)[..., None]
         coupling = torch.where(change.isfinite().all(-2, keepdim=True), old + change, old) * used
         return move, coupling.reshape(*old.shape[:2], widest, sources).mT
+
+
+def linearised(manifold: Manifold, coordinates: Tensor, coupling: Tensor, data: Tensor) -> Linearisation:
+    """At (B, K, A) coordinates and (B, M, K, L) coupling, for (B, M, R, P) data."""
+    band = coupling.shape[-1]
+
+    def gram(coordinates: Tensor, coupling: Tensor, data: Tensor) -> Tensor:
+        return rows_at(manifold, coordinates, band, data).gram(coupling)
+
+    grams = in_chunks(gram, _bytes_of_rows(manifold, coordinates, band, data), coordinates, coupling, data)
+    return Linearisation(grams, coupling, coordinates.shape[-1])
+
+
+def linearised_nearest(
+    manifold: Manifold, coordinates: Tensor, band: int, data: Tensor, confidence: Tensor, seed: Tensor | None
+) -> Linearisation:
+    """`linearised` at the `nearest_coupling`."""
+    couplings = []
+
+    def gram(coordinates: Tensor, data: Tensor, confidence: Tensor, seed: Tensor | None = None) -> Tensor:
+        rows = rows_at(manifold, coordinates, band, data)
+        couplings.append(nearest_coupling(rows, confidence, seed))
+        return rows.gram(couplings[-1])
+
+    given = (coordinates, data, confidence, *([] if seed is None else [seed]))
+    grams = in_chunks(gram, _bytes_of_rows(manifold, coordinates, band, data), *given)
+    return Linearisation(grams, torch.cat(couplings), coordinates.shape[-1])
+
+
+def _bytes_of_rows(manifold: Manifold, coordinates: Tensor, band: int, data: Tensor) -> int:
+    sources, axes = coordinates.shape[1:]
+    rows = sources * (1 + axes) * (1 if manifold.shift_invariant else band) + data.shape[2]
+    return 2 * 16 * data.shape[1] * len(manifold.positions_m) * rows
 
 
 def at_band(values: Tensor, band: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torchcream._devices import indices_where
 from torchcream._records import put_rows, select_rows
 from torchcream.fitting.banded.band import Freedom, above_chance, choose_band
 from torchcream.fitting.banded.fit import Fit, fit_banded
-from torchcream.fitting.banded.linearisation import Linearisation, nearest_coupling
+from torchcream.fitting.banded.linearisation import linearised_nearest, nearest_coupling
 from torchcream.fitting.banded.pursuit import pursue
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.search import SCAN_GUARD, Grid
@@ -60,8 +60,8 @@ class BandedFit:
     def first(self, coordinates: Tensor | None, coupling: Tensor | None) -> Fit:
         """A fit from the given start, or from the peaks of the summed null spectrum."""
         if coordinates is None:
-            cells, _ = self.grid.peaks(self.grid.beam_power(self.data * self.confidence[..., None]), self.sources)
-            coordinates = self.grid.points[cells]
+            spectrum = self.grid.beam_power(self.data * self.confidence[..., None])
+            coordinates = self.grid.summits(spectrum, self.grid.peaks(spectrum, self.sources)[0])
         return self._fit_from(coordinates, coupling)
 
     def persist(self, fit: Fit) -> Fit:
@@ -178,17 +178,18 @@ class BandedFit:
         """Linearise with the widest band, which predicts the cost of every narrower one, and choose."""
         beamwidth = self.manifold.chart.beamwidth
         coordinates, band = coordinates.clone(), torch.full_like(plain.band, self.widest)
+        seed = None if seed is None else widen(seed, self.widest)
+        if not self.choose:
+            rows = rows_at(self.manifold, coordinates, self.widest, self.data)
+            return coordinates, nearest_coupling(rows, self.confidence, seed), band
         uncoupled = widen(plain.coupling, self.widest)
         coupling = uncoupled.clone()
-        seed = None if seed is None else widen(seed, self.widest)
         finished = band < 0
         index = indices_where(~finished, True)
         for _ in range(min(_MOST_PROBES, self.stop.max_iterations)):
-            rows = rows_at(self.manifold, coordinates[index], self.widest, self.data[index])
-            nearest = nearest_coupling(rows, self.confidence[index], None if seed is None else seed[index])
-            if not self.choose:
-                return coordinates, nearest, band
-            model = Linearisation(rows, nearest)
+            data = self.data if len(index) == len(band) else self.data[index]
+            guide = (self.confidence[index], None if seed is None else seed[index])
+            model = linearised_nearest(self.manifold, coordinates[index], self.widest, data, *guide)
             costs = torch.cat([plain.cost[index, None], model.predicted[:, 1:]], 1)
             information = torch.cat([plain.information[index, None], model.information[:, 1:]], 1)
             band[index], fits, promising = choose_band(

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcream._algebra import TINY, energy, inverse, power, residual_rows
-from torchcream._devices import indices_where
+from torchcream._devices import in_chunks, indices_where
 from torchcream._records import put_rows, tensors_of
 from torchcream.fitting.banded.fit import Fit
 from torchcream.fitting.banded.stages import BandedFit
@@ -23,6 +23,8 @@ from torchcream.fitting.evidence.samples import Samples
 _SMOOTH_SHARE = 0.65
 # An excess must be this many deviations of what noise leaves before its smoothness means anything.
 _EXCESS_DEVIATIONS = 4.0
+# The tests of a residual hold about this many tensors of the size of the data.
+_WORKING_COPIES = 8
 
 
 @dataclass(frozen=True)
@@ -111,26 +113,40 @@ def is_rough(problem: BandedFit, fit: Fit) -> Tensor:
     manifold = problem.manifold
     if len(manifold.wavenumbers) < 2:
         return fit.band < 0
-    responses = manifold.response(fit.coordinates)
-    residual, amplitudes = residual_rows(responses, problem.data)
-    # What each source leaves at each channel, in units of the noise, and with its steering phase taken out.
-    left = (amplitudes.conj() * (energy(amplitudes) + TINY).rsqrt()[..., None]) @ residual
-    relative = left * responses.conj() * (power(responses) + TINY).rsqrt()
     frequencies_hz = manifold.layout.frequencies_hz
-    if (np.diff(frequencies_hz) < 0).any():
-        relative = relative[:, torch.as_tensor(np.argsort(frequencies_hz), device=manifold.device)]
-    noise = problem.freedom.per_lag * (manifold.outputs - problem.sources)
+    order = np.argsort(frequencies_hz) if (np.diff(frequencies_hz) < 0).any() else slice(None)
+
+    def misfit(coordinates: Tensor, data: Tensor) -> Tensor:
+        """(b, 2) its energy, and the part that neighbouring subcarriers share."""
+        responses = manifold.response(coordinates)
+        residual, amplitudes = residual_rows(responses, data)
+        # What each source leaves at each channel, in units of the noise, and with its steering phase taken out.
+        left = (amplitudes.conj() * (energy(amplitudes) + TINY).rsqrt()[..., None]) @ residual
+        phases = responses * manifold.outputs**0.5 if manifold.plain else responses.sgn()
+        relative = torch.view_as_real(left.mul_(phases.conj_physical_())[:, order]).flatten(2)
+        shared = torch.linalg.vecdot(relative[:, 1:].flatten(1), relative[:, :-1].flatten(1))
+        return torch.stack([torch.linalg.vector_norm(relative.flatten(1), dim=1).square(), shared], 1)
+
+    found = in_chunks(misfit, _WORKING_COPIES * problem.data[0].nbytes, fit.coordinates, problem.data)
     if not problem.subspace.noise_known:
         # What the banded fit leaves then stands in for the noise.
-        relative = relative * (problem.freedom.left(fit.band) / (fit.cost + TINY)).sqrt()[:, None, None, None]
-    excess = energy(relative.flatten(1)) - noise
-    shared = torch.linalg.vecdot(relative[:, 1:].flatten(1), relative[:, :-1].flatten(1)).real
+        found = found * (problem.freedom.left(fit.band) / (fit.cost + TINY))[:, None]
+    noise = problem.freedom.per_lag * (manifold.outputs - problem.sources)
+    excess, shared = found[:, 0] - noise, found[:, 1]
     significant = (fit.band > 1) | (excess > _EXCESS_DEVIATIONS * noise.sqrt())
     return significant & (shared < _SMOOTH_SHARE * excess * (1 - 1 / len(frequencies_hz)))
 
 
 def curvature_gain(problem: BandedFit, fit: Fit) -> Tensor:
     """(B,) the most that a range for one of the sources would lower the cost, to first order."""
-    rows = problem.manifold.near().response(pad(fit.coordinates, (0, 1)), fit.coupling, slopes=True)
-    noise = 1.0 if problem.subspace.noise_known else fit.cost / problem.freedom.left(fit.band)
-    return range_gain(rows, problem.data) / noise
+    near = problem.manifold.near()
+    coupling = fit.coupling if fit.band.is_meta else fit.coupling[..., : int(fit.band.max())]
+
+    def gain(coordinates: Tensor, coupling: Tensor, data: Tensor) -> Tensor:
+        # The response and its derivative by the range. Rounding them to single precision is far below the noise.
+        rows = near.steering(pad(coordinates, (0, 1)), slopes=True)[..., :: near.chart.axes, :].to(torch.complex64)
+        rows = near.mix(near.pairs.couple(rows, coupling[..., None, :].to(rows.dtype)))
+        return range_gain(rows.to(data.dtype), data)
+
+    gains = in_chunks(gain, _WORKING_COPIES * problem.data[0].nbytes, fit.coordinates, coupling, problem.data)
+    return gains / (1.0 if problem.subspace.noise_known else fit.cost / problem.freedom.left(fit.band))

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchcream._algebra import regularised, solve
-from torchcream._devices import indices_where
+from torchcream._algebra import inner, regularised, solve
+from torchcream._devices import in_chunks, indices_where
 from torchcream._tensors import unit_scale
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.evidence.growth import Growth
@@ -59,12 +59,17 @@ def _is_steady(snapshots: Tensor, mean: Tensor, count: int) -> Tensor:
     Where S is too dear or singular, only the variation along m itself is taken, which can only lower the figure.
     """
     outputs, columns = snapshots.shape[-2:]
+
+    def hotelling(data: Tensor, scale: Tensor) -> Tensor:
+        data = data.to(torch.complex128, copy=True)
+        torch.view_as_real(data).mul_(scale[..., None])
+        centre = data.mean(-1, keepdim=True)
+        data -= centre
+        scatter = regularised(inner(data, data).mT, _ROUNDING) / (count - data.shape[-2])
+        return columns * (centre.mH @ solve(scatter, centre)).real[..., 0, 0]
+
     scale = unit_scale(snapshots[..., :: columns // 2])
-    if outputs < SMALLEST_ITERATED and count > 2 * outputs:
-        data = snapshots.to(torch.complex128) * scale
-    else:
-        data = (((mean * scale).to(mean.dtype).mH.resolve_conj() @ snapshots).to(torch.complex128)) * scale
-    centre = data.mean(-1, keepdim=True)
-    scatter = regularised((data - centre) @ (data - centre).mH, _ROUNDING) / (count - data.shape[-2])
-    statistic = columns * (centre.mH @ solve(scatter, centre)).real[..., 0, 0]
+    if outputs >= SMALLEST_ITERATED or count <= 2 * outputs:
+        snapshots = (mean * scale).to(mean.dtype).mH.resolve_conj() @ snapshots
+    statistic = in_chunks(hotelling, 32 * snapshots[0].numel(), snapshots.resolve_conj(), scale)
     return statistic > _STEADY_FACTOR + outputs + _NOISE_DEVIATIONS * outputs**0.5

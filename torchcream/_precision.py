@@ -1,0 +1,80 @@
+"""Matrix products in full precision, whatever the user has set for their own.
+
+TF32 and bfloat16 keep ten bits or fewer of each factor, which is far above the noise of a strong source.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class _Switch:
+    """The setting belongs to the process, so the first call to enter changes it and the last to leave restores it."""
+
+    lock = threading.Lock()
+    calls = 0
+    restore: Callable[[], None]
+
+
+def _switch_off() -> Callable[[], None]:
+    """Ask for full precision, and return what undoes that."""
+    # From torch 2.9 on each backend has a setting of its own, and reading the common one raises if they disagree.
+    backends = [getattr(module, "matmul", None) for module in (torch.backends.cuda, torch.backends.mkldnn)]
+    own = [(backend, backend.fp32_precision) for backend in backends if hasattr(torch.backends, "fp32_precision")]
+    common = "highest"
+    with suppress(RuntimeError):
+        common = torch.get_float32_matmul_precision()
+    if common == "highest" and all(precision in ("none", "ieee") for _, precision in own):
+        return lambda: None
+    torch.set_float32_matmul_precision("highest")
+
+    def restore() -> None:
+        torch.set_float32_matmul_precision(common)
+        for backend, precision in own:
+            # "none" follows the wider settings, as the backend may have done.
+            backend.fp32_precision = "none"
+            if backend.fp32_precision != precision:
+                backend.fp32_precision = precision
+
+    return restore
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """A context, or a decorator, within which products are not rounded."""
+    with _Switch.lock:
+        if _Switch.calls == 0:
+            _Switch.restore = _switch_off()
+        _Switch.calls += 1
+    try:
+        yield
+    finally:
+        with _Switch.lock:
+            _Switch.calls -= 1
+            if _Switch.calls == 0:
+                _Switch.restore()
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, left: Tensor, right: Tensor) -> Tensor:
+        needs_left, needs_right = context.needs_input_grad
+        context.save_for_backward(left if needs_right else None, right if needs_left else None)
+        with full_precision():
+            return left @ right
+
+    @staticmethod
+    def backward(context: Any, outer: Tensor) -> tuple[Tensor | None, Tensor | None]:  # type: ignore[override]
+        left, right = context.saved_tensors
+        return None if right is None else product(outer, right.mH), None if left is None else product(left.mH, outer)
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` of matrices, in full precision also in the backward pass, which runs outside our calls."""
+    if left.dtype in (torch.float64, torch.complex128):
+        return left @ right
+    return _Product.apply(left, right)  # type: ignore[no-any-return]
