@@ -22,7 +22,6 @@ from scipy.io import wavfile
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcream as tc
-from torchcream._devices import resolve_device
 
 # Operations that make the host wait for a GPU: they return a value, a size or an error code.
 WAITING = {"_local_scalar_dense", "nonzero", "_unique2", "unique_dim", "equal", "_linalg_eigh", "_linalg_check_errors"}
@@ -201,7 +200,7 @@ TABLES = {table.__name__: table for table in (paper, gradient, blind, recording,
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; by default all but methods")
-    parser.add_argument("--device", default="auto")
+    parser.add_argument("--device", type=torch.device, default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument("--batch", type=int, default=16)
     parser.add_argument("--repeats", type=int, default=7, help="turns for each figure")
     parser.add_argument(
@@ -211,7 +210,7 @@ def main() -> None:
     if unknown := set(options.tables) - set(TABLES):
         parser.error(f"unknown tables: {', '.join(sorted(unknown))}")
     clock = time.process_time if options.cpu_time else time.perf_counter
-    bench = Bench(resolve_device(options.device), options.batch, options.repeats, clock)
+    bench = Bench(options.device, options.batch, options.repeats, clock)
     warnings.simplefilter("ignore", tc.TorchcreamWarning)
     print(f"{bench.device}, {torch.get_num_threads()} threads, batch of {bench.batch}\n")
     for name in options.tables or [name for name in TABLES if name != "methods"]:

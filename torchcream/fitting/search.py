@@ -3,7 +3,9 @@
 import copy
 import math
 from collections.abc import Callable, Iterable
+from functools import cached_property
 
+import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
@@ -20,6 +22,10 @@ _DENSITY, _RANGE_DENSITY = 3, 2
 # The points across a fine grid of a small array, on a line and in a plane.
 _FINE_POINTS = {1: 192, 2: 24}
 _REMEMBERED_BYTES = 2**26
+# From this many elements on, a panel is scanned along one axis at a time.
+_PANEL = 64
+# Elements whose places along an axis differ by less than this stand in one row.
+_SAME_PLACE_WAVELENGTHS = 1e-6
 
 
 class Grid:
@@ -79,6 +85,9 @@ class Grid:
         unit = probes.real.new_ones(1, 1, 1) if weights is None else weights.mean(-1, keepdim=True)
         if manifold.shift_invariant:
             return score(self._chirp_z(probes).unflatten(1, (batch, rank)), unit).sum(0).double()
+        if self._lattice is not None:
+            parts = self._separable(probes, *self._lattice)
+            return torch.cat([score(part.unflatten(1, (batch, rank)), unit).sum(0) for part in parts], -1).double()
         size = chunk_length(8 * subcarriers * max(len(manifold.positions_m), batch * rank), rows.device, 2**22)
         scores = []
         for responses in self._responses(max(size, 16)):
@@ -88,6 +97,36 @@ class Grid:
                 energies = energy(responses)[:, None] if weights is None else weights @ power(responses).mT
             scores.append(score(power(probes @ responses.mT).unflatten(1, (batch, rank)), energies).sum(0))
         return torch.cat(scores, -1).double()
+
+    @cached_property
+    def _lattice(self) -> tuple[Tensor, Tensor, Tensor] | None:
+        """The X and Y distinct places of a panel's elements along its axes, and each one's cell among the Y·X."""
+        manifold, chart = self._manifold, self._manifold.chart
+        if not manifold.plain or chart.rank != 2 or manifold.positions_m.is_meta or len(manifold.positions_m) < _PANEL:
+            return None
+        local_m = (manifold.positions_m @ chart.frame.T).numpy(force=True)
+        steps = np.rint(local_m / (_SAME_PLACE_WAVELENGTHS * manifold.layout.wavelength_m))
+        (_, first_x, column), (_, first_y, row) = (np.unique(steps[:, axis], True, True) for axis in (0, 1))
+        if steps[:, 2].any() or len(first_x) * len(first_y) > 2 * len(steps):
+            return None
+        found = (local_m[first_x, 0], local_m[first_y, 1], row * len(first_x) + column)
+        x_m, y_m, cells = (torch.as_tensor(values, device=manifold.device) for values in found)
+        return x_m, y_m, cells
+
+    def _separable(self, probes: Tensor, x_m: Tensor, y_m: Tensor, cells: Tensor) -> Iterable[Tensor]:
+        """Squared products of (M, n, N) probes with a panel's steering vectors, a few rows of the mesh at a time.
+
+        The vector exp(j·k·(u·x + v·y)) has a factor for each axis, so the sum runs over x and then over y.
+        """
+        subcarriers, count, elements = probes.shape
+        mesh, wavenumbers = self.points.unflatten(0, self.shape[1:]), self._manifold.wavenumbers[:, None, None]
+        along_x = phasor(wavenumbers * x_m[:, None] * mesh[0, :, 0]).to(probes.dtype) / math.sqrt(elements)
+        along_y = phasor(wavenumbers * mesh[:, 0, 1, None] * y_m).to(probes.dtype)
+        panel = probes.new_zeros(subcarriers, len(y_m) * len(x_m), count).index_add_(1, cells, probes.mT)
+        panel = panel.unflatten(1, (len(y_m), -1)).mT.flatten(1, 2)
+        lines = (panel @ along_x).view(subcarriers, len(y_m), -1)
+        for part in along_y.split(chunk_length(lines[:, 0].nbytes, probes.device, 2**22), 1):
+            yield power(part @ lines).unflatten(2, (count, -1)).transpose(1, 2).flatten(2)
 
     def _chirp_z(self, probes: Tensor) -> Tensor:
         """Squared products of (M, n, N) probes with an evenly spaced line's steering vectors, in N·log N steps.

@@ -18,6 +18,9 @@ from torchcream.fitting.subspace import Subspace
 from torchcream.model.manifold import Manifold
 from torchcream.model.pairs import widen
 
+# An alternation whose peaks have not moved less than ever before for this many rounds is wandering, and is given up.
+_PATIENCE = 8
+
 
 def closed_form_coupling(
     manifold: Manifold, subspace: Subspace, coordinates: Tensor, band: int, prior: Start | None = None
@@ -102,6 +105,7 @@ class Alternation:
         coupling = self.table[:, :, 1:].clone()
         iterations = torch.zeros_like(self.entry[:, 0])
         converged, resolved = iterations > 0, iterations > 0
+        least, stalled = torch.full_like(coordinates[:, 0, 0], torch.inf), torch.zeros_like(iterations)
         index = indices_where(~converged, True)
         if start is not None:
             anchors = start._coordinates(self.manifold.chart)
@@ -117,7 +121,9 @@ class Alternation:
             coordinates[index], coupling[index], iterations[index] = peaks, solved, iteration + 1
             if self.band == 1 or iteration == max_iterations - 1:
                 break
-            index = indices_where(~converged & subspace.active.any(1), self.fixed)
+            stalled[index] = torch.where(moved < least[index], 0, stalled[index] + 1)
+            least[index] = least[index].minimum(moved)
+            index = indices_where(~converged & (stalled < _PATIENCE) & subspace.active.any(1), self.fixed)
             if len(index) == 0:
                 break
             self._assign(index, coordinates[index], coupling[index], 1 + sources * (iteration + 1))

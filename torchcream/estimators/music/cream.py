@@ -32,7 +32,7 @@ class CreamMusic(Estimator):
             as many as the array can identify.
         sectors: sectors along each search axis; by default each is two beamwidths wide.
         tolerance: the paper's ε, on the summed change of the direction cosines.
-        max_iterations: the cap on iterations.
+        max_iterations: the cap on iterations. Peaks that wander without settling are given up sooner.
         prior_std: L − 1 standard deviations of a fixed prior at zero coupling, for the closed-form step. The
             paper has none.
         whiten: whiten the combiner's noise. The paper does not.
