@@ -8,12 +8,11 @@ from torch import Tensor
 from torchcream._algebra import diagonal, eigh, energy, identity, orthonormal, phasor, small_eigh
 from torchcream._devices import empty, indices_where
 
-# An eigenvalue has converged when its error is this share of the noise's whole power.
-_VALUE_TOLERANCE = 2e-3
 _MOST_ITERATIONS = 24
 _FIXED_ITERATIONS = 8
 # After so many steps, a signal that is there has lifted its vector out of the noise.
 _FAINT_ITERATIONS = 7
+# Of the least wanted eigenvalue, up to which the recurrence may damp.
 _DAMPED_SHARE = 0.95
 # An eigenvalue below this share of the trace is lost in the rounding of single precision.
 _LEAST_VALUE = 1e-7
@@ -27,13 +26,15 @@ class Effort:
 
     tolerances: tuple[float, float]
     """A vector's error as a share of what noise causes across the capture: near the noise, and far above it."""
+    value_tolerance: float
+    """An eigenvalue's error as a share of the noise's whole power."""
     faint_edges: float
     """A vector that stays below this many times the noise's edge converges slowly, and is left as it is."""
 
 
-QUICK = Effort((0.05, 0.05), 1.3)
+QUICK = Effort((0.05, 0.05), 2e-3, 1.3)
 """For a method that weights each vector by its signal."""
-THOROUGH = Effort((0.002, 0.01), 0)
+THOROUGH = Effort((0.002, 0.01), 5e-4, 0)
 """For the MUSIC family, which faint vectors sway more than their signal says."""
 
 
@@ -96,7 +97,6 @@ def iterated_eigenpairs(
         values, ritz = diagonal(reduced), diagonal(within)
         noise = torch.maximum(total - values.sum(-1), 1e-6 * total)[:, None] / (outputs * count)
         edge = noise[index] * (outputs**0.5 + count**0.5) ** 2
-        # The range that is damped must stay below every wanted eigenvalue.
         damped = torch.minimum(edge, _DAMPED_SHARE * ritz.amin(-1, keepdim=True))[..., None].to(data.dtype)
         ahead = torch.addcmul(image, damped, basis, value=-1 / 2).addcmul_(damped.square(), behind, value=-1 / 16)
         behind = basis
@@ -113,9 +113,12 @@ def iterated_eigenpairs(
         signal = (values * noise).nan_to_num(0).unflatten(0, (batch, -1)).mean(1)[index // subcarriers]
         tolerance = (1e-4 * signal[:, :1] / (noise[index] * edge)).clamp(*effort.tolerances)
         moves = residual * nearness.square() > tolerance.square() * signal * outputs
-        moves |= shortfall * nearness > _VALUE_TOLERANCE * noise[index] * outputs * count
-        if iteration >= _FAINT_ITERATIONS and effort.faint_edges:
-            moves &= ritz > effort.faint_edges * edge
+        moves |= shortfall * nearness > effort.value_tolerance * noise[index] * outputs * count
+        if effort.faint_edges:
+            # Where a source is faint in most subcarriers, those are all there is, and they get twice the steps.
+            needed = signal < effort.faint_edges * edge * noise[index]
+            faint = torch.where(needed, iteration < 2 * _FAINT_ITERATIONS, moves & (iteration < _FAINT_ITERATIONS))
+            moves = torch.where(ritz > effort.faint_edges * edge, moves, faint)
         again = indices_where(moves.any(-1))
         if len(again) == 0:
             break

@@ -4,6 +4,7 @@ An eigenvalue λ changes by vᴴ·dC·v, and its vector v turns out of the span 
 (λ − P⊥·C·P⊥)⁻¹·P⊥·dC·v.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torch.autograd.function import once_differentiable
 from torchcream._algebra import TINY, eigh, energy, power
 from torchcream._devices import empty, indices_where
 from torchcream._precision import full_precision
-from torchcream.fitting.eigen import THOROUGH, Effort, covariance_times, iterated_eigenpairs
+from torchcream.fitting.eigen import QUICK, THOROUGH, covariance_times, iterated_eigenpairs
 
 # Conjugate gradients converge in a few steps for an eigenvalue that is this many times the noise's edge.
 _CLEAR_EDGES = 1.5
@@ -51,7 +52,7 @@ def iterated_with_derivatives(data: Tensor, rank: int) -> Attached:
     """`attached_eigenpairs` of (B, M, P, T) data, with `eigh` only for the subcarriers that have a faint vector."""
     outputs, count = data.shape[-2:]
     with torch.no_grad():
-        basis, values, rest = iterated_eigenpairs(data.detach(), rank, False, Effort(THOROUGH.tolerances, _CLEAR_EDGES))
+        basis, values, rest = iterated_eigenpairs(data.detach(), rank, False, replace(QUICK, tolerances=THOROUGH.tolerances))
     edge = rest / (outputs * count) * (outputs**0.5 + count**0.5) ** 2
     faint = indices_where((values[..., -1] < _CLEAR_EDGES * edge).flatten())
     turned, within, trace, part = _Perturbation.apply(data, basis, values, faint)

@@ -40,6 +40,8 @@ class CreamMusic(Estimator):
         fixed_iterations: always run `max_iterations`, and never wait for the device to test convergence.
     """
 
+    needs_faint_vectors = True
+
     def __init__(
         self,
         model: ArrayModel,
