@@ -12,7 +12,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchcream.errors.TorchcreamWar
 # The position of the first factor.
 PRODUCTS = {"mm": 0, "bmm": 0, "mv": 0, "addmm": 1, "baddbmm": 1, "baddbmm_": 1}
 HAS_BACKEND_SETTINGS = hasattr(torch.backends, "fp32_precision")
-MODEL = tc.make_array(elements=40, subcarriers=4)
+MODEL = tc.make_array(subcarriers=4)
 SCENE = tc.Scene(snr_db=40, min_separation=0.4)
 
 
@@ -73,7 +73,6 @@ CALLS = {
     "gradient of cream": lambda: gradient(tc.CreamMusic),
     "combiner": lambda: MODEL.combiner(trials().snapshots),
     "calibrate": lambda: [value for value in calibration().values() if isinstance(value, torch.Tensor)],
-    "simulate": lambda: tc.simulate(MODEL, SCENE).snapshots,
 }
 
 
@@ -99,14 +98,17 @@ def test_the_setting_is_restored_after_an_error():
 
 @pytest.mark.skipif(not HAS_BACKEND_SETTINGS, reason="needs torch 2.9")
 @pytest.mark.parametrize("owner", [torch.backends, torch.backends.cuda.matmul])
-def test_a_backend_setting_is_restored(owner, monkeypatch):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "none")
-    monkeypatch.setattr(owner, "fp32_precision", "tf32")
-    with full_precision():
+def test_a_backend_setting_is_restored(owner):
+    matmul = torch.backends.cuda.matmul
+    try:
+        matmul.fp32_precision, owner.fp32_precision = "none", "tf32"
+        with full_precision():
+            assert not allows_tf32()
+        assert allows_tf32()
+        owner.fp32_precision = "ieee"
         assert not allows_tf32()
-    assert allows_tf32()
-    owner.fp32_precision = "ieee"
-    assert not allows_tf32()
+    finally:
+        owner.fp32_precision = "none"
 
 
 def test_a_product_has_the_gradients_of_a_plain_one():

@@ -41,7 +41,7 @@ def test_the_iteration_finds_a_signal_in_any_one_of_orthogonal_columns(column, e
     noise = torch.randn(4, 40, 40, dtype=torch.complex64, generator=torch.Generator().manual_seed(column))
     columns = torch.linalg.qr(noise).Q
     sizes = torch.ones(40).index_fill(0, torch.tensor(column), 3)
-    basis, values, rest = eigen.iterated_eigenpairs((columns * sizes)[None], 1, False, effort)
+    basis, values, _ = eigen.iterated_eigenpairs((columns * sizes)[None], 1, False, effort)
     assert torch.linalg.vecdot(basis[0, :, 0].cfloat(), columns[..., column]).abs().min() > 0.995
     assert_close(values, torch.full_like(values, 9), rtol=0.02, atol=0)
 

@@ -3,13 +3,15 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
 
-from torchcream._devices import chunk_length, resolve_device
+from torchcream._devices import chunk_length, in_parts, resolve_device
 from torchcream._files import PathLike
+from torchcream._precision import full_precision
 from torchcream._records import with_batch_shape
 from torchcream._tensors import unit_scale
 from torchcream.api.building import builder, require_suited, row_of
@@ -34,6 +36,7 @@ from torchcream.simulation.simulator import Trials
 _UNCOVERED_RAD = 0.009
 
 
+@full_precision()
 def estimate(
     capture: Capture | Trials | PathLike,
     sources: int | None = None,
@@ -109,17 +112,34 @@ def estimate(
         estimator = build(model)
         if not callable(estimator):
             raise OptionError(f"method must make an Estimator from an array model, not {type(estimator).__name__}")
-        # Move a large file to the device a part at a time.
-        size = len(rows) if start is not None else chunk_length(snapshots[0].nbytes, target, 2**27)
-        for first in range(0, len(rows), size):
-            part = snapshots[first : first + size] if len(dead_sets) == 1 else snapshots[rows[first : first + size]]
-            part = _in_precision((part[..., ~dead, :] if dead.any() else part).to(target), precision)
-            found = estimator(part, sources, snapshot_count=capture.snapshot_count, start=start, spectrum=spectrum)
-            parts.append(found)
+        solve = partial(
+            estimator, sources=sources, snapshot_count=capture.snapshot_count, start=start, spectrum=spectrum
+        )
+        own = snapshots if len(dead_sets) == 1 else snapshots[rows]
+        parts += _estimates(solve, own, dead, target, precision, at_once=start is not None)
         indices.append(rows.to(target))
     result = merge(parts, indices)
     warn_of_doubts(result, model, coupling)
     return with_batch_shape(result, batch)
+
+
+def _estimates(
+    solve: Callable[[Tensor], Estimate],
+    snapshots: Tensor,
+    dead: Tensor,
+    device: torch.device,
+    precision: str,
+    at_once: bool,
+) -> list[Estimate]:
+    """Without the (P,) `dead` channels. A large file moves to the device a part at a time."""
+
+    def solved(rows: slice) -> Estimate:
+        part = snapshots[rows][..., ~dead, :] if dead.any() else snapshots[rows]
+        return solve(_in_precision(part.to(device), precision))
+
+    if at_once:
+        return [solved(slice(None))]
+    return in_parts(solved, len(snapshots), chunk_length(snapshots[0].nbytes, device, 2**27))
 
 
 def _is_path(given: object) -> TypeGuard[PathLike]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcream._algebra import diagonal, energy
+from torchcream._precision import full_precision
 from torchcream.calibration.fit import CalibrationFit
 from torchcream.calibration.identifiability import Checks
 from torchcream.calibration.references import gather
@@ -60,6 +61,7 @@ class Calibrated:
 
 
 @torch.no_grad()
+@full_precision()
 def calibrate(
     captures: Capture | Sequence[Capture],
     coupling: str = "auto",

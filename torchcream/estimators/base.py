@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchcream._devices import chunk_length
+from torchcream._devices import chunk_length, in_parts
+from torchcream._precision import full_precision
 from torchcream._records import tensors_of, with_batch_shape
 from torchcream._tensors import as_tensor, refuse_half_precision
 from torchcream.errors import IdentifiabilityError, OptionError, require_count
@@ -35,12 +36,15 @@ class Estimator(nn.Module):
     near_field: bool | None = None
     uses_subspace = True
     """Whether the method reads the signal subspace, which a sweep then finds once for all its methods."""
+    needs_faint_vectors = False
+    """Whether even the subspace's vectors that lie within the noise must converge, which is slow."""
 
     def __init__(self, model: ArrayModel) -> None:
         super().__init__()
         require_model(model, type(self).__name__)
         self.model = model
 
+    @full_precision()
     def forward(
         self,
         snapshots: Any,
@@ -71,24 +75,23 @@ class Estimator(nn.Module):
             raise OptionError("sources must be given together with a start or a subspace")
         if start is not None and sources:
             start = _broadcast(start, batch, self.model, sources)
-        parts = []
-        size = self._chunk_length(flat)
-        for first in range(0, len(flat), size):
-            rows = slice(first, first + size)
-            if sources is None:
-                parts.append(self._count_and_estimate(manifold, flat[rows], snapshot_count, spectrum))
-            else:
-                given = (None if start is None else start[rows], None if subspace is None else subspace[rows])
-                parts.append(self._estimate(manifold, flat[rows], sources, snapshot_count, spectrum, *given))
-        return with_batch_shape(merge(parts), batch)
 
+        def solved(rows: slice) -> Estimate:
+            if sources is None:
+                return self._count_and_estimate(manifold, flat[rows], snapshot_count, spectrum)
+            given = (None if start is None else start[rows], None if subspace is None else subspace[rows])
+            return self._estimate(manifold, flat[rows], sources, snapshot_count, spectrum, *given)
+
+        return with_batch_shape(merge(in_parts(solved, len(flat), self._chunk_length(flat))), batch)
+
+    @full_precision()
     def subspace(self, snapshots: Any, sources: int, *, snapshot_count: int | None = None) -> Subspace:
         """The signal subspace of (..., M, P, T) snapshots, with the batch flattened, to share among estimators."""
         require_count("sources", sources)
         snapshots, own_count = as_snapshots(snapshots, self.model)
         flat, manifold = self._prepare(snapshots, sources)
         count = snapshot_count or own_count or flat.shape[-1]
-        return signal_subspace(flat, sources, manifold.whitener, count, self.fixed_iterations)
+        return signal_subspace(flat, sources, manifold.whitener, count, self.fixed_iterations, thorough=True)
 
     def find(self, snapshots: Tensor, sources: int) -> Tensor | tuple[Tensor, Tensor]:
         """(B, K) azimuths in degrees, or azimuths and elevations, of K sources in (B, M, P, T) snapshots."""
@@ -157,7 +160,9 @@ class Estimator(nn.Module):
         return self._publish(manifold, snapshots, snapshot_count, solution, spectrum, subspace)
 
     def _subspace(self, manifold: Manifold, snapshots: Tensor, sources: int, snapshot_count: int) -> Subspace:
-        return signal_subspace(snapshots, max(1, sources), manifold.whitener, snapshot_count, self.fixed_iterations)
+        # A solver within this estimator counts too.
+        effort = (self.fixed_iterations, any(getattr(part, "needs_faint_vectors", False) for part in self.modules()))
+        return signal_subspace(snapshots, max(1, sources), manifold.whitener, snapshot_count, *effort)
 
     def _without_sources(self, manifold: Manifold, batch: int) -> Solution:
         return Solution.uncoupled(manifold.wavenumbers.new_zeros(batch, 0, manifold.chart.axes), self.model.subcarriers)

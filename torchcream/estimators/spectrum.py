@@ -12,12 +12,15 @@ from torchcream._algebra import TINY, energy, inner, power, regularised, solve
 from torchcream._devices import chunk_length, indices_where
 from torchcream._tensors import pick
 from torchcream.estimators.result import Estimate
+from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS
 from torchcream.fitting.search import Grid
 from torchcream.fitting.subspace import Subspace
 from torchcream.model.manifold import Manifold
 
 _MOST_CLIMBS = 40
 _FIXED_CLIMBS = 6
+# A source's peak is reached in this many steps. One of noise is flatter than its model, so later steps are stretched.
+_PLAIN_CLIMBS, _MOST_STRETCH = 2, 30.0
 # Points of a spectrum that is drawn, on a line and in a plane: for each beamwidth, and at least for each unit.
 _DRAWN_POINTS = {1: (16, 400), 2: (5, 40)}
 
@@ -102,7 +105,8 @@ def climb(
     height = coordinates.new_zeros(coordinates.shape[:2])
     arrived = torch.zeros_like(height[:, 0], dtype=torch.bool)
     index = indices_where(~arrived, True)
-    for _ in range(_FIXED_CLIMBS if fixed or coordinates.is_meta else _MOST_CLIMBS):
+    modelled_step = torch.zeros_like(coordinates)
+    for number in range(_FIXED_CLIMBS if fixed or coordinates.is_meta else _MOST_CLIMBS):
         here = trial[index]
         value, gradient, curvature = _local_model(manifold, subspace[index], here, coupling[index], unit)
         step = torch.zeros_like(here)
@@ -111,9 +115,15 @@ def climb(
             modelled = torch.maximum(value + ((2 * gradient + bend) * step[:, None]).sum(-1), 1e-2 * value)
             weight = (modelled.amin(1, keepdim=True) / modelled).square()[..., None]
             step = -solve(regularised((weight[..., None] * curvature).sum(1)), (weight * gradient).sum(1)).nan_to_num(0)
-            step = step * (0.3 / (step / beamwidth).norm(dim=-1, keepdim=True)).clamp(max=1)
+            step = step * (LONGEST_STEP_BEAMWIDTHS / (step / beamwidth).norm(dim=-1, keepdim=True)).clamp(max=1)
         reached = value.reciprocal().sum(1)
         rose = reached >= height[index] * (1 - 1e-9 - 1e-14 * reached)
+        change, modelled_step[index] = (
+            step - modelled_step[index],
+            torch.where(rose[..., None], step, modelled_step[index]),
+        )
+        if number >= _PLAIN_CLIMBS:
+            step = _stretched(step / beamwidth, change / beamwidth, (here - best[index]) / beamwidth) * beamwidth
         height[index] = torch.where(rose, reached, height[index])
         best[index] = torch.where(rose[..., None], here, best[index])
         trial[index] = torch.where(rose[..., None], here + step, (here + best[index]) / 2)
@@ -122,6 +132,16 @@ def climb(
         if len(index) == 0:
             break
     return trial, arrived
+
+
+def _stretched(step: Tensor, change: Tensor, move: Tensor) -> Tensor:
+    """The secant's correction of a (B, K, A) step, in beamwidths, which the last `move` has changed by `change`."""
+    shrinking = -(change * move).sum(-1, keepdim=True)
+    factor = torch.where(shrinking > 0, shrinking / change.square().sum(-1, keepdim=True), _MOST_STRETCH)
+    step = step * factor.clamp(max=_MOST_STRETCH)
+    # After a peak has been overshot, the move is short, and the next must not be much longer.
+    longest = (4 * move.norm(dim=-1, keepdim=True)).clamp(max=LONGEST_STEP_BEAMWIDTHS)
+    return step * (longest / (step.norm(dim=-1, keepdim=True) + TINY)).clamp(max=1)
 
 
 def with_spectrum(estimate: Estimate, manifold: Manifold, subspace: Subspace) -> Estimate:

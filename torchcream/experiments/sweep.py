@@ -38,7 +38,7 @@ def run_point(config: DictConfig) -> None:
     folder = Path(hydra.runtime.cwd, hydra.sweep.dir if sweeping else hydra.run.dir)
     require_choice("bound", config.bound, BOUNDS)
     device = resolve_device(config.device)
-    if sweeping and not hydra.launcher._target_.endswith("BasicLauncher"):
+    if sweeping and not hydra.launcher["_target_"].endswith("BasicLauncher"):
         device = worker_device(device, hydra.job.num)
     identity = {key: value for key, value in plain(config, resolve=False).items() if key not in _INCIDENTAL}
     record = {

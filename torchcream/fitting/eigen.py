@@ -129,7 +129,7 @@ def iterated_eigenpairs(
             exact, exact_values, _ = exact_eigenpairs(part, rank)
             rows[index], reduced[index] = exact.to(rows.dtype), torch.diag_embed(exact_values).to(reduced.dtype)
     values, turn = small_eigh(reduced)
-    values = values.clamp(min=0)
+    values = values.clamp(min=0).minimum(total[:, None])
     basis = orthonormal(turn.mT @ rows.to(torch.complex128))
     rest = total - values.sum(-1)
     # At high SNR that difference is lost to rounding, so measure what is left over directly.

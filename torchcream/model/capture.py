@@ -9,6 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchcream._algebra import eigh
 from torchcream._records import collated_by, moved
 from torchcream._tensors import as_tensor, refuse_half_precision
 from torchcream.errors import CaptureError, require_count
@@ -82,7 +83,7 @@ class Capture:
         if matrices.shape[-1] != matrices.shape[-2]:
             raise CaptureError(f"covariances must have shape (..., M, P, P), not {tuple(matrices.shape)}")
         size = matrices.abs().amax((-2, -1))
-        values, vectors = torch.linalg.eigh(matrices)
+        values, vectors = eigh(matrices)
         if ((matrices - matrices.mH).abs().amax((-2, -1)) > 1e-4 * size).any() or (values[..., 0] < -1e-3 * size).any():
             raise CaptureError("covariances must be Hermitian and positive semidefinite")
         factor = vectors * (snapshot_count * values.clamp(min=0)).sqrt()[..., None, :]

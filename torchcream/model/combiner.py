@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchcream._algebra import phasor
+from torchcream._precision import full_precision, product
 from torchcream._tensors import as_pairs, as_tensor
 from torchcream.errors import CaptureError, OptionError, require_count
 
@@ -46,8 +47,10 @@ def as_combiner(combiner: Any, elements: int) -> Tensor:
 def apply_blocks(blocks: Tensor, values: Tensor, out: Tensor | None = None) -> Tensor:
     """A block-diagonal matrix, given as (..., J, rows, columns), times (..., J·columns, T)."""
     split = (blocks.shape[-3], -1)
-    out = None if out is None else out.unflatten(-2, split)
-    return torch.matmul(blocks, values.unflatten(-2, split), out=out).flatten(-3, -2)
+    if out is None:
+        return product(blocks, values.unflatten(-2, split)).flatten(-3, -2)
+    with full_precision():
+        return torch.matmul(blocks, values.unflatten(-2, split), out=out.unflatten(-2, split)).flatten(-3, -2)
 
 
 def _diagonal_blocks(matrix: Tensor, count: int) -> Tensor:

@@ -19,6 +19,11 @@ from torchcream.errors import CaptureError
 _TOLERANCE = 0.05
 # The table of lags grows with the square of this.
 _MOST_ELEMENTS = 4096
+# A lag of a panel has up to four neighbours, and one of a ring two, which wrap round.
+_DIAGONALS_FOR_A_LAG = 4
+
+Diagonal = tuple[int, slice, slice, Tensor | None]
+"""A lag, the elements that receive, those that give, and which of those pairs belong to it, if not all."""
 
 
 def _bin(values: np.ndarray, width: float) -> np.ndarray:
@@ -44,6 +49,7 @@ class Pairs:
         self._local_m = local_m
         self._width_m = _TOLERANCE * spacing_m
         self._neighbours: dict[tuple[int, torch.device], Tensor] = {}
+        self._stretches: dict[tuple[int, torch.device], list[Diagonal] | None] = {}
         steps = np.diff(local_m[:, 0])
         self.in_line = local_m.shape[1] == 1 and bool(np.ptp(steps) < self._width_m / len(local_m))
         """Whether the elements are evenly spaced and in order, so that S_l is a pair of shifts."""
@@ -83,12 +89,40 @@ class Pairs:
         """S_l·x for l < band, as (..., L, N): the rows of the paper's T."""
         if band == 1:
             return vectors[..., None, :]
-        if not self.in_line:
+        diagonals = self._diagonals(band, vectors.device)
+        if diagonals is None or (vectors.requires_grad and not self.in_line):
             return pad(vectors, (0, 1))[..., self._neighbour_table(band, vectors.device)].sum(-3)
-        shifted = pad(vectors, (band - 1, band - 1)).unfold(-1, vectors.shape[-1], 1)
-        rows = shifted[..., :band, :].flip(-2)
-        rows[..., 1:, :] += shifted[..., band:, :]
+        if vectors.requires_grad:
+            shifted = pad(vectors, (band - 1, band - 1)).unfold(-1, vectors.shape[-1], 1)
+            return shifted[..., :band, :].flip(-2) + pad(shifted[..., band:, :], (0, 0, 1, 0))
+        rows = vectors.new_zeros(*vectors.shape[:-1], band, vectors.shape[-1])
+        for lag, into, taken, mask in diagonals:
+            if mask is None:
+                rows[..., lag, into].add_(vectors[..., taken])
+            else:
+                rows[..., lag, into].addcmul_(vectors[..., taken], mask.to(vectors.dtype))
         return rows
+
+    def _diagonals(self, band: int, device: torch.device) -> list[Diagonal] | None:
+        """The stretches of diagonals that make up S_l, or None if the elements' order leaves too many.
+
+        On a line, a ring or a panel there are few, and shifting a vector is many times quicker than indexing it.
+        """
+        if self.in_line:
+            shifts = [(slice(lag, None), slice(-lag or None)) for lag in range(band)]
+            return [(lag, *ends, None) for lag, (a, b) in enumerate(shifts) for ends in ((a, b), (b, a))][1:]
+        if (band, device) not in self._stretches:
+            row, column = np.nonzero(self.lags < band)
+            keys, which = np.unique(np.stack([self.lags[row, column], column - row], 1), axis=0, return_inverse=True)
+            found: list[Diagonal] = []
+            for number, (lag, offset) in enumerate(keys.tolist() if len(keys) <= _DIAGONALS_FOR_A_LAG * band else ()):
+                own = row[which.ravel() == number]
+                first, end = int(own[0]), int(own[-1]) + 1
+                mask = torch.as_tensor(np.isin(np.arange(first, end), own), device=device)
+                whole = len(own) == end - first
+                found.append((lag, slice(first, end), slice(first + offset, end + offset), None if whole else mask))
+            self._stretches[band, device] = found or None
+        return self._stretches[band, device]
 
     def couple(self, vectors: Tensor, coefficients: Tensor) -> Tensor:
         """Σ c_l·S_l·x for (..., N) vectors and (..., L) coefficients."""

@@ -27,8 +27,8 @@ class Rows:
 
     def gram(self, coupling: Tensor) -> Tensor:
         """(B, M, n, n) inner products of T by lag (L·K), the responses' derivatives (K·A) and the data (R)."""
-        slopes = (coupling[..., None, :, None] * self.slopes).sum(-2)
-        rows = torch.cat([self.span.transpose(2, 3).flatten(2, 3), slopes.flatten(2, 3), self.data], 2)
+        slopes = torch.cat([coupling[..., None, :] @ axis for axis in self.slopes.unbind(3)], 3)
+        rows = torch.cat([*self.span.unbind(3), slopes.flatten(2, 3), self.data], 2)
         return inner(rows, rows)
 
 
@@ -40,14 +40,15 @@ def rows_at(manifold: Manifold, coordinates: Tensor, band: int, data: Tensor | N
     edge = band - 1
     if edge and manifold.outputs > 4 * edge + 2 + 3 * coordinates.shape[-2] and manifold.shift_invariant:
         return _compressed(manifold, steering, edge, data)
-    expanded = manifold.mix(manifold.pairs.expand(steering, band))
-    return Rows(expanded[..., 0, :, :], expanded[..., 1:, :, :], data)
+    # With the derivatives on a leading axis, each of them is contiguous.
+    expanded = manifold.pairs.expand(steering.movedim(3, 0), band).movedim(0, 3)
+    return Rows(manifold.mix(expanded[..., 0, :, :]), manifold.mix(expanded[..., 1:, :, :]), data)
 
 
 def _compressed(manifold: Manifold, steering: Tensor, edge: int, data: Tensor) -> Rows:
     sources = steering.shape[2]
     interior = torch.cat([steering.flatten(2, 3)[..., edge:-edge], data[..., edge:-edge]], 2)
-    reduced = torch.linalg.cholesky_ex(regularised(interior @ interior.mH, 1e-14)).L
+    reduced = torch.linalg.cholesky_ex(regularised(inner(interior, interior).mT, 1e-14)).L
     plain, slope = reduced[:, :, : 2 * sources].unflatten(2, (sources, 2, 1)).unbind(3)
 
     stub = torch.cat([steering[..., : 2 * edge + 1], steering[..., -2 * edge :]], -1)

@@ -10,6 +10,7 @@ loss. With w = 1/r the path is s = (2·p·d − w·|p|²)/(1 + ρ), so a plane w
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcream._algebra import phasor
 
@@ -26,8 +27,9 @@ def plane_wave(wavenumbers: Tensor, positions_m: Tensor, directions: Tensor) -> 
         directions: (..., 1 or M, K, n, 3): the vector d, and then its derivatives by n − 1 coordinates.
     """
     paths_m = (directions @ positions_m.T).to(wavenumbers.dtype)
-    phases = wavenumbers[:, None, None, None] * paths_m
-    return _with_slopes(phasor(phases[..., :1, :]), 1j * phases[..., 1:, :])
+    wavenumbers = wavenumbers[:, None, None, None]
+    values = phasor(wavenumbers * paths_m[..., :1, :])
+    return values if paths_m.shape[-2] == 1 else _with_slopes(values, wavenumbers, paths_m[..., 1:, :])
 
 
 def spherical_wave(wavenumbers: Tensor, positions_m: Tensor, directions: Tensor, inverse_ranges: Tensor) -> Tensor:
@@ -43,8 +45,12 @@ def spherical_wave(wavenumbers: Tensor, positions_m: Tensor, directions: Tensor,
     path_slopes_m = (along_m[..., 1:, :] + (path_m.square() - squares_m2) * inverse_slopes / 2) / distance
     loss_slopes = (inverse * path_slopes_m + path_m * inverse_slopes) / distance
     dtype, wavenumbers = wavenumbers.dtype, wavenumbers[:, None, None, None]
-    values = phasor(wavenumbers * path_m.to(dtype)) / distance.to(dtype)
-    return _with_slopes(values, loss_slopes.to(dtype) + 1j * wavenumbers * path_slopes_m.to(dtype))
+    values = phasor(wavenumbers * path_m.to(dtype))
+    if along_m.shape[-2] == 1:
+        return values * distance.reciprocal().to(values.dtype)
+    return _with_slopes(
+        values, wavenumbers, path_slopes_m.to(dtype), loss_slopes.to(dtype), distance.reciprocal().to(dtype)
+    )
 
 
 def times(rows: Tensor, gains: Tensor) -> Tensor:
@@ -54,5 +60,14 @@ def times(rows: Tensor, gains: Tensor) -> Tensor:
     return torch.cat([rows[..., :1, :] * gains[..., :1, :], slopes], -2)
 
 
-def _with_slopes(values: Tensor, logarithmic_slopes: Tensor) -> Tensor:
-    return torch.cat([values, values * logarithmic_slopes], -2) if logarithmic_slopes.shape[-2] else values
+def _with_slopes(
+    phasors: Tensor,
+    wavenumbers: Tensor,
+    path_slopes_m: Tensor,
+    loss_slopes: Tensor | None = None,
+    sizes: Tensor | float = 1,
+) -> Tensor:
+    """a = size·phasor, and then its derivatives a·(dloss + j·k·ds). Only two products are done for each subcarrier."""
+    loss_slopes = torch.zeros_like(path_slopes_m) if loss_slopes is None else loss_slopes
+    real, turning = sizes * pad(loss_slopes, (0, 0, 1, 0), value=1), sizes * pad(path_slopes_m, (0, 0, 1, 0))
+    return phasors * torch.complex(real, wavenumbers * turning)

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchcream._algebra import TINY, identity, inner, power, regularised, solve
+from torchcream._algebra import MOST_EIGH_MATRICES, TINY, identity, inner, power, regularised, solve
 from torchcream._tensors import pick
 from torchcream.errors import IdentifiabilityError, require_count
 from torchcream.estimators.classical.base import Averaging, Task
@@ -87,7 +87,7 @@ class Esprit(Averaging):
         # A silent subcarrier gets distinct eigenvalues, so that its gradient is zero and not NaN.
         stand_in = identity(shift) * torch.arange(1, task.sources + 1, device=shift.device)
         shift = torch.where(subspace.active[..., None, None] & shift.isfinite(), shift, stand_in)
-        cosines = (torch.linalg.eigvals(shift).angle() / steps[:, None]).sort(-1).values
+        cosines = (_roots(shift).angle() / steps[:, None]).sort(-1).values
         precision = steps.square() / subspace.weights().reciprocal().sum(-1)
         weights = (precision * subspace.active * (steps <= _LARGEST_STEP))[..., None] + TINY
         weights = weights / weights.sum(1, keepdim=True)
@@ -115,7 +115,7 @@ def _nearest_roots(basis: Tensor) -> Tensor:
         leading = coefficients[:, -1:]
         top = -coefficients[:, :-1].flip(-1) / torch.where(leading.abs() > 1e-14, leading, 1e-14)
         below = torch.eye(2 * elements - 3, 2 * elements - 2, dtype=top.dtype, device=top.device)
-        roots = torch.linalg.eigvals(torch.cat([top[:, None], below.expand(len(top), -1, -1)], 1))
+        roots = _roots(torch.cat([top[:, None], below.expand(len(top), -1, -1)], 1))
         # Roots pair up as z and 1/z*, so the smaller half lies inside.
         roots = pick(roots, roots.abs().argsort(-1)[:, elements - 1 - sources : elements - 1])
         powers = torch.cat([torch.ones_like(roots[..., None]), roots[..., None].expand(-1, -1, 2 * elements - 2)], -1)
@@ -145,3 +145,8 @@ def _as_peaks(directions: Tensor) -> Peaks:
     """A cosine well past endfire is no direction, and so resolves no source."""
     real = (directions.detach().abs() < _LARGEST_STEP / math.pi).flatten(1).all(1)
     return Peaks(directions, torch.ones_like(real), real)
+
+
+def _roots(matrices: Tensor) -> Tensor:
+    """The eigenvalues of (n, K, K) matrices of any kind, a part at a time as for `eigh`."""
+    return torch.cat([torch.linalg.eigvals(part) for part in matrices.split(MOST_EIGH_MATRICES)])

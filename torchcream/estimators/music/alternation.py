@@ -18,8 +18,8 @@ from torchcream.fitting.subspace import Subspace
 from torchcream.model.manifold import Manifold
 from torchcream.model.pairs import widen
 
-# An alternation whose peaks have not moved less than ever before for this many rounds is wandering, and is given up.
-_PATIENCE = 8
+# An alternation is given up when its peaks have jumped this far so many times since their shortest move.
+_JUMP_BEAMWIDTHS, _PATIENCE = 0.25, 8
 
 
 def closed_form_coupling(
@@ -105,6 +105,7 @@ class Alternation:
         coupling = self.table[:, :, 1:].clone()
         iterations = torch.zeros_like(self.entry[:, 0])
         converged, resolved = iterations > 0, iterations > 0
+        jump = _JUMP_BEAMWIDTHS * self.manifold.chart.beamwidth.min()
         least, stalled = torch.full_like(coordinates[:, 0, 0], torch.inf), torch.zeros_like(iterations)
         index = indices_where(~converged, True)
         if start is not None:
@@ -121,7 +122,7 @@ class Alternation:
             coordinates[index], coupling[index], iterations[index] = peaks, solved, iteration + 1
             if self.band == 1 or iteration == max_iterations - 1:
                 break
-            stalled[index] = torch.where(moved < least[index], 0, stalled[index] + 1)
+            stalled[index] = torch.where(moved < least[index], 0, stalled[index] + (moved > jump))
             least[index] = least[index].minimum(moved)
             index = indices_where(~converged & (stalled < _PATIENCE) & subspace.active.any(1), self.fixed)
             if len(index) == 0:
