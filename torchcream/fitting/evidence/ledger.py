@@ -17,6 +17,8 @@ _LARGE_LEAK = 0.003
 # echoes, or the sky. Tempering takes it for shapeless, so each source more or fewer than the clear eigenvalues show
 # pays this on top. The echoes in an office gain up to 3.
 _CLUTTER_COST = 10.0
+# With one or two snapshots, nothing tells a further source from an error of the array. Those of patches gain up to 30.
+_POOLED_CLUTTER_COST = 40.0
 # Clutter that holds this share of the signal has peaks of its own, which pass for sources.
 _CLUTTERED_LEAK = 0.1
 _FIGURES = (
@@ -27,6 +29,7 @@ _FIGURES = (
     "fits",
     "is_white",
     "is_faint",
+    "pooled",
     "rank",
     "leak",
     "leak_share",
@@ -105,7 +108,8 @@ class Ledger:
             cost = cost / self.figure("dispersion", closest)[:, None]
             if self._clear_sources is not None:
                 unclear = (self._all("sources") - self._clear_sources[:, None]).abs()
-                cost = cost + _CLUTTER_COST * unclear * (1 - self.figure("is_white", closest))[:, None]
+                price = torch.where(self.figure("pooled", closest) > 0, _POOLED_CLUTTER_COST, _CLUTTER_COST)
+                cost = cost + price[:, None] * unclear * (1 - self.figure("is_white", closest))[:, None]
         # What overreaches and still misfits has explained nothing.
         cost = cost.masked_fill(self.overreaching() & (self._all("fits") == 0), torch.inf)
         return (cost + self._all("penalty")).nan_to_num(torch.inf, torch.inf, torch.inf)
