@@ -101,3 +101,11 @@ def test_a_term_of_the_users_competes():
         snapshots = received(np.random.default_rng(0), ideal + size * ideal[:, ::-1], 25, captures=3)
         found = fitted(snapshots, positions_m, terms=[Ripple])
         assert found.model == [expected] * 3 and deviations(found) < 2
+
+
+@pytest.mark.filterwarnings("ignore::torchcream.TorchcreamWarning")
+@pytest.mark.parametrize("snr_db", [0, 10])
+def test_masts_beside_a_ring_are_not_misread(data, snr_db):
+    capture = physical_arrays.captures(data / "arrays" / "ring6_masts.npz", 2, physical_arrays.Condition(snr_db), 20, 0)
+    (plain_deg, *_), (default_deg, coverage, _) = (physical_arrays.scored(capture, kind) for kind in ("none", "auto"))
+    assert default_deg < 1.2 * plain_deg and coverage >= 0.85

@@ -1,5 +1,7 @@
 """The order in which explanations are tried. The cheap ones go first, and the dear ones only where a doubt is left."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from torchcream.fitting.evidence.hypothesis import Hypothesis
 from torchcream.fitting.evidence.ledger import RIVAL_COST, Ledger
 from torchcream.fitting.evidence.noise import ChannelLevels, DiffuseField, WhiteNoise
 from torchcream.fitting.evidence.samples import Samples
+from torchcream.fitting.evidence.verdict import Rivals
 from torchcream.fitting.subspace import SMALLEST_ITERATED
 from torchcream.model.terms.physical import PhysicalCoupling
 
@@ -83,6 +86,7 @@ class Schedule:
         if call.physical:
             ledger.require(PhysicalCoupling.name)
         competition.finish()
+        self._judge_banded()
         return ledger
 
     def _start_from(self, origin: BandedOrigin, far: Growth, wanted: Tensor) -> None:
@@ -118,6 +122,19 @@ class Schedule:
         for origin in origins:
             unfitted = torch.zeros_like(self.call.offsets).index_copy(0, self.index, self.ledger.is_far_from_fitting())
             origin.persisted(unfitted[origin.index]).enter(self.ledger, self.index, self.samples, is_fallback)
+
+    def _judge_banded(self) -> None:
+        """The paper's model can fit a small array with a source anywhere. Where terms that overreach explain the data
+        better and put the sources elsewhere, it overreaches too.
+        """
+        ledger = self.ledger
+        banded = [number for number, entry in enumerate(ledger.entries) if "banded" in entry.names]
+        if self.call.stop.fixed or not banded:
+            return
+        rivals = Rivals(ledger, self.call.manifold.chart)
+        for number in banded:
+            own = ledger.entries[number].explanation
+            ledger.revise(number, replace(own, overreaches=rivals.contradict(own, ledger.best_unjudged(own.sources))))
 
     def _with_hidden_sources(self) -> None:
         """The paper's model with more sources than the eigenvalues show, where nothing fits and the winner has more."""

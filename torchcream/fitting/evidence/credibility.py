@@ -23,6 +23,8 @@ _LARGEST_COUPLING_STD = 0.17
 # The error bars, as a share of the ideal array's widened ones: above the first, the terms risk more than they
 # promise, and below the second, the data have tested them finely enough to outweigh any doubt.
 _LEAST_PROMISE, _CLEAR_PROMISE = 0.7, 0.07
+# Nor may both come near their limits at once. Real errors make the product of share and promise about 0.2.
+_LARGEST_RISK = 0.45
 # Coupling alone has described the array if it leaves less than this share of the ideal array's misfit.
 _DESCRIBED_SHARE = 0.15
 
@@ -51,5 +53,6 @@ def judged(hypothesis: Hypothesis, explanation: Explanation, ideal: Explanation)
         doubtful &= ~explanation.fits
     if coupled:
         doubtful |= (explanation.variances[:, 0] > _LARGEST_COUPLING_STD**2) | (promise > _LEAST_PROMISE)
+        doubtful |= promise * channel_power > _LARGEST_RISK * ideal.leak_share
     described = explanation.fits | (explanation.spread <= _DESCRIBED_SHARE * ideal.spread)
     return replace(explanation, overreaches=doubtful & ~(described & (promise < _CLEAR_PROMISE)))

@@ -30,6 +30,7 @@ _FIGURES = (
     "is_white",
     "is_faint",
     "pooled",
+    "variance",
     "rank",
     "leak",
     "leak_share",
@@ -114,6 +115,11 @@ class Ledger:
         cost = cost.masked_fill(self.overreaching() & (self._all("fits") == 0), torch.inf)
         return (cost + self._all("penalty")).nan_to_num(torch.inf, torch.inf, torch.inf)
 
+    def best_unjudged(self, sources: int) -> Tensor:
+        """(B,) the entry with K sources that has the best evidence, whether or not it overreaches."""
+        scores = (self._all("cost") + self._all("penalty")).nan_to_num(torch.inf, torch.inf, torch.inf)
+        return scores.masked_fill(self._all("sources") != sources, torch.inf).argmin(1)
+
     def closest(self) -> Tensor:
         """(B,) the entry with the best evidence, if the likelihood is taken at its word."""
         return self.scores(tempered=False).argmin(1)
@@ -156,25 +162,27 @@ class Ledger:
     def choice(self) -> tuple[Tensor, Tensor]:
         """(B,) the entry to report, and whether that is only the strongest direction in data that it does not explain.
 
-        That is the winner, with three exceptions. One that overreaches gives way to the best with as many sources
-        that does not. A fallback takes over where the ideal array's sources are too faint
-        for the likelihood. And no source is no answer where the data are not noise.
+        That is the winner, with four exceptions. One that overreaches gives way to the best with as many sources
+        that does not. One that misfits gives way to the simple fit, if that promises the smaller error. A fallback
+        takes over where the ideal array's sources are too faint for the likelihood. And no source is no answer where
+        the data are not noise.
         """
         winner, faint = self.winner(), self.holds("is_faint") & ~self.holds("terms")
         single = self.scores().masked_fill(self._all("sources") != 1, torch.inf)
         unexplained = ~self.holds("sources") & ~self.holds("fits") & single.amin(1).isfinite()
         same = self._all("sources") == self.figure("sources")[:, None]
-        modest = self.scores().masked_fill(~same | self.overreaching(), torch.inf).min(1)
+        believed = self.scores().masked_fill(~same | self.overreaching(), torch.inf)
+        modest = believed.min(1)
         # The paper's model has freedom enough for any coupling, so where it fits, it beats the remnants of the terms.
-        banded = (
-            self.scores()
-            .masked_fill(~same | ~self._marks(["banded" in e.names for e in self.entries]), torch.inf)
-            .min(1)
-        )
+        banded = believed.masked_fill(~self._marks(["banded" in e.names for e in self.entries]), torch.inf).min(1)
         rescued = self.holds("overreaches") & banded.values.isfinite() & (self.figure("fits", banded.indices) > 0)
         rescued &= self.figure("has_channels", modest.indices) > 0
         winner = torch.where(modest.values.isfinite(), modest.indices, winner)
         winner = torch.where(rescued, banded.indices, winner)
+        simple = believed.masked_fill(self._marks([len(e.names) > 0 for e in self.entries]), torch.inf).min(1)
+        sharper = self.figure("variance", simple.indices) < self.figure("variance", winner)
+        gives_way = simple.values.isfinite() & sharper & (self.figure("fits", winner) == 0)
+        winner = torch.where(gives_way, simple.indices, winner)
         for number, entry in enumerate(self.entries):
             if entry.is_fallback:
                 covered = torch.zeros_like(faint).index_fill(0, entry.explanation.index, True)

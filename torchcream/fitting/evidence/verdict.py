@@ -53,11 +53,21 @@ class Rivals:
         # An explanation that overreaches is no rival: its directions are not believed.
         self._scores = ledger.scores().masked_fill(ledger.overreaching(), torch.inf)
 
-    def of(self, index: Tensor, number: int, coordinates: Tensor) -> Rivalry:
-        """For the captures `index`, whose winner is the entry `number`, with sources at (b, K, A) coordinates."""
+    def _offsets(self, index: Tensor, coordinates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """From each source to every entry's, and then (b, entries, K) the beamwidths to the nearest, and its place."""
         beamwidth = self.chart.beamwidth[: self.chart.direction_axes]
         offsets = self.chart.offsets(self._places[index][:, :, None], coordinates[:, None, :, None, : len(beamwidth)])
         distance, nearest = (offsets / beamwidth).norm(dim=-1).nan_to_num(torch.inf).min(-1)
+        return offsets, distance, nearest
+
+    def contradict(self, explanation: Explanation, other: Tensor) -> Tensor:
+        """(b,) whether one of its sources is a beamwidth from all those of each capture's entry `other`."""
+        distance = self._offsets(explanation.index, explanation.coordinates)[1]
+        return (pick(distance, other[explanation.index, None])[:, 0] > 1).any(-1)
+
+    def of(self, index: Tensor, number: int, coordinates: Tensor) -> Rivalry:
+        """For the captures `index`, whose winner is the entry `number`, with sources at (b, K, A) coordinates."""
+        offsets, distance, nearest = self._offsets(index, coordinates)
         shifts = pick(offsets, nearest[..., None], 3)[:, :, :, 0]
         variances = pick(self._variances[index], nearest, 2) + shifts.square()
         behind = (self._scores[index] - self._own_scores[index, number, None]).nan_to_num(torch.inf)[..., None]
