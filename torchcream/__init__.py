@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _EXPORTS = {
+    "api.calibrate": ["calibrate"],
     "api.estimate": ["estimate"],
-    "calibration.calibrate": ["calibrate"],
     "calibration.fit": ["CalibrationFit"],
     "calibration.measured": ["calibration_from_impedance", "calibration_from_responses"],
     "errors": [
@@ -55,8 +55,8 @@ _MODULES = {name: module for module, names in _EXPORTS.items() for name in names
 __all__ = sorted(_MODULES)
 
 if TYPE_CHECKING:
+    from torchcream.api.calibrate import calibrate as calibrate
     from torchcream.api.estimate import estimate as estimate
-    from torchcream.calibration.calibrate import calibrate as calibrate
     from torchcream.calibration.fit import CalibrationFit as CalibrationFit
     from torchcream.calibration.measured import (
         calibration_from_impedance as calibration_from_impedance,

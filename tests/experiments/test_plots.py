@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 import torchcream as tc
 from torchcream.experiments.latex import as_latex
+from torchcream.experiments.plots import log_axis
 from torchcream.experiments.spectra import wants_polar
 from torchcream.experiments.style import styles_of
 from torchcream.experiments.tables import number
@@ -67,6 +68,25 @@ def test_a_spectrum_shows_the_angle_its_bar_its_range_and_its_reliability():
     assert legend(replace(found, reliable=torch.tensor([False]))).endswith("not reliable")
     with pytest.raises(tc.OptionError, match="spectrum=True"):
         legend(replace(found, spectrum=None))
+
+
+def test_two_spectra_share_their_axes_and_the_legend_explains_them():
+    capon, ax = spectrum_of("line"), Figure().add_subplot()
+    deep = replace(capon, spectrum=capon.spectrum**2, azimuth_std_deg=torch.tensor([0.1]))
+    tc.plot_spectrum(deep, method="joint", ax=ax)
+    tc.plot_spectrum(capon, method="capon", ax=ax)
+    assert ax.get_ylim()[0] < ax.lines[0].get_ydata().min()
+    assert [text.get_text() for text in ax.get_legend().get_texts()][::2] == ["joint", "capon"]
+    assert "95%" in ax.get_legend().get_title().get_text()
+
+
+@pytest.mark.parametrize("limits", [(0.105, 0.44), (0.11, 0.19), (0.55, 1.9), (0.21, 4)])
+def test_a_short_logarithmic_axis_has_several_labels(limits):
+    ax = Figure().add_subplot()
+    log_axis(ax.yaxis)
+    ax.set_ylim(limits)
+    shown = [text for text in ax.get_yticklabels(which="both") if limits[0] <= text.get_position()[1] <= limits[1]]
+    assert len({text.get_text() for text in shown} - {""}) >= 3
 
 
 def test_a_source_behind_a_line_stands_on_its_peak():

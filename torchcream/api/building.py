@@ -6,6 +6,8 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+from torch import nn
+
 from torchcream.errors import IdentifiabilityError, OptionError, require_choice
 from torchcream.estimators.base import Estimator
 from torchcream.methods import CAPTURE_COUPLINGS, METHODS, REFERENCE_COUPLINGS, Method
@@ -16,6 +18,12 @@ Builder = Callable[[ArrayModel], Estimator]
 
 def row_of(method: str | Callable[..., Estimator]) -> Method:
     """The table's row for a name in any case. A user's own class gets a row of defaults."""
+    if isinstance(method, nn.Module):
+        name = type(method).__name__
+        raise OptionError(
+            f"method takes a name or a class, not a {name} that is already built; give the class {name} and its "
+            "options, or call the module itself with the snapshots and the number of sources"
+        )
     if callable(method):
         return Method("", "", "", "")
     require_choice("method", str(method).lower(), METHODS)

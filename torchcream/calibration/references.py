@@ -1,7 +1,7 @@
 """Captures as a calibration sees them: signal subspaces, and directions that are known or a first guess."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -21,6 +21,16 @@ from torchcream.model.pattern import Pattern, as_pattern
 from torchcream.model.view import wrap_deg
 
 _MOST_BINS = 4
+# Noise alone gives eigenvalues up to about (1 + √(P/T))² times its variance. A signal must pass that by this factor.
+_ABOVE_NOISE = 1.5
+
+
+@dataclass(frozen=True)
+class _Group:
+    """References, and the frequencies at which any of them rises above the noise."""
+
+    captures: Captures
+    heard_hz: np.ndarray
 
 
 @torch.no_grad()
@@ -38,7 +48,8 @@ def gather(
         raise CaptureError("a calibration needs at least one capture")
     directional = pattern is not None or _has_nulls(captures)
     alive = [_alive(capture, directional) for capture in captures]
-    groups = [group for capture in alive for group in _references(capture, blind, sources, pattern)]
+    found = [group for capture in alive for group in _references(capture, blind, sources, pattern)]
+    groups = [group.captures for group in found]
     if not groups:
         raise CaptureError("the captures hold no source to calibrate on")
     used = [(group.data != 0).any(-1).any(-1)[0].any(0).cpu().numpy() for group in groups]
@@ -54,10 +65,36 @@ def gather(
             empty.require_array(capture.model().layout, capture.speed_mps)
         except CalibrationError as error:
             raise CalibrationError(f"capture {number} is from another array than the first: {error}") from None
+    live_hz = np.concatenate([own[active] for own, active in zip(frequencies, used, strict=True)])
+    _warn_of_noise(np.unique(np.concatenate([group.heard_hz for group in found])), len(np.unique(live_hz)))
     nearest = [
         torch.as_tensor(abs(own[:, None] - knots_hz).argmin(1), device=empty.positions_m.device) for own in frequencies
     ]
     return [replace(group, knots=knots) for group, knots in zip(groups, nearest, strict=True)], empty
+
+
+def band_text(low_hz: float, high_hz: float) -> str:
+    """Such as "2.399516 to 2.400484 GHz"."""
+    scale, unit = next((it for it in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz")) if high_hz >= it[0]), (1, "Hz"))
+    ends = dict.fromkeys(f"{end_hz / scale:.7g}" for end_hz in (low_hz, high_hz))
+    return f"{' to '.join(ends)} {unit}"
+
+
+def _heard(subspace: Subspace) -> Tensor:
+    """(M,) whether any capture holds more than noise. Without a measure of the noise, all are taken to."""
+    edge = (1 + (subspace.basis.shape[-1] / subspace.snapshot_count) ** 0.5) ** 2
+    above = subspace.eigenvalues[..., 0] > _ABOVE_NOISE * edge * subspace.noise_variance
+    return (above if subspace.noise_known else subspace.active).any(0)
+
+
+def _warn_of_noise(heard_hz: np.ndarray, subcarriers: int) -> None:
+    if 2 * len(heard_hz) < subcarriers:
+        where = f" ({band_text(heard_hz[0], heard_hz[-1])})" if len(heard_hz) else ""
+        warn(
+            f"most of the references' band holds only noise: they rise above it in {len(heard_hz)} of {subcarriers} "
+            f"subcarriers{where}, and the calibration is not measured at the others; "
+            "use references that fill the band, or keep to their part of it with --band"
+        )
 
 
 def _has_nulls(captures: Sequence[Capture]) -> bool:
@@ -85,7 +122,7 @@ def _knots(frequencies_hz: list[np.ndarray], bins: int | None) -> np.ndarray:
     return np.array([part.mean() for part in np.array_split(distinct, min(bins, len(distinct)))])
 
 
-def _references(capture: Capture, blind: bool, sources: int | None, pattern: Pattern | None) -> list[Captures]:
+def _references(capture: Capture, blind: bool, sources: int | None, pattern: Pattern | None) -> list[_Group]:
     """The capture's batch, in groups with the same number of sources."""
     model = capture.model(pattern=pattern)
     manifold, plain = Manifold(model).in_angles(), Joint(model, band=1)
@@ -95,7 +132,7 @@ def _references(capture: Capture, blind: bool, sources: int | None, pattern: Pat
     if is_labelled and capture.range_m is not None:
         manifold = manifold.near()
 
-    def group(subspace: Subspace, angles: Tensor, free: tuple[int, ...]) -> list[Captures]:
+    def group(subspace: Subspace, angles: Tensor, free: tuple[int, ...]) -> list[_Group]:
         kept = subspace.active.any(1)
         if manifold.chart.has_range:
             assert capture.range_m is not None
@@ -106,7 +143,10 @@ def _references(capture: Capture, blind: bool, sources: int | None, pattern: Pat
             # A lone snapshot may be a measured response, whose size and phase a table can use.
             responses = snapshots[kept][None].mT.to(data.dtype)
             data = responses * (data.norm() / responses.norm()) if data.shape == responses.shape else data
-        return [Captures(manifold, data, angles[kept][None], free, knots, subspace.noise_known)] if kept.any() else []
+        if not kept.any():
+            return []
+        heard_hz = model.layout.frequencies_hz[_heard(subspace).cpu().numpy()]
+        return [_Group(Captures(manifold, data, angles[kept][None], free, knots, subspace.noise_known), heard_hz)]
 
     if capture.azimuth_deg is not None and not blind:
         azimuth_deg = capture.azimuth_deg.reshape(len(snapshots), -1)

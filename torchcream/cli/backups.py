@@ -1,13 +1,12 @@
 """Replacing an output file without losing what was there."""
 
-import itertools
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from torchcream._files import PathLike, writing
-from torchcream._text import printable
+from torchcream.io.backups import keep_backup
 
 # A MATLAB file begins with this much free text.
 _MATLAB_TEXT_BYTES = 116
@@ -26,10 +25,7 @@ def replacing(path: PathLike, command: str) -> Iterator[Path]:
         yield temporary
         _sign(temporary, signature)
         if path.is_file() and not _is_signed(path, signature):
-            names = (path.with_name(f"{path.name}.backup{number}") for number in itertools.count(1))
-            backup = next(name for name in names if not name.exists())
-            path.rename(backup)
-            print(printable(f"kept the old {path} as {backup}"))
+            keep_backup(path)
 
 
 def _matlab_text(signature: bytes) -> bytes:

@@ -14,12 +14,13 @@ from torchcream._files import refuse_overwriting
 from torchcream._text import counted, printable
 from torchcream.calibration.calibrate import calibrate
 from torchcream.calibration.measured import calibration_from_responses
+from torchcream.calibration.references import band_text
 from torchcream.cli.backups import replacing
 from torchcream.cli.inputs import about, file_options, list_inputs, pattern_of
 from torchcream.errors import CalibrationError, OptionError, warn
 from torchcream.io.calibrations import read_responses, save_calibration
 from torchcream.io.captures import read_parts
-from torchcream.io.kinds import RECORDING_KINDS, kind_of
+from torchcream.io.kinds import RECORDING_KINDS, kind_of, warn_of_shell_order
 from torchcream.io.parts import Part, spacing_in_metres
 from torchcream.io.positions import read_positions
 from torchcream.io.touchstone import is_touchstone, load_touchstone, port_count
@@ -41,7 +42,7 @@ def run(options: Namespace) -> None:
     is_fitted = options.coupling not in ("auto", "full") or options.azimuth or options.elevation or options.range
     if (networks or pairs) and (is_fitted or len(networks) > 1 or len(inputs) > 1):
         raise OptionError("a Touchstone file or a pair of responses gives the full matrix by itself; give it alone")
-    pattern = pattern_of(options)
+    pattern, measured_hz = pattern_of(options), None
     if networks:
         calibration = load_touchstone(networks[0], _positions_m(networks[0], inputs, options), options.load_ohm)
     elif pairs:
@@ -49,15 +50,20 @@ def run(options: Namespace) -> None:
         coupled, uncoupled = (fields.pop(name).swapaxes(-1, -2) for name in ("response", "uncoupled_response"))
         calibration = calibration_from_responses(coupled=coupled, uncoupled=uncoupled, **fields)
     else:
-        calibration = _fit(_references(inputs, responses, options), options)
+        if options.azimuth and len(inputs) > 1:
+            warn_of_shell_order([name for name, _ in inputs], "take the angles of --azimuth")
+        references = _references(inputs, responses, options)
+        calibration = _fit(references, options)
+        frequencies_hz = torch.cat([capture.frequencies_hz for capture in references])
+        measured_hz = (float(frequencies_hz.min()), float(frequencies_hz.max()))
     if networks or pairs:
         calibration.pattern = pattern
     with replacing(options.output, "calibrate") as temporary:
         save_calibration(temporary, calibration)
-    low_hz, high_hz = calibration.band_hz
-    print(
-        f"model: {calibration.description}; {len(calibration.frequencies_hz)} frequencies, {low_hz:g} to {high_hz:g} Hz"
-    )
+    measured, served = band_text(*(measured_hz or calibration.band_hz)), band_text(*calibration.band_hz)
+    print(f"model: {calibration.description}; measured at {measured}")
+    if served != measured:
+        print(f"beyond that it is extrapolated, and serves {served}")
     if calibration.table is not None:
         print(f"the table covers {calibration.table.extra_repr()}; other directions will not be searched")
     print(f"wrote {printable(options.output)}", flush=True)
@@ -65,7 +71,7 @@ def run(options: Namespace) -> None:
         from torchcream.experiments.calibration_plot import plot_calibration
 
         refuse_overwriting(options.plot, [*paths, options.output])
-        plot_calibration(calibration, options.plot)
+        plot_calibration(calibration, options.plot, measured_hz)
 
 
 def _references(inputs: _Inputs, responses: dict[Path, dict[str, Any] | None], options: Namespace) -> list[Capture]:

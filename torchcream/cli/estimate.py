@@ -31,21 +31,23 @@ _MOST_LISTED = 8
 
 @dataclass
 class _Findings:
-    """What one input gave, and a sample of its captures with the arguments of `estimate` for them."""
+    """What one input gave, and a sample of its captures, each with its title and the arguments of `estimate`."""
 
     entries: list[Entry] = field(default_factory=list)
     known_counts: list[int] = field(default_factory=list)
     has_clock: bool = True
     array_rank: int = 3
-    sample: tuple[Capture, dict[str, Any]] | None = None
+    sample: list[tuple[str, Capture, dict[str, Any]]] = field(default_factory=list)
 
 
 def run(options: Namespace) -> None:
     reading, inputs = file_options(options), list_inputs(options.words, options)
     found: list[_Findings] = []
     for name, files in inputs:
+        # The inputs share the panels of the plot.
+        panels = max(1, _MOST_PLOTTED // len(inputs)) if options.plot and len(found) < _MOST_PLOTTED else 0
         try:
-            found.append(_estimate_input(name, files, reading, options, wants_sample=options.plot and not found))
+            found.append(_estimate_input(name, files, reading, options, panels))
         except TorchcreamError as error:
             if len(inputs) == 1:
                 raise
@@ -62,9 +64,7 @@ def run(options: Namespace) -> None:
         raise FileError(f"{len(inputs) - len(found)} of {counted(len(inputs), 'file')} could not be used")
 
 
-def _estimate_input(
-    name: Path, files: list[Path], reading: FileOptions, options: Namespace, wants_sample: bool
-) -> _Findings:
+def _estimate_input(name: Path, files: list[Path], reading: FileOptions, options: Namespace, panels: int) -> _Findings:
     findings = _Findings()
     arguments: dict[str, dict[str, Any]] = {}
     with _collected() as of_file:
@@ -79,8 +79,9 @@ def _estimate_input(
             findings.known_counts += [0 if known is None else known.shape[-1]] * part.count
             findings.has_clock = part.has_clock
             findings.array_rank = _model(part.capture, arguments[part.recording]).chart().rank
-            if wants_sample and findings.sample is None and part.usable:
-                findings.sample = part.batch(part.usable[:_MOST_PLOTTED]), arguments[part.recording]
+            for index in part.usable[: panels - len(findings.sample)]:
+                title = f"{name.name}, capture {len(findings.entries) - part.count + index}: {options.method}"
+                findings.sample.append((title, part.batch([index])[0], arguments[part.recording]))
     for entry in findings.entries:
         entry["warnings"] = list(dict.fromkeys([*map(str, of_file), *entry["warnings"]]))
     return findings
@@ -199,7 +200,7 @@ def _print(found: Sequence[_Findings], options: Namespace) -> None:
 
 
 def _plot(found: Sequence[_Findings], options: Namespace) -> None:
-    from torchcream.experiments.plots import plot_spectra
+    from torchcream.experiments.spectra import plot_spectra
     from torchcream.experiments.style import check_figure_path
     from torchcream.experiments.track_plot import plot_tracks
 
@@ -210,8 +211,10 @@ def _plot(found: Sequence[_Findings], options: Namespace) -> None:
             tracks.setdefault(f"{Path(entry['file']).name} {entry['recording'] or ''}".strip(), []).append(entry)
         unit = "Time (s)" if all(findings.has_clock for findings in found) else "Snapshot"
         plot_tracks(dict(list(tracks.items())[:_MOST_PLOTTED]), options.method, unit, options.plot)
-    elif found[0].sample is not None:
-        capture, arguments = found[0].sample
+    elif sample := [one for findings in found for one in findings.sample]:
         with warnings.catch_warnings(action="ignore"):
-            spectra = estimate(capture, spectrum=True, **arguments)
-            plot_spectra(spectra, options.method, (capture.azimuth_deg, capture.elevation_deg), options.plot)
+            panels = [
+                (title, estimate(capture, spectrum=True, **arguments), (capture.azimuth_deg, capture.elevation_deg))
+                for title, capture, arguments in sample
+            ]
+            plot_spectra(panels, options.method, options.plot)

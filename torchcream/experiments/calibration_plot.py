@@ -11,6 +11,7 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from torchcream._files import PathLike
+from torchcream.calibration.references import band_text
 from torchcream.experiments.style import check_figure_path, figure, literal
 from torchcream.model.array import ArrayModel
 from torchcream.model.calibration import Calibration
@@ -24,8 +25,11 @@ _COLOUR = "#0050A0"
 
 
 @torch.no_grad()
-def plot_calibration(calibration: Calibration, path: PathLike) -> None:
-    """Draw the response's deviation from the ideal, and whichever of gains, coupling and positions were fitted."""
+def plot_calibration(calibration: Calibration, path: PathLike, measured_hz: tuple[float, float] | None = None) -> None:
+    """Draw the response's deviation from the ideal, and whichever of gains, coupling and positions were fitted.
+
+    `measured_hz` is the band of the references, if the calibration reaches beyond it.
+    """
     check_figure_path(path)
     calibration = copy.deepcopy(calibration).cpu()
     low_hz, high_hz = calibration.band_hz
@@ -43,18 +47,27 @@ def plot_calibration(calibration: Calibration, path: PathLike) -> None:
     response = model.response(azimuth_deg)
     coupling, offsets_m = _coupling(model, calibration), calibration.position_offsets_m
 
+    measured_hz = measured_hz or calibration.band_hz
+    # The channels are drawn for the measured band alone.
+    own_hz = torch.linspace(*measured_hz, len(frequencies_hz), dtype=torch.float64)
+    own = ArrayModel(calibration.positions_m, own_hz, speed_mps=calibration.speed_mps, calibration=calibration)
+    own_ideal = ArrayModel(calibration.positions_m, own_hz, speed_mps=calibration.speed_mps).steering(azimuth_deg)
+
     count = 3 + (coupling is not None) + (offsets_m is not None)
     columns = 2 if count == 4 else 3
     rows = -(-count // columns)
     with figure((4.2 * columns, 0.4 + 3.1 * rows), path) as drawing:
         plots = (drawing.add_subplot(rows, columns, number) for number in range(1, count + 1))
-        _draw_channels(next(plots), next(plots), (response / ideal).numpy())
-        _draw_deviation(next(plots), response.numpy(), ideal.numpy(), reach_deg, calibration.band_hz)
+        _draw_channels(next(plots), next(plots), (own.response(azimuth_deg) / own_ideal).numpy())
+        deviation = next(plots)
+        _draw_deviation(deviation, response.numpy(), ideal.numpy(), reach_deg, calibration.band_hz)
+        _mark_extrapolated(deviation, calibration.band_hz, measured_hz)
         if coupling is not None:
             _draw_coupling(next(plots), coupling)
         if offsets_m is not None:
             _draw_offsets(next(plots), offsets_m.numpy())
-        drawing.suptitle(literal(f"Calibration: {calibration.description or 'no description'}"))
+        description = calibration.description or "no description"
+        drawing.suptitle(literal(f"Calibration: {description}, measured at {band_text(*measured_hz)}"))
 
 
 def _plot_table(model: ArrayModel, path: PathLike) -> None:
@@ -128,6 +141,14 @@ def _draw_deviation(
     plot.set_ylabel("Frequency")
     plot.yaxis.set_major_formatter(EngFormatter("Hz"))
     plot.figure.colorbar(image, label=bar)
+
+
+def _mark_extrapolated(plot: Axes, band_hz: tuple[float, float], measured_hz: tuple[float, float]) -> None:
+    for low_hz, high_hz in ((band_hz[0], measured_hz[0]), (measured_hz[1], band_hz[1])):
+        if high_hz > low_hz:
+            plot.axhspan(low_hz, high_hz, facecolor=(1, 1, 1, 0.6), edgecolor="#777777", hatch="//", linewidth=0.6)
+            box = {"facecolor": "w", "edgecolor": "none", "pad": 1}
+            plot.text(0, (low_hz + high_hz) / 2, "extrapolated", ha="center", va="center", fontsize=8, bbox=box)
 
 
 def _coupling(model: ArrayModel, calibration: Calibration) -> np.ndarray | None:

@@ -21,6 +21,7 @@ from torchcream.api.estimate import estimate
 from torchcream.errors import TorchcreamError, TorchcreamWarning
 from torchcream.estimators.result import Estimate
 from torchcream.experiments import tables
+from torchcream.experiments.folders import make_room
 from torchcream.experiments.report import FORMAT_VERSION, write_page
 from torchcream.experiments.scoring import as_seen, pair_up
 from torchcream.experiments.spectra import plot_side_by_side
@@ -137,6 +138,7 @@ def write_comparison(folder: Path, runs: Mapping[str, Run], inputs: Sequence[Inp
     """Write the report into `folder`, and return its tables as text."""
     rows = [scores(method, run, inputs) for method, run in runs.items()]
     table, directions = tables.cells(rows, [], _HEADINGS), _directions(runs, inputs)
+    make_room(folder, "compare", ("azimuths", "spectra"))
     write_text(folder / "report.csv", tables.as_csv(rows, [], FORMAT_VERSION))
     write_text(folder / "estimates.csv", _estimates_csv(runs, inputs))
     images = {"Each capture's azimuths": folder / "azimuths.png"}

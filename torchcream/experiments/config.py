@@ -26,6 +26,8 @@ from torchcream.errors import FileError, OptionError, TorchcreamError
 from torchcream.experiments.overrides import key_of, keys_of, nearest_key, quoted, warn_of_unread
 
 _HYDRA_ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError)
+# A number and then letters, but not a complex number such as 50j.
+_WITH_UNIT = re.compile(r"[+-]?[\d.]+(e[+-]?\d+)?\s*(?![ij]$)([^\W\d]+|m/s|°)")
 
 
 @contextmanager
@@ -136,7 +138,20 @@ def build(node: DictConfig, *arguments: Any, **options: Any) -> Any:
     """The object that a config node's `_target_` names, which may lie in the working directory."""
     use_working_folder()
     with short_errors(lambda: list(node)):
+        _refuse_units(node)
         return hydra.utils.instantiate(node, *arguments, **options, _convert_="all")
+
+
+def _refuse_units(node: DictConfig) -> None:
+    """A key whose name ends in its unit takes a plain number, where a flag would take 2.4GHz."""
+    if not str(node.get("_target_")).startswith("torchcream."):
+        return
+    values: Any = OmegaConf.to_container(node, resolve=True)
+    for key, value in values.items():
+        has_unit = str(key).endswith(("_hz", "_m", "_mps", "_s", "_deg", "_db", "_ohm", "_wavelengths"))
+        for one in value if isinstance(value, list) else [value]:
+            if has_unit and isinstance(one, str) and _WITH_UNIT.fullmatch(one):
+                raise OptionError(f"{key} must be a plain number, in the unit that ends its name, not {one!r}")
 
 
 def plain(node: Any, resolve: bool = True) -> Any:

@@ -14,7 +14,6 @@ from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
 from torchcream._files import PathLike
 from torchcream.errors import FileError
-from torchcream.experiments.spectra import plot_spectra as plot_spectra
 from torchcream.experiments.style import figure, literal, styles_of
 from torchcream.experiments.tables import Row, label
 
@@ -116,8 +115,8 @@ def log_axis(axis: Axis) -> None:
 
     def minor(value: float, _: Any) -> str:
         low, high = axis.get_view_interval()
-        shown = "25" if high > 3 * low else "23456789"
-        return f"{value:g}" if high < 150 * low and f"{value:e}"[0] in shown else ""
+        is_shown = high < 10 * low or (high < 150 * low and f"{value:e}"[0] in "25")
+        return f"{value:g}" if is_shown else ""
 
     axis.set_major_formatter(lambda value, _: np.format_float_positional(value, 8, trim="-"))
     axis.set_minor_formatter(minor)

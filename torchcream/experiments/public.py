@@ -104,14 +104,15 @@ def plot_results(
 def plot_spectrum(
     estimate: Estimate,
     *,
-    method: str = "joint",
+    method: str | None = None,
     known_azimuth_deg: Any = None,
     known_elevation_deg: Any = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw one capture's spectrum and sources, from an estimate made with `spectrum=True`, and return the axes.
 
-    `method` only chooses the colour. A ring gets polar axes, unless you give others.
+    `method` names a curve in the legend and chooses its colour, so several can share their axes. A ring gets polar
+    axes, unless you give others.
     """
     from torchcream.experiments.spectra import draw_spectrum, wants_polar
 
@@ -120,7 +121,7 @@ def plot_spectrum(
     if estimate.azimuth_deg.shape[:-1] == (1,):
         estimate = estimate[0]
     ax = _axes(ax, polar=wants_polar(estimate))
-    draw_spectrum(ax, estimate, method, (known_azimuth_deg, known_elevation_deg))
+    draw_spectrum(ax, estimate, method or "joint", (known_azimuth_deg, known_elevation_deg), named=method is not None)
     return ax
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from jinja2 import Environment, PackageLoader
 from torchcream._files import PathLike, write_text
 from torchcream._text import printable
 from torchcream.experiments import tables
+from torchcream.experiments.folders import make_room
 from torchcream.experiments.latex import as_latex
 from torchcream.experiments.plots import METRICS, plot_metric
 from torchcream.experiments.results import load_points, rows_of
@@ -24,18 +26,18 @@ def write_report(folder: PathLike) -> str:
     folder = Path(folder)
     points = load_points(folder)
     rows, axes = rows_of(points)
-    write_text(folder / "report.csv", tables.as_csv(rows, axes, FORMAT_VERSION))
-    write_text(folder / "report.tex", f"% torchcream report, format version {FORMAT_VERSION}\n" + as_latex(rows, axes))
     paired = any(point.record["config"]["scene"].get("separation_deg") for point in points)
     counted = any(point.record["config"].get("count_sources") for point in points)
     wanted = {"resolution": paired, "miss_rate": counted, "false_sources": counted}
     wanted["range_rmse_m"] = any(math.isfinite(row["range_rmse_m"]) for row in rows)
+    names = {metric: re.sub("_(deg|ms|m)$", "", metric) for metric in METRICS if wanted.get(metric, True)}
+    make_room(folder, "evaluate", names.values())
+    write_text(folder / "report.csv", tables.as_csv(rows, axes, FORMAT_VERSION))
+    write_text(folder / "report.tex", f"% torchcream report, format version {FORMAT_VERSION}\n" + as_latex(rows, axes))
     images = {}
-    for metric, title in METRICS.items():
-        if wanted.get(metric, True):
-            name = metric.removesuffix("_deg").removesuffix("_ms").removesuffix("_m")
-            plot_metric(rows, axes, metric, folder / f"{name}.png", folder / f"{name}.pdf")
-            images[title] = folder / f"{name}.png"
+    for metric, name in names.items():
+        plot_metric(rows, axes, metric, folder / f"{name}.png", folder / f"{name}.pdf")
+        images[METRICS[metric]] = folder / f"{name}.png"
     record = points[0].record
     nodes = {str(name): node for point in points for name, node in point.record["config"]["estimators"].items()}
     write_page(

@@ -1,12 +1,13 @@
 """Figures of spectra: a curve for a line array, a polar map for a ring, and a map for any other array."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
+from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import ScaledTranslation
 from scipy.interpolate import griddata
@@ -29,22 +30,21 @@ _AT_THE_END_DEG = 5
 _LEGEND_CHARACTERS = 58
 _DEEPEST_DB = -100
 _INTERVAL_95 = 1.96
+# Marks the curves that we draw, so that a later one on the same axes can make room for them.
+_CURVE = "spectrum"
 # The mean of the directions on one side of a flat array is at least this long; all round, it is near zero.
 _ONE_SIDED = 0.15
 
 
-def plot_spectra(estimate: Estimate, method: str, known_deg: Known, path: PathLike) -> None:
-    """A panel for each capture of a (B,) estimate with spectra; `known_deg` holds (B, K) azimuths and elevations."""
-    count = len(estimate.band)
-    columns, lines = min(count, 2), math.ceil(count / 2)
-    polar = wants_polar(estimate[0])
-    height = (4.3 if polar else 3.0) + 0.18 * estimate.azimuth_deg.shape[-1]
+def plot_spectra(panels: Sequence[tuple[str, Estimate, Known]], method: str, path: PathLike) -> None:
+    """A panel for each capture, from its title, its estimate with a spectrum, and its known directions."""
+    columns, lines = min(len(panels), 2), math.ceil(len(panels) / 2)
+    height = max((4.5 if wants_polar(found) else 3.2) + 0.18 * len(found.azimuth_deg) for _, found, _ in panels)
     with figure((0.6 + 5 * columns, height * lines), path) as drawing:
-        for index in range(count):
-            plot = drawing.add_subplot(lines, columns, index + 1, polar=polar)
-            azimuth_deg, elevation_deg = (None if known is None else known[index] for known in known_deg)
-            draw_spectrum(plot, estimate[index], method, (azimuth_deg, elevation_deg))
-            _entitle(plot, f"{method}, capture {index}")
+        for place, (title, found, known_deg) in enumerate(panels, 1):
+            plot = drawing.add_subplot(lines, columns, place, polar=wants_polar(found))
+            draw_spectrum(plot, found, method, known_deg)
+            _entitle(plot, title)
 
 
 def plot_side_by_side(estimates: Mapping[str, Estimate], known_deg: Known, *paths: PathLike) -> None:
@@ -52,7 +52,7 @@ def plot_side_by_side(estimates: Mapping[str, Estimate], known_deg: Known, *path
     first = next(iter(estimates.values()))
     columns, polar = min(len(estimates), 3), wants_polar(first)
     lines = math.ceil(len(estimates) / columns)
-    height = (3.7 if polar else 2.6) + 0.18 * max(found.azimuth_deg.shape[-1] for found in estimates.values())
+    height = (3.9 if polar else 2.8) + 0.18 * max(found.azimuth_deg.shape[-1] for found in estimates.values())
     with figure((4.3 * columns, height * lines), *paths) as drawing:
         for place, (method, found) in enumerate(estimates.items(), 1):
             plot = drawing.add_subplot(lines, columns, place, polar=polar)
@@ -72,8 +72,13 @@ def wants_polar(estimate: Estimate) -> bool:
     return bool(estimate.elevation_deg is not None and level and np.ptp(azimuth_deg) > 200)
 
 
-def draw_spectrum(plot: Axes, estimate: Estimate, method: str, known_deg: Known = (None, None)) -> None:
-    """One capture's spectrum, with each source's direction, 95% interval and reliability in the legend."""
+def draw_spectrum(
+    plot: Axes, estimate: Estimate, method: str, known_deg: Known = (None, None), named: bool = False
+) -> None:
+    """One capture's spectrum, with each source's direction, 95% interval and reliability in the legend.
+
+    With `named`, the legend also names the curve's method.
+    """
     azimuth_deg, elevation_deg, level_db = _spectrum(estimate)
     known = [None if angles is None else np.atleast_1d(_host(angles)) for angles in known_deg]
     # The directions that a line can see lie in one plane.
@@ -82,20 +87,45 @@ def draw_spectrum(plot: Axes, estimate: Estimate, method: str, known_deg: Known 
         _draw_curve(
             plot, elevation_deg if upright else azimuth_deg, level_db, estimate, method, known[upright], upright
         )
+        _name_curves(plot, method if named else None)
     else:
         _draw_map(
             plot, _vectors(azimuth_deg, elevation_deg), level_db, bool((abs(_host(estimate.azimuth_deg)) > 90).any())
         )
         _mark_on_map(plot, estimate, *known)
-    if plot.get_legend_handles_labels()[0]:
+    handles, labels = plot.get_legend_handles_labels()
+    if handles:
+        has_bars = any("±" in label for label in labels)
         # Below the tick labels and the axis label, whatever the size of the axes.
         inches = 0.22 if plot.name == "polar" else 0.39
         below = plot.transAxes + ScaledTranslation(0, -inches, plot.figure.dpi_scale_trans)
         legend = plot.legend(
-            loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, fontsize=8, frameon=False
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            bbox_transform=below,
+            fontsize=8,
+            frameon=False,
+            title=f"± is the 95% interval, of {_INTERVAL_95} standard errors" if has_bars else None,
+            title_fontsize=8,
         )
         for handle in legend.get_lines():
             handle.set_markersize(6)
+
+
+def _curves(plot: Axes) -> list[Line2D]:
+    return [line for line in plot.lines if line.get_gid() == _CURVE]
+
+
+def _name_curves(plot: Axes, name: str | None) -> None:
+    """Give the newest curve its name. Where there are several, each needs a name and a look of its own."""
+    *earlier, newest = curves = _curves(plot)
+    if name is not None:
+        newest.set_label(literal(name))
+    if newest.get_color() in [line.get_color() for line in earlier]:
+        newest.set_color(f"C{len(earlier)}")
+    for rank, line in enumerate(curves if earlier else (), 1):
+        if str(line.get_label()).startswith("_"):
+            line.set_label(f"spectrum {rank}")
 
 
 def _draw_curve(
@@ -117,14 +147,16 @@ def _draw_curve(
         behind_deg = (along_deg.min() + along_deg.max() - along_deg) % 360 - 180
         along_deg, level_db = np.concatenate([along_deg, behind_deg]), np.tile(level_db, 2)
     order = along_deg.argsort()
-    plot.plot(scale * along_deg[order], level_db[order], color=style_of(method)["color"])
+    left, right, bottom_db, top_db = (*plot.get_xlim(), *plot.get_ylim()) if _curves(plot) else (np.inf, -np.inf, 0, 0)
+    plot.plot(scale * along_deg[order], level_db[order], color=style_of(method)["color"], gid=_CURVE)
     angles, deviations = (
         (estimate.elevation_deg, estimate.elevation_std_deg)
         if upright
         else (estimate.azimuth_deg, estimate.azimuth_std_deg)
     )
-    # The marks stand above the curve, so that they hide no peak.
-    above_db = 0.07 * max(np.ptp(level_db), 1e-3)
+    # The marks stand above the curve, so that they hide no peak, and above those of earlier curves.
+    gap_db = 0.07 * max(np.ptp(level_db), -bottom_db, 1e-3)
+    above_db = top_db + gap_db
     for source in _sources(estimate):
         angle, bar = scale * _host(angles)[source], scale * _INTERVAL_95 * _host(deviations)[source]
         look = _look(estimate, source)
@@ -133,15 +165,14 @@ def _draw_curve(
         plot.annotate(
             str(source + 1), (angle, above_db), (0, 5), textcoords="offset points", ha="center", color=look, fontsize=8
         )
-    for rank, angle in enumerate(() if known_deg is None else known_deg):
-        plot.axvline(
-            scale * angle, ymax=0.85, color="k", linestyle=":", linewidth=0.8, zorder=1, label=None if rank else "known"
-        )
-    plot.set_ylim(level_db.min() - above_db / 2, 2.6 * above_db)
+    for angle in () if known_deg is None else known_deg:
+        label = None if "known" in plot.get_legend_handles_labels()[1] else "known"
+        plot.axvline(scale * angle, ymax=0.85, color="k", linestyle=":", linewidth=0.8, zorder=1.8, label=label)
+    plot.set_ylim(min(bottom_db, level_db.min() - gap_db / 2), above_db + 1.6 * gap_db)
     if plot.name == "polar":
         _label_azimuths(plot)
     else:
-        plot.set_xlim(along_deg.min() - 2, along_deg.max() + 2)
+        plot.set_xlim(min(left, along_deg.min() - 2), max(right, along_deg.max() + 2))
         plot.set(xlabel="Elevation (°)" if upright else "Azimuth (°)", ylabel="Spectrum (dB)")
 
 

@@ -22,6 +22,7 @@ from torch import nn
 from torchcream._files import reading, require_version, write_text
 from torchcream._text import printable
 from torchcream.errors import OptionError, require_count, warn
+from torchcream.experiments.arrays import capture_of
 from torchcream.experiments.config import (
     build,
     differences,
@@ -33,7 +34,6 @@ from torchcream.experiments.config import (
 )
 from torchcream.experiments.plots import plot_curves
 from torchcream.experiments.resuming import MovableCheckpoint, Stopping, cluster_plugins
-from torchcream.io.captures import load_capture
 from torchcream.learned import checkpoint
 from torchcream.learned.batches import Batches, LineBatches
 from torchcream.learned.data import SceneData
@@ -128,7 +128,7 @@ def train(config: DictConfig, command: list[str]) -> None:
 def _data(config: DictConfig, on_a_line: bool) -> SceneData:
     options = plain(config.data)
     files = options.pop("files") or []
-    captures = [load_capture(path) for path in ([files] if isinstance(files, str) else files)]
+    captures = [capture_of(path, "data.files") for path in ([files] if isinstance(files, str) else files)]
     model = captures[0].model() if captures else build(config.array)
     scene = build(config.scene, snr_spread_db=options.pop("snr_spread_db"))
     loading = {name: options.pop(name) for name in ("batches_per_epoch", "held_out_batches", "workers")}

@@ -10,8 +10,8 @@ import numpy as np
 
 from torchcream._text import natural_order
 from torchcream.errors import FileError
-from torchcream.io.axes import as_signed
 from torchcream.io.memory import check_size
+from torchcream.io.unsigned import as_signed, centred, half_step
 
 Loaders = dict[str, Callable[[], np.ndarray]]
 # More names than this would bury a message.
@@ -79,7 +79,9 @@ class Arrays:
         raise FileError(f"{self.path} has no array named {name!r}; it holds {self.names()}")
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return as_numbers(self.path, name, self.raw(name))
+        stored = self.raw(name)
+        numbers = as_numbers(self.path, name, stored)
+        return centred(numbers, half_step(stored.dtype)) if stored.dtype.names else numbers
 
     def scalar(self, name: str) -> float:
         array = self[name]

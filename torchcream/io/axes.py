@@ -1,13 +1,17 @@
 """Bringing arrays into the shapes of a `Capture`."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
 from torchcream.errors import CaptureError, OptionError, warn
+from torchcream.io.unsigned import as_signed, centred, half_step
 
 # A matrix with more rows than this, and this many times more rows than columns, more likely has time in its rows.
 _TALL_ROWS, _TALL_RATIO = 64, 4
+# Two captures of the same two sources are common, so a warning starts at this many.
+_FEWEST_AMBIGUOUS = 3
 
 
 def as_complex(name: str, array: np.ndarray) -> np.ndarray:
@@ -20,15 +24,7 @@ def as_complex(name: str, array: np.ndarray) -> np.ndarray:
             "if these are time samples, give --rate"
         )
     pairs = np.ascontiguousarray(as_signed(array))
-    return pairs.view(np.result_type(pairs.dtype, np.complex64))[..., 0]
-
-
-def as_signed(array: np.ndarray) -> np.ndarray:
-    """Samples in floating point. Unsigned integers are offset binary: the middle of their range is zero."""
-    values = array.astype(np.result_type(array.dtype, np.float32), copy=False)
-    if array.dtype.kind == "u":
-        values -= 2 ** (8 * array.dtype.itemsize - 1)
-    return values
+    return centred(pairs.view(np.result_type(pairs.dtype, np.complex64))[..., 0], half_step(array.dtype) * (1 + 1j))
 
 
 def order_of(name: str, axes: str, shape: tuple[int, ...]) -> str:
@@ -123,3 +119,22 @@ def as_directions(array: np.ndarray, batch: tuple[int, ...]) -> np.ndarray:
     if array.ndim != 2 or (batch and array.shape[0] == batch[0]):
         return array
     return array.T if batch and array.shape[1] == batch[0] else as_vector(array)
+
+
+def for_each_capture(labels: dict[str, Any], batch: tuple[int, ...], channels: int) -> dict[str, Any]:
+    """Known directions whose shape (B,) could be B sources, or one for each capture. They are B sources if possible."""
+    if len(batch) != 1 or batch[0] < _FEWEST_AMBIGUOUS or np.shape(labels.get("azimuth_deg", 0)) != batch:
+        return labels
+    count = batch[0]
+    found = f"azimuth_deg has shape ({count},) for {count} captures, and is read as"
+    if count < channels:
+        warn(
+            f"{found} {count} sources in every capture; for one source in each, give it the shape ({count}, 1), "
+            f"and otherwise ({count}, {count})"
+        )
+        return labels
+    warn(
+        f"{found} one source in each, because {channels} channels cannot separate {count}; "
+        f"give it the shape ({count}, 1)"
+    )
+    return {name: np.reshape(it, (count, 1)) if np.shape(it) == batch else it for name, it in labels.items()}

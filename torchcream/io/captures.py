@@ -12,14 +12,15 @@ import torch
 
 from torchcream._files import PathLike, writing
 from torchcream.errors import CaptureError, FileError, OptionError, TorchcreamError, TorchcreamWarning, warn_of
+from torchcream.io.axes import for_each_capture
 from torchcream.io.containers import as_numpy, open_arrays, write_npz
-from torchcream.io.kinds import RECORDING_KINDS, files_in, kind_of
+from torchcream.io.kinds import RECORDING_KINDS, files_in, kind_of, warn_of_shell_order
 from torchcream.io.memory import require_memory
 from torchcream.io.named import FORMAT_VERSION, parts_of_arrays
 from torchcream.io.options import FileOptions
 from torchcream.io.parts import Part
 from torchcream.io.positions import read_positions
-from torchcream.io.recordings import Recording, joined, open_audio
+from torchcream.io.recordings import Recording, joined, know_their_places, open_audio
 from torchcream.io.sigmf import open_sigmf, streams_of
 from torchcream.io.subcarriers import parts_of_recording
 from torchcream.model.capture import PER_CAPTURE, Capture, as_capture
@@ -89,6 +90,7 @@ def load_capture(
     if len(captures) > 1:
         raise FileError(f"{path} holds several recordings; choose one of {', '.join(captures)} with recording=NAME")
     (capture,) = captures.values()
+    labels = for_each_capture(labels, tuple(capture.snapshots.shape[:-3]), capture.snapshots.shape[-2])
     return replace(capture, **labels) if labels else capture
 
 
@@ -161,6 +163,8 @@ def _parts(paths: Sequence[Path], options: FileOptions) -> Iterator[Part]:
             raise FileError(f"several files make one capture only if each is a recording of one channel; {path} is not")
     with ExitStack() as stack:
         recordings = [one for path in paths for one in stack.enter_context(_open(path, options.rate_hz))]
+        if not know_their_places(recordings):
+            warn_of_shell_order(paths, "become channels")
         recordings = [joined(recordings)] if len(paths) > 1 else recordings
         for index in options.chosen_recordings([recording.name for recording in recordings]):
             recording = replace(recordings[index], rate_hz=options.rate_hz or recordings[index].rate_hz)

@@ -10,11 +10,20 @@ from torchcream._files import require_version
 from torchcream._tensors import as_tensor
 from torchcream.errors import CaptureError, FileError, OptionError, require_choice
 from torchcream.io.arrays import Arrays, as_numbers, is_pattern
-from torchcream.io.axes import arrange, as_complex, as_directions, as_position_rows, as_signed, as_vector, order_of
+from torchcream.io.axes import (
+    arrange,
+    as_complex,
+    as_directions,
+    as_position_rows,
+    as_vector,
+    for_each_capture,
+    order_of,
+)
 from torchcream.io.options import FileOptions
 from torchcream.io.parts import PART_BYTES, Part, blank_unusable, geometry, overridden, require_positions
-from torchcream.io.recordings import Recording
+from torchcream.io.recordings import Recording, shifted
 from torchcream.io.subcarriers import parts_of_recording
+from torchcream.io.unsigned import as_signed, half_step
 from torchcream.model.capture import Capture
 from torchcream.model.geometry import subcarrier_frequencies
 
@@ -80,9 +89,8 @@ def _parts(arrays: Arrays, name: str, key: str, options: FileOptions) -> Iterato
     data, rows = arrange(name, data, options.axes, subcarriers, _channels(fields, options, data.shape), matlab)
     frequencies_hz = _frequencies(own_hz, carrier_hz, options.bandwidth_hz, data.shape[-3])
     fields |= geometry(fields, options, data.shape[-2], rows, carrier_hz or _centre(frequencies_hz))
-    for label in _LABELS:
-        if label in fields:
-            fields[label] = as_directions(np.asarray(fields[label]), data.shape[:-3])
+    labels = {label: as_directions(np.asarray(fields[label]), data.shape[:-3]) for label in _LABELS if label in fields}
+    fields |= for_each_capture(labels, data.shape[:-3], data.shape[-2])
     if options.band_hz is not None and frequencies_hz.shape == data.shape[-3:-2]:
         low_hz, high_hz = options.band_hz
         kept = (frequencies_hz >= low_hz) & (frequencies_hz <= high_hz)
@@ -208,7 +216,9 @@ def _recording(arrays: Arrays, key: str, options: FileOptions) -> Recording:
     first = read(0, 1)
     is_complex = np.iscomplexobj(first)
     rows = size.get("R", 1)
-    return Recording(key, read, len(first), size["T"], rate_hz, is_complex, carrier_hz, fields, True, rows=rows)
+    recording = Recording(key, read, len(first), size["T"], rate_hz, is_complex, carrier_hz, fields, True, rows=rows)
+    stored = samples[(slice(0, 1),) * len(order)].dtype
+    return replace(recording, read_shifted=shifted(read, half_step(stored)))
 
 
 def _frequencies(

@@ -23,6 +23,14 @@ _POSITIVE = (
 )
 
 
+def _are_numbers(given: Any, count: int) -> bool:
+    try:
+        values = np.asarray(given.tolist() if hasattr(given, "tolist") else given)
+    except ValueError:
+        return False
+    return values.dtype.kind in "iuf" and values.size == count
+
+
 @dataclass(frozen=True, eq=False)
 class FileOptions:
     """The keyword arguments of `load_capture`, which describes them."""
@@ -50,6 +58,11 @@ class FileOptions:
     elevation_deg: Any = None
 
     def __post_init__(self) -> None:
+        for name in (*_POSITIVE, "start_s"):
+            if getattr(self, name) is not None and not _are_numbers(getattr(self, name), 1):
+                raise OptionError(f"{name} must be a plain number, without a unit, not {getattr(self, name)!r}")
+        if self.band_hz is not None and not _are_numbers(self.band_hz, 2):
+            raise OptionError(f"band_hz must be two plain numbers, without a unit, not {self.band_hz!r}")
         for name in _POSITIVE:
             number = getattr(self, name)
             if number is not None and not 0 < number < math.inf:

@@ -10,8 +10,10 @@ import numpy as np
 from torchcream._files import PathLike, reading
 from torchcream.errors import FileError, warn
 from torchcream.io.memory import check_size
+from torchcream.io.unsigned import MOST_VALUES, needs_shift
 
 SPEED_OF_SOUND_MPS = 343.0
+Reader = Callable[[int, int], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,11 @@ class Recording:
         is_sound: whether the speed defaults to that of sound, if there is no carrier.
         first_channel: where its channels belong in an array that several recordings share.
         rows: rows of the panel that the channels run through.
+        read_shifted: for unsigned samples, `read` with their zero half a step lower.
     """
 
     name: str
-    read: Callable[[int, int], np.ndarray]
+    read: Reader
     channels: int
     length: int
     rate_hz: float
@@ -38,6 +41,19 @@ class Recording:
     is_sound: bool = False
     first_channel: int | None = None
     rows: int = 1
+    read_shifted: Reader | None = None
+
+    def centred(self) -> "Recording":
+        """With the zero of unsigned samples where the first of them show it to be."""
+        if self.read_shifted is None or self.length == 0:
+            return self
+        first = self.read(0, min(self.length, MOST_VALUES // self.channels))
+        shift = self.read_shifted(0, 1)[:, 0] - first[:, 0]
+        return replace(self, read=self.read_shifted if needs_shift(first, shift) else self.read, read_shifted=None)
+
+
+def shifted(read: Reader, shift: complex) -> Reader | None:
+    return (lambda start, stop: read(start, stop) + shift) if shift else None
 
 
 @contextmanager
@@ -62,13 +78,20 @@ def open_audio(path: PathLike) -> Iterator[list[Recording]]:
                 file.seek(start)
                 return file.read(stop - start, dtype="float32", always_2d=True, fill_value=0).T
 
-        yield [Recording(source.name, read, file.channels, file.frames, file.samplerate, is_sound=True)]
+        # The 256 codes of the only unsigned type span −1 to 1.
+        other = shifted(read, 1 / 256) if file.subtype == "PCM_U8" else None
+        yield [
+            Recording(source.name, read, file.channels, file.frames, file.samplerate, is_sound=True, read_shifted=other)
+        ]
+
+
+def know_their_places(recordings: Sequence[Recording]) -> bool:
+    return len({recording.first_channel for recording in recordings} - {None}) == len(recordings)
 
 
 def joined(recordings: Sequence[Recording]) -> Recording:
     """One recording with the channels of all, in their order unless each says where it belongs."""
-    places = [recording.first_channel for recording in recordings]
-    if None not in places and len(set(places)) == len(places):
+    if know_their_places(recordings):
         recordings = sorted(recordings, key=lambda recording: recording.first_channel or 0)
     first = recordings[0]
     for other in recordings[1:]:
@@ -87,9 +110,15 @@ def joined(recordings: Sequence[Recording]) -> Recording:
     own_positions = [recording.fields.get("positions_m", ()) for recording in recordings]
     if [len(positions) for positions in own_positions] == [recording.channels for recording in recordings]:
         fields["positions_m"] = np.concatenate(own_positions)
+
+    def together(readers: list[Reader]) -> Reader:
+        return lambda start, stop: np.concatenate([read(start, stop) for read in readers])
+
+    is_unsigned = any(recording.read_shifted for recording in recordings)
     return replace(
         first,
-        read=lambda start, stop: np.concatenate([recording.read(start, stop) for recording in recordings]),
+        read=together([recording.read for recording in recordings]),
+        read_shifted=together([one.read_shifted or one.read for one in recordings]) if is_unsigned else None,
         channels=sum(recording.channels for recording in recordings),
         length=min(lengths),
         fields=fields,

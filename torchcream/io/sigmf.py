@@ -21,9 +21,9 @@ import numpy as np
 from torchcream._files import PathLike, reading
 from torchcream._text import decode, natural_order
 from torchcream.errors import FileError, warn
-from torchcream.io.axes import as_signed
 from torchcream.io.memory import check_size, gibibytes
-from torchcream.io.recordings import Recording, joined
+from torchcream.io.recordings import Reader, Recording, joined
+from torchcream.io.unsigned import as_signed
 
 _DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(?:_([lb]e))?")
 
@@ -153,13 +153,13 @@ def _tunings(store: _Store, meta: str, collection: dict[str, Any], rate_hz: floa
     segments = _segments(store, document, size_bytes, step_bytes)
     file = store.open(dataset)
 
-    def reader(own: list[_Segment]) -> Callable[[int, int], np.ndarray]:
+    def reader(own: list[_Segment], shift: float = 0) -> Reader:
         """Reads the segments as if nothing lay between them."""
         edges = np.cumsum([0, *(segment.length for segment in own)]).tolist()
 
         def piece(segment: _Segment, start: int, stop: int) -> np.ndarray:
             file.seek(segment.first_byte + start * step_bytes)
-            values = as_signed(np.frombuffer(file.read((stop - start) * step_bytes), dtype)).astype(np.float32)
+            values = as_signed(np.frombuffer(file.read((stop - start) * step_bytes), dtype)).astype(np.float32) + shift
             if not is_complex:
                 return values.reshape(-1, channels)
             alignment = np.complex64(np.exp(-1j * np.radians(segment.metadata.get("spatial:phase_offset", 0))))
@@ -187,6 +187,7 @@ def _tunings(store: _Store, meta: str, collection: dict[str, Any], rate_hz: floa
             carrier_hz,
             _geometry(collection | own[0].metadata),
             first_channel=header.get("spatial:channel_index"),
+            read_shifted=reader(own, 0.5) if dtype.kind == "u" else None,
         )
         for carrier_hz, own in by_carrier.items()
     ]

@@ -48,6 +48,7 @@ def parts_of_recording(label: str, recording: Recording, options: FileOptions) -
         warn(f"--spacing replaces the positions that {label} holds, and numbers the channels along +y")
 
     starts, length = options.windows(recording.length, rate_hz)
+    recording = recording.centred()
     chosen = options.chosen_channels(recording.channels)
     channels = len(np.arange(recording.channels)[chosen])
     shortest = _SHORTEST_FRAME if carrier_hz else max(_SHORTEST_FRAME, _power_of_two(_SOUND_FRAMES_S[0] * rate_hz))

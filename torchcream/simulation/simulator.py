@@ -9,6 +9,7 @@ from torch import Tensor
 from torchcream._devices import chunk_length, empty
 from torchcream._records import Batched
 from torchcream._tensors import pick
+from torchcream._text import counted
 from torchcream.errors import OptionError, require_count
 from torchcream.model.array import ArrayModel
 from torchcream.model.capture import Capture
@@ -23,7 +24,7 @@ from torchcream.simulation.solved import SolvedArray
 Coupling = RandomCoupling | Dipoles | SolvedArray
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Trials(Batched):
     """B simulated captures and the truth behind them, with sources in ascending azimuth.
 
@@ -47,6 +48,13 @@ class Trials(Batched):
     response: Tensor | None = None
     range_m: Tensor | None = None
     _model: ArrayModel | None = field(default=None, repr=False, compare=False)
+
+    def __repr__(self) -> str:
+        subcarriers, channels, snapshots = self.snapshots.shape[-3:]
+        sizes = {"trial": self.snapshots.shape[:-3].numel(), "source": self.azimuth_deg.shape[-1]}
+        sizes |= {"subcarrier": subcarriers, "channel": channels, "snapshot": snapshots}
+        listed = ", ".join(counted(size, noun) for noun, size in sizes.items())
+        return f"Trials({listed}, {self.snapshots.dtype} on {self.snapshots.device})"
 
     def capture(self, model: ArrayModel | None = None) -> Capture:
         """The trials as a capture of `model`'s array, by default the simulated one, with their known directions."""

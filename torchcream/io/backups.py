@@ -1,0 +1,18 @@
+"""Setting a file aside, so that an output can take its name."""
+
+import itertools
+from pathlib import Path
+
+from torchcream._text import printable
+from torchcream.errors import FileError
+
+
+def keep_backup(path: Path) -> None:
+    """Rename the file to NAME.backup1, or the next free number, and say so."""
+    names = (path.with_name(f"{path.name}.backup{number}") for number in itertools.count(1))
+    backup = next(name for name in names if not name.exists())
+    try:
+        path.rename(backup)
+    except OSError as error:
+        raise FileError(f"cannot write {backup}: {error.strerror or error}") from error
+    print(printable(f"kept the old {path} as {backup}"))
