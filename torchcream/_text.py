@@ -27,6 +27,13 @@ def counted(number: int, noun: str) -> str:
     return f"1 {noun}" if number == 1 else f"{number} {noun}s"
 
 
+def band_text(low_hz: float, high_hz: float) -> str:
+    """Such as "2.399516 to 2.400484 GHz"."""
+    scale, unit = next((it for it in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz")) if high_hz >= it[0]), (1, "Hz"))
+    ends = dict.fromkeys(f"{end_hz / scale:.7g}" for end_hz in (low_hz, high_hz))
+    return f"{' to '.join(ends)} {unit}"
+
+
 def natural_order(name: str) -> list[str | int]:
     """A sorting key that puts ch2 before ch10."""
     return [int(piece) if index % 2 else piece for index, piece in enumerate(re.split(r"(\d+)", name.lower()))]

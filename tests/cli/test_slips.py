@@ -119,6 +119,13 @@ def test_a_plot_of_several_files_names_each(cli, monkeypatch):
     assert titles == ["a.npz, capture 0: capon", *(f"b.npz, capture {number}: capon" for number in range(3))]
 
 
+def test_a_capture_prints_its_shape_elements_and_band(cli):
+    write_references("a.npz")
+    assert repr(tc.load_capture("a.npz")) == (
+        "Capture(snapshots (4, 8, 6, 40), 6 elements, 2.4 to 2.4007 GHz, 1 known direction, torch.complex128 on cpu)"
+    )
+
+
 def test_trials_print_their_sizes(line16):
     trials = tc.simulate(line16, tc.Scene(snapshots=10), trials=3)
     assert (

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcream._tensors import pick
+from torchcream._text import band_text
 from torchcream.errors import CalibrationError, CaptureError, require_count, warn
 from torchcream.estimators.joint import Joint
 from torchcream.fitting.angles import start_angles, visible_angles
@@ -71,13 +72,6 @@ def gather(
         torch.as_tensor(abs(own[:, None] - knots_hz).argmin(1), device=empty.positions_m.device) for own in frequencies
     ]
     return [replace(group, knots=knots) for group, knots in zip(groups, nearest, strict=True)], empty
-
-
-def band_text(low_hz: float, high_hz: float) -> str:
-    """Such as "2.399516 to 2.400484 GHz"."""
-    scale, unit = next((it for it in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz")) if high_hz >= it[0]), (1, "Hz"))
-    ends = dict.fromkeys(f"{end_hz / scale:.7g}" for end_hz in (low_hz, high_hz))
-    return f"{' to '.join(ends)} {unit}"
 
 
 def _heard(subspace: Subspace) -> Tensor:

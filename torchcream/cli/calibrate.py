@@ -11,10 +11,9 @@ import torch
 
 from torchcream._devices import resolve_device
 from torchcream._files import refuse_overwriting
-from torchcream._text import counted, printable
+from torchcream._text import band_text, counted, printable
 from torchcream.calibration.calibrate import calibrate
 from torchcream.calibration.measured import calibration_from_responses
-from torchcream.calibration.references import band_text
 from torchcream.cli.backups import replacing
 from torchcream.cli.inputs import about, file_options, list_inputs, pattern_of
 from torchcream.errors import CalibrationError, OptionError, warn

@@ -11,7 +11,7 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from torchcream._files import PathLike
-from torchcream.calibration.references import band_text
+from torchcream._text import band_text
 from torchcream.experiments.style import check_figure_path, figure, literal
 from torchcream.model.array import ArrayModel
 from torchcream.model.calibration import Calibration

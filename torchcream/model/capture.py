@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcream._algebra import eigh
 from torchcream._records import collated_by, moved
 from torchcream._tensors import as_tensor, refuse_half_precision
+from torchcream._text import band_text, counted
 from torchcream.errors import CaptureError, require_count
 from torchcream.model.array import ArrayModel
 from torchcream.model.calibration import Calibration, as_calibration
@@ -24,7 +25,7 @@ PER_CAPTURE = ("snapshots", "azimuth_deg", "elevation_deg", "range_m")
 _SAME_POSITIONS_WAVELENGTHS = 0.1
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Capture:
     """One capture, or a batch from the same array. Fields take NumPy arrays too, and are checked.
 
@@ -41,10 +42,10 @@ class Capture:
     A batch has a length, indexing selects captures, and a `DataLoader` joins them again.
     """
 
-    snapshots: Tensor = field(repr=False)
-    frequencies_hz: Tensor = field(repr=False)
-    positions_m: Tensor = field(repr=False)
-    combiner: Tensor | None = field(default=None, repr=False)
+    snapshots: Tensor
+    frequencies_hz: Tensor
+    positions_m: Tensor
+    combiner: Tensor | None = None
     speed_mps: float = SPEED_OF_LIGHT_MPS
     azimuth_deg: Tensor | None = None
     elevation_deg: Tensor | None = None
@@ -73,6 +74,14 @@ class Capture:
             raise CaptureError("sizes disagree: elevation_deg needs an azimuth_deg of the same shape")
         if self.snapshot_count is not None:
             require_count("snapshot_count", self.snapshot_count, snapshots.shape[-1])
+
+    def __repr__(self) -> str:
+        parts = [f"snapshots {tuple(self.snapshots.shape)}", counted(len(self.positions_m), "element")]
+        if not self.frequencies_hz.is_meta:
+            parts.append(band_text(min(self.frequencies_hz.tolist()), max(self.frequencies_hz.tolist())))
+        if self.azimuth_deg is not None:
+            parts.append(counted(self.azimuth_deg.shape[-1], "known direction"))
+        return f"Capture({', '.join(parts)}, {self.snapshots.dtype} on {self.snapshots.device})"
 
     @classmethod
     def from_covariances(cls, covariances: Any, snapshot_count: int, *args: Any, **fields: Any) -> Self:
