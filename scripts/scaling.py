@@ -1,4 +1,4 @@
-"""Time and peak memory of `evaluate` with joint, at the paper's size and at ten times each dimension."""
+"""Time and peak memory of `evaluate` with joint, at the paper's size at ten times each dimension, and with terms and range."""
 
 import argparse
 import resource
@@ -11,25 +11,31 @@ import torch
 from common import print_table, setting
 
 from torchcream._devices import resolve_device
+from torchcream.experiments.config import build, compose
 from torchcream.experiments.summary import summarise
 from torchcream.experiments.trials import run_trials, timed
 
+LINE = "scene.signal=passive scene.min_beamwidths=1 snr_db=10 array.rf_chains=null array.subcarriers=16"
 CASES = {
-    "N = 128, M = 64, T = 100": ("", 100),
-    "N = 1,280": ("array.elements=1280", 32),
-    "M = 640": ("array.subcarriers=640", 32),
-    "T = 1,000": ("scene.snapshots=1000", 32),
-    "ten times the trials": ("", 1000),
-    "16×16 rectangle, 10 dB": ("array=rectangle scene=rectangle snr_db=10", 32),
+    "N = 128, M = 64, T = 100": ("", 64),
+    "N = 1,280": ("array.elements=1280", 16),
+    "M = 640": ("array.subcarriers=640", 16),
+    "T = 1,000": ("scene.snapshots=1000", 16),
+    "ten times the trials": ("", 640),
+    "16×16 rectangle, 10 dB": ("array=rectangle scene=rectangle snr_db=10", 16),
     "32-element circle, 10 dB": ("array=circle scene=circle snr_db=10", 32),
+    "16 dipoles": (f"{LINE} array.elements=16 coupling=dipoles", 16),
+    "64 dipoles": (f"{LINE} array.elements=64 coupling=dipoles", 16),
+    "64 dipoles, channel errors": (f"{LINE} array.elements=64 coupling=dipoles RECEIVER", 16),
+    "64 elements, near sources": (f"{LINE} array.elements=64 coupling=none RANGE", 16),
 }
 
 
 def measure(case: str, device: torch.device) -> dict[str, object]:
     overrides, trials = CASES[case]
-    outcomes, seconds = timed(
-        partial(run_trials, *setting(f"snr_db=0 estimators=joint {overrides}", device), trials), device
-    )
+    overrides = f"snr_db=0 estimators=joint {overrides}"
+    receiver = build(compose("evaluate", overrides.split()).receiver)
+    outcomes, seconds = timed(partial(run_trials, *setting(overrides, device), trials, receiver=receiver), device)
     resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     peak = torch.cuda.max_memory_allocated(device) if device.type == "cuda" else resident
     summary = summarise(outcomes, "joint")

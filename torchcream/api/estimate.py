@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeGuard
 
@@ -102,7 +101,7 @@ def estimate(
             )
             warn_of(f"{channels.describe(dead)}{{}}, {remedy}", (owner == number).tolist())
         dead = dead & row.drops_dead_channels
-        one = replace(capture, snapshots=snapshots[:1], azimuth_deg=None, elevation_deg=None, range_m=None)
+        one = capture[(0,) * max(1, len(batch))]
         model = channels.without(one, dead).model(calibration, pattern=pattern)
         model.view, model.noise = view, None if noise is None else _known_noise(noise, capture, ~dead)
         model = model.to(target)

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchcream._algebra import TINY, diagonal, energy, inner, regularised, solve
 from torchcream._devices import chunk_length, empty
-from torchcream._records import Batched, concatenate
+from torchcream._records import Batched, concatenate, map_tensors
 from torchcream._tensors import unit_scale
 from torchcream.fitting.eigen import QUICK, THOROUGH, exact_eigenpairs, iterated_eigenpairs
 from torchcream.fitting.perturbation import attached_eigenpairs, iterated_with_derivatives
@@ -47,6 +48,10 @@ class Subspace(Batched):
     def noise_known(self) -> bool:
         """With no more snapshots than sources, nothing is left over to measure the noise by."""
         return self.snapshot_count > self.basis.shape[-2]
+
+    def every(self, step: int) -> Self:
+        """At every `step`-th subcarrier."""
+        return map_tensors(self, lambda values: values[:, ::step])
 
     def weights(self, eigenvalues: Tensor | None = None) -> Tensor:
         """(B, M, R) inverse variance of each vector's error per dimension.

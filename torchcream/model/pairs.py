@@ -126,13 +126,15 @@ class Pairs:
 
     def couple(self, vectors: Tensor, coefficients: Tensor) -> Tensor:
         """Σ c_l·S_l·x for (..., N) vectors and (..., L) coefficients."""
-        band, count = coefficients.shape[-1], vectors.shape[-1]
-        if not self.in_line:
+        band = coefficients.shape[-1]
+        diagonals = self._diagonals(band, vectors.device)
+        if diagonals is None or (not self.in_line and (vectors.requires_grad or coefficients.requires_grad)):
             return (coefficients[..., None, :] @ self.expand(vectors, band))[..., 0, :]
+        # The first diagonal is the main one.
         coupled = coefficients[..., :1] * vectors
-        for lag in range(1, band):
-            coupled[..., lag:].addcmul_(coefficients[..., lag, None], vectors[..., : count - lag])
-            coupled[..., : count - lag].addcmul_(coefficients[..., lag, None], vectors[..., lag:])
+        for lag, into, taken, mask in diagonals[1:]:
+            factor = coefficients[..., lag, None]
+            coupled[..., into].addcmul_(factor if mask is None else factor * mask.to(factor.dtype), vectors[..., taken])
         return coupled
 
     def _neighbour_table(self, band: int, device: torch.device) -> Tensor:

@@ -5,6 +5,7 @@ hold just a(θ), its derivative and the data, so they are replaced by that many 
 every inner product. Everything after that costs the same for any N.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -20,15 +21,14 @@ class Rows:
 
     span: Tensor
     """(B, M, K, L, P′) rows of T."""
-    slopes: Tensor
-    """(B, M, K, A, L, P′) their derivatives."""
+    slopes: Callable[[Tensor], Tensor]
+    """The (B, M, K, A, P′) derivatives of the responses, given their (B, M, K, L) coupling."""
     data: Tensor
     """(B, M, R, P′)."""
 
     def gram(self, coupling: Tensor) -> Tensor:
         """(B, M, n, n) inner products of T by lag (L·K), the responses' derivatives (K·A) and the data (R)."""
-        slopes = torch.cat([coupling[..., None, :] @ axis for axis in self.slopes.unbind(3)], 3)
-        rows = torch.cat([*self.span.unbind(3), slopes.flatten(2, 3), self.data], 2)
+        rows = torch.cat([*self.span.unbind(3), self.slopes(coupling).flatten(2, 3), self.data], 2)
         return inner(rows, rows)
 
 
@@ -40,9 +40,11 @@ def rows_at(manifold: Manifold, coordinates: Tensor, band: int, data: Tensor | N
     edge = band - 1
     if edge and manifold.outputs > 4 * edge + 2 + 3 * coordinates.shape[-2] and manifold.shift_invariant:
         return _compressed(manifold, steering, edge, data)
-    # With the derivatives on a leading axis, each of them is contiguous.
-    expanded = manifold.pairs.expand(steering.movedim(3, 0), band).movedim(0, 3)
-    return Rows(manifold.mix(expanded[..., 0, :, :]), manifold.mix(expanded[..., 1:, :, :]), data)
+
+    def slopes(coupling: Tensor) -> Tensor:
+        return manifold.mix(manifold.pairs.couple(steering[..., 1:, :], coupling[..., None, :]))
+
+    return Rows(manifold.mix(manifold.pairs.expand(steering[..., 0, :], band)), slopes, data)
 
 
 def _compressed(manifold: Manifold, steering: Tensor, edge: int, data: Tensor) -> Rows:
@@ -62,8 +64,9 @@ def _compressed(manifold: Manifold, steering: Tensor, edge: int, data: Tensor) -
     def with_ends(middle: Tensor, whole: Tensor) -> Tensor:
         return torch.cat([whole[..., :edge], middle, whole[..., -edge:]], -1)
 
+    slopes = with_ends(scale * slope + scale_slope * plain, expanded[:, :, :, 1])
     return Rows(
         with_ends(scale * plain, expanded[:, :, :, 0]),
-        with_ends(scale * slope + scale_slope * plain, expanded[:, :, :, 1])[:, :, :, None],
+        lambda coupling: coupling[..., None, :] @ slopes,
         with_ends(reduced[:, :, 2 * sources :], data),
     )

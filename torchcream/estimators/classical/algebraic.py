@@ -148,5 +148,6 @@ def _as_peaks(directions: Tensor) -> Peaks:
 
 
 def _roots(matrices: Tensor) -> Tensor:
-    """The eigenvalues of (n, K, K) matrices of any kind, a part at a time as for `eigh`."""
-    return torch.cat([torch.linalg.eigvals(part) for part in matrices.split(MOST_EIGH_MATRICES)])
+    """The eigenvalues of (..., K, K) matrices of any kind, a part at a time as for `eigh`."""
+    parts = matrices.flatten(0, -3).split(MOST_EIGH_MATRICES)
+    return torch.cat([torch.linalg.eigvals(part) for part in parts]).view(matrices.shape[:-1])

@@ -105,7 +105,7 @@ def linearised_nearest(
 
 def _bytes_of_rows(manifold: Manifold, coordinates: Tensor, band: int, data: Tensor) -> int:
     sources, axes = coordinates.shape[1:]
-    rows = sources * (1 + axes) * (1 if manifold.shift_invariant else band) + data.shape[2]
+    rows = sources * (axes + (1 if manifold.shift_invariant else band)) + data.shape[2]
     return 2 * 16 * data.shape[1] * len(manifold.positions_m) * rows
 
 

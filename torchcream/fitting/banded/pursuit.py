@@ -19,6 +19,8 @@ from torchcream.model.manifold import Manifold
 # The search is dear, and this many subcarriers, and peaks of each spectrum, are enough to find a start.
 _SUBCARRIERS = 12
 _CANDIDATES = 8
+# After its first step a peak is within a few percent of its height, so only the best go on.
+_FINALISTS = 4
 # Each peak climbs in steps of these lengths, from half the mesh down.
 _ZOOM_BEAMWIDTHS = (1 / 6, 1 / 12, 1 / 30)
 
@@ -38,8 +40,8 @@ def pursue(manifold: Manifold, data: Tensor, sources: int, band: int) -> Tensor:
             around = points[:, :, None] + reach * chart.beamwidth * stencil
             parts = [_nearest(manifold, part, band, left, taken)[0] for part in around.flatten(1, 2).split(size, 1)]
             scores, best = torch.cat(parts, 1).view(around.shape[:3]).max(-1, keepdim=True)
-            points = pick(around, best, 2)[:, :, 0]
-        found.append(pick(points, scores.argmax(1)))
+            points = pick(pick(around, best, 2)[:, :, 0], scores[..., 0].topk(_FINALISTS).indices)
+        found.append(points[:, :1])
         taken = orthonormal(torch.cat([taken, _nearest(manifold, found[-1], band, left, taken)[1]], 2))
     return torch.cat(found, 1)
 

@@ -27,6 +27,8 @@ _TRIAL_ITERATIONS = 10
 # A descent that takes longer than this began far from the solution, where the band is predicted poorly.
 _QUICK_ITERATIONS = 6
 _PURSUIT_BAND = 6
+# A ring is first searched on this many subcarriers, if that is at most one in so many.
+_SCOUTED_SUBCARRIERS, _LEAST_SCOUT_STEP = 6, 4
 # A fit without coupling is only a start, so it stops after this many steps, or at a step this short.
 _ROUGH_ITERATIONS, _ROUGH_BEAMWIDTHS = 8, 0.03
 # Sources this close have fallen onto each other, and a probe that moves less has found its place.
@@ -59,10 +61,26 @@ class BandedFit:
 
     def first(self, coordinates: Tensor | None, coupling: Tensor | None) -> Fit:
         """A fit from the given start, or from the peaks of the summed null spectrum."""
-        if coordinates is None:
-            spectrum = self.grid.beam_power(self.data * self.confidence[..., None])
-            coordinates = self.grid.summits(spectrum, self.grid.peaks(spectrum, self.sources)[0])
-        return self._fit_from(coordinates, coupling)
+        if coordinates is not None:
+            return self._fit_from(coordinates, coupling)
+        step = len(self.manifold.wavenumbers) // _SCOUTED_SUBCARRIERS
+        if self.stop.fixed or self.widest == 1 or step < _LEAST_SCOUT_STEP or not self.manifold.pairs.on_a_circle:
+            return self._fit_from(self._peaks(), coupling)
+        # Coupling copies a source round a ring, so its highest peak is often wrong. Trying others is cheaper on a few
+        # subcarriers, and those are enough unless the sources are faint.
+        few = (self.manifold.every(step), self.subspace.every(step))
+        scout = BandedFit(*few, self.sources, self.widest, self.choose, self.stop)
+        found = scout._fit_from(scout._peaks(), None)
+        found = scout._retry(found, ~scout.trusted(found), BandedFit._pursue)
+        sure = scout.trusted(found)
+        coordinates, rest = found.coordinates, indices_where(~sure)
+        if len(rest):
+            coordinates = coordinates.index_copy(0, rest, self.part(rest)._peaks())
+        return self._fit_from(coordinates, coupling, anchored=sure)
+
+    def _peaks(self) -> Tensor:
+        spectrum = self.grid.beam_power(self.data * self.confidence[..., None])
+        return self.grid.summits(spectrum, self.grid.peaks(spectrum, self.sources)[0])
 
     def persist(self, fit: Fit) -> Fit:
         """Try other starts where `fit` is doubtful, drop the lags that do not pay, and finish the descent."""
@@ -159,7 +177,7 @@ class BandedFit:
         # So free a search can find anything in data that no band explains.
         return replace(new, cost=new.cost.masked_fill(~self.freedom.fits(new.cost, new.band), torch.inf))
 
-    def _fit_from(self, coordinates: Tensor, seed: Tensor | None, anchored: bool = False) -> Fit:
+    def _fit_from(self, coordinates: Tensor, seed: Tensor | None, anchored: Tensor | bool = False) -> Fit:
         """Choose the band and descend a little. Unless `anchored`, first move to the best fit without coupling."""
         plain = self._uncoupled(coordinates, self.data)
         band, coupling = plain.band, plain.coupling
@@ -169,7 +187,7 @@ class BandedFit:
             # Without coupling to explain the misfit, two close sources can fall onto each other.
             gaps = (plain.coordinates[:, :, None] - plain.coordinates[:, None]) / self.manifold.chart.beamwidth
             apart = (gaps.norm(dim=-1) < _CLOSE_BEAMWIDTHS).sum((1, 2)) == self.sources
-            coordinates = torch.where(apart[:, None, None] & (not anchored), plain.coordinates, coordinates)
+            coordinates = torch.where((anchored | ~apart)[:, None, None], coordinates, plain.coordinates)
             coordinates, coupling, band = self._probe(coordinates, plain, seed)
         fit = self._descend(coordinates, coupling, band, self.brief)
         return replace(fit, iterations=fit.iterations + plain.iterations)
