@@ -26,8 +26,8 @@ CASES = {
     "32-element circle, 10 dB": ("array=circle scene=circle snr_db=10", 32),
     "16 dipoles": (f"{LINE} array.elements=16 coupling=dipoles", 16),
     "64 dipoles": (f"{LINE} array.elements=64 coupling=dipoles", 16),
-    "64 dipoles, channel errors": (f"{LINE} array.elements=64 coupling=dipoles RECEIVER", 16),
-    "64 elements, near sources": (f"{LINE} array.elements=64 coupling=none RANGE", 16),
+    "64 dipoles, channel errors": (f"{LINE} array.elements=64 coupling=dipoles receiver=channels", 16),
+    "64 elements, near sources": (f"{LINE} array.elements=64 coupling=none scene.range_limits_m=[0.1,0.5]", 16),
 }
 
 

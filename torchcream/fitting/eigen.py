@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcream._algebra import diagonal, eigh, energy, identity, orthonormal, phasor, small_eigh
+from torchcream._algebra import diagonal, eigh, energy, identity, inner, orthonormal, phasor, small_eigh
 from torchcream._devices import empty, indices_where
 
 _MOST_ITERATIONS = 24
@@ -17,7 +17,7 @@ _DAMPED_SHARE = 0.95
 # An eigenvalue below this share of the trace is lost in the rounding of single precision.
 _LEAST_VALUE = 1e-7
 # Gathering the subcarriers that go on costs as much as a step on them, so it waits until they are this share.
-_GATHERED_SHARE = 0.6
+_GATHERED_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -84,12 +84,11 @@ def iterated_eigenpairs(
     whole = data.flatten(0, 1)
     total = energy(whole.flatten(1)).double()
     start = mixtures(count, rank, data).mT.contiguous()
-    ahead = (whole @ start.mT).mT.contiguous()
-    rows, behind = torch.empty_like(ahead), torch.zeros_like(ahead)
-    reduced = whole.new_zeros(len(whole), rank, rank, dtype=torch.complex128)
+    ahead, behind = (whole @ start.mT).mT.contiguous(), None
+    rows, reduced = torch.empty_like(ahead), whole.new_zeros(len(whole), rank, rank, dtype=torch.complex128)
     index, part = torch.arange(len(whole), device=data.device), whole
     for iteration in range(1 + (_FIXED_ITERATIONS if fixed else _MOST_ITERATIONS)):
-        basis, behind = _orthonormal_with(ahead, behind) if iteration else (orthonormal(ahead), behind)
+        basis = orthonormal(ahead)
         image, amplitudes = covariance_times(part, basis)
         amplitudes = amplitudes.to(torch.complex128)
         # `eigh` waits for a GPU, so it is left to the end. Gram-Schmidt sorts the vectors well enough to judge them.
@@ -98,36 +97,39 @@ def iterated_eigenpairs(
         noise = torch.maximum(total - values.sum(-1), 1e-6 * total)[:, None] / (outputs * count)
         edge = noise[index] * (outputs**0.5 + count**0.5) ** 2
         damped = torch.minimum(edge, _DAMPED_SHARE * ritz.amin(-1, keepdim=True))[..., None].to(data.dtype)
-        ahead = torch.addcmul(image, damped, basis, value=-1 / 2).addcmul_(damped.square(), behind, value=-1 / 16)
-        behind = basis
-        if iteration == 0:
+        if behind is None:
+            ahead, behind = image.addcmul_(damped, basis, value=-1 / 2), basis
             continue
         rows[index] = torch.addcmul(image, damped, basis, value=-1 / 4)
         residual = energy(torch.baddbmm(image, within.mT.to(data.dtype), basis, alpha=-1))
         # A Ritz value falls short by about its squared residual over itself, and more the nearer it is to the noise.
         shortfall = (residual / ritz.clamp(min=_LEAST_VALUE * total[index, None])).nan_to_num(0)
         reduced[index] = within + torch.diag_embed(shortfall)
-        if fixed:
-            continue
-        nearness = (edge / ritz).clamp(max=1)
-        signal = (values * noise).nan_to_num(0).unflatten(0, (batch, -1)).mean(1)[index // subcarriers]
-        tolerance = (1e-4 * signal[:, :1] / (noise[index] * edge)).clamp(*effort.tolerances)
-        moves = residual * nearness.square() > tolerance.square() * signal * outputs
-        moves |= shortfall * nearness > effort.value_tolerance * noise[index] * outputs * count
-        if effort.faint_edges:
-            # Where a source is faint in most subcarriers, those are all there is, and they get twice the steps.
-            needed = signal < effort.faint_edges * edge * noise[index]
-            faint = torch.where(needed, iteration < 2 * _FAINT_ITERATIONS, moves & (iteration < _FAINT_ITERATIONS))
-            moves = torch.where(ritz > effort.faint_edges * edge, moves, faint)
-        again = indices_where(moves.any(-1))
-        if len(again) == 0:
-            break
-        last = iteration == _MOST_ITERATIONS
-        if last or len(again) < _GATHERED_SHARE * len(index):
-            index, ahead, behind, part = index[again], ahead[again], behind[again], _gathered(part, again)
-        if last:
-            exact, exact_values, _ = exact_eigenpairs(part, rank)
-            rows[index], reduced[index] = exact.to(rows.dtype), torch.diag_embed(exact_values).to(reduced.dtype)
+        if not fixed:
+            signal = (values * noise).nan_to_num(0).unflatten(0, (batch, -1)).mean(1)[index // subcarriers]
+            nearness, own_noise = (edge / ritz).clamp(max=1), noise[index]
+            tolerance = (1e-4 * signal[:, :1] / (own_noise * edge)).clamp(*effort.tolerances)
+            moves = residual * nearness.square() > tolerance.square() * signal * outputs
+            moves |= shortfall * nearness > effort.value_tolerance * own_noise * outputs * count
+            if effort.faint_edges:
+                # Where a source is faint in most subcarriers, those are all there is, and they get twice the steps.
+                needed = signal < effort.faint_edges * edge * own_noise
+                faint = torch.where(needed, iteration < 2 * _FAINT_ITERATIONS, moves & (iteration < _FAINT_ITERATIONS))
+                moves = torch.where(ritz > effort.faint_edges * edge, moves, faint)
+            again = indices_where(moves.any(-1))
+            if len(again) == 0:
+                break
+            if iteration == _MOST_ITERATIONS:
+                index, (exact, exact_values, _) = index[again], exact_eigenpairs(part[again], rank)
+                rows[index], reduced[index] = exact.to(rows.dtype), torch.diag_embed(exact_values).to(reduced.dtype)
+                break
+            if len(again) < _GATHERED_SHARE * len(index):
+                state = (index, ahead, behind, basis, image, damped)
+                index, ahead, behind, basis, image, damped = (figures[again] for figures in state)
+                part = _gathered(part, again)
+        before = _combined_alike(behind, ahead, basis)
+        ahead = image.addcmul_(damped, basis, value=-1 / 2).addcmul_(damped.square(), before, value=-1 / 16)
+        behind = basis
     values, turn = small_eigh(reduced)
     values = values.clamp(min=0).minimum(total[:, None])
     basis = orthonormal(turn.mT @ rows.to(torch.complex128))
@@ -144,15 +146,14 @@ def _gathered(data: Tensor, index: Tensor) -> Tensor:
     return torch.index_select(data, 0, index, out=empty((len(index), *data.shape[1:]), data))
 
 
-def _orthonormal_with(rows: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
-    """Orthonormal combinations of (n, R, P) rows, and the same combinations of the `others`."""
-    basis = orthonormal(rows)
-    triangle = rows @ basis.mH
+def _combined_alike(others: Tensor, rows: Tensor, basis: Tensor) -> Tensor:
+    """Those combinations of the (n, R, P) `others` by which Gram-Schmidt has made the `basis` of the `rows`."""
+    triangle = inner(basis, rows).mT
     others = torch.linalg.solve_triangular(triangle, identity(triangle), upper=False) @ others
-    return basis, torch.view_as_complex(torch.view_as_real(others).nan_to_num(0, 0, 0))
+    return torch.view_as_complex(torch.view_as_real(others).nan_to_num(0, 0, 0))
 
 
 def covariance_times(data: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """Y·Yᴴ applied to the rows, and their (R, T) amplitudes. Only the small factors are conjugated."""
     amplitudes = rows.conj().resolve_conj() @ data
-    return (data @ amplitudes.conj().resolve_conj().mT).mT, amplitudes
+    return (data @ amplitudes.conj().resolve_conj().mT).mT.contiguous(), amplitudes

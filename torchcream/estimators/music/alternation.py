@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
-from torchcream._algebra import inner, power, regularised, solve
+from torchcream._algebra import diagonal, inner, power, regularised, solve
 from torchcream._devices import indices_where
 from torchcream._tensors import pick
 from torchcream.estimators.result import Solution, Start
@@ -20,6 +20,8 @@ from torchcream.model.pairs import widen
 
 # An alternation is given up when its peaks have jumped this far so many times since their shortest move.
 _JUMP_BEAMWIDTHS, _PATIENCE = 0.25, 8
+# Two peaks are one if they lie this close, or if their responses share this much of their power.
+_SAME_BEAMWIDTHS, _SAME_RESPONSE = 0.01, 1 - 1e-6
 
 
 def closed_form_coupling(
@@ -87,6 +89,7 @@ class Alternation:
         self.fixed = fixed
         self.precision = 1e-11 if exact else 1e-4
         self.grid = Grid(manifold, fine=True)
+        self.band_edges = manifold.every(max(1, len(manifold.wavenumbers) - 1))
         self.sector, self.members = self.grid.sectors(sectors)
         self.passes: list[_Pass] = []
         self.start: Start | None = None
@@ -151,7 +154,12 @@ class Alternation:
             self.manifold, self.subspace[index], launch, coupling, self.unit, self.precision, self.fixed
         )
         gaps = ((peaks[:, :, None] - peaks[:, None]) / chart.beamwidth).norm(dim=-1)
-        distinct = (gaps < 0.01).sum((1, 2)) == self.sources
+        # A climb beyond endfire can end on a grating lobe of another peak, which has the same response.
+        responses = self.band_edges.steering(peaks)
+        products = power(inner(responses, responses))
+        sizes = diagonal(products).sqrt()
+        alike = (products > _SAME_RESPONSE * sizes[..., None] * sizes[..., None, :]).all(1)
+        distinct = ((gaps < _SAME_BEAMWIDTHS) | alike).sum((1, 2)) == self.sources
         order = chart.angles_deg(peaks)[0].argsort(-1)
         return pick(peaks, order), pick(entry, order), arrived, enough & distinct
 

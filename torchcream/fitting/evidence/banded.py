@@ -143,10 +143,10 @@ def curvature_gain(problem: BandedFit, fit: Fit) -> Tensor:
     coupling = fit.coupling if fit.band.is_meta else fit.coupling[..., : int(fit.band.max())]
 
     def gain(coordinates: Tensor, coupling: Tensor, data: Tensor) -> Tensor:
-        # The response and its derivative by the range. Rounding them to single precision is far below the noise.
+        # The response and its derivative by the range. Rounding to single precision is far below the noise.
         rows = near.steering(pad(coordinates, (0, 1)), slopes=True)[..., :: near.chart.axes, :].to(torch.complex64)
         rows = near.mix(near.pairs.couple(rows, coupling[..., None, :].to(rows.dtype)))
-        return range_gain(rows.to(data.dtype), data)
+        return range_gain(rows, data.to(rows.dtype)).double()
 
     gains = in_chunks(gain, _WORKING_COPIES * problem.data[0].nbytes, fit.coordinates, coupling, problem.data)
     return gains / (1.0 if problem.subspace.noise_known else fit.cost / problem.freedom.left(fit.band))
