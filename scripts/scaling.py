@@ -1,4 +1,4 @@
-"""Time and peak memory of `evaluate` with joint, at the paper's size at ten times each dimension, and with terms and range."""
+"""Time and peak memory of `evaluate` with joint: at ten times each of the paper's sizes, and with terms and range."""
 
 import argparse
 import resource
