@@ -29,7 +29,7 @@ WAITING = {"_local_scalar_dense", "nonzero", "_unique2", "unique_dim", "equal", 
 CAPTURES_FOR_OTHERS = 4
 SOUND_MPS = 343.0
 
-Row = dict[str, object]
+Row = dict[str, Any]
 
 
 class Synchronisations(TorchDispatchMode):

@@ -53,8 +53,15 @@ def cli(capsys, tmp_path, monkeypatch):
         captures = json.loads(out)["captures"] if "--json" in words and code == 0 else None
         return SimpleNamespace(out=out, err=err, captures=captures)
 
-    yield run
-    # A user's module of one test must not stand in for another's of the same name.
-    for name, module in list(sys.modules.items()):
-        if str(tmp_path) in str(vars(module).get("__file__")):
+    return run
+
+
+@pytest.fixture(autouse=True)
+def forget_users_modules(tmp_path_factory):
+    """A user's module of one test must not stand in for another's of the same name."""
+    search_path, loaded = list(sys.path), set(sys.modules)
+    yield
+    sys.path[:] = search_path
+    for name in set(sys.modules) - loaded:
+        if str(tmp_path_factory.getbasetemp()) in str(vars(sys.modules[name]).get("__file__")):
             del sys.modules[name]

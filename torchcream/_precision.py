@@ -23,7 +23,7 @@ class _Switch:
 def _switch_off() -> Callable[[], None]:
     """Ask for full precision, and return what undoes that."""
     # From torch 2.9 on each backend has a setting of its own, and reading the common one raises if they disagree.
-    backends = [getattr(module, "matmul", None) for module in (torch.backends.cuda, torch.backends.mkldnn)]
+    backends: list[Any] = [getattr(module, "matmul", None) for module in (torch.backends.cuda, torch.backends.mkldnn)]
     own = [(backend, backend.fp32_precision) for backend in backends if hasattr(torch.backends, "fp32_precision")]
     common = "highest"
     with suppress(RuntimeError):

@@ -209,4 +209,4 @@ def test_tops_refuses_directional_elements():
     plain = tc.make_array(shape="circle", elements=6, subcarriers=4, rf_chains=None)
     model = tc.ArrayModel(plain.positions_m, plain.frequencies_hz, pattern="cardioid")
     with pytest.raises(tc.OptionError, match="equally sensitive"):
-        tc.Tops(model)(tc.simulate(plain).snapshots, 1)
+        tc.Tops(model)(tc.simulate(plain, coupling=tc.RandomCoupling("none")).snapshots, 1)

@@ -214,7 +214,7 @@ def test_methods_share_one_subspace_and_do_not_affect_each_other(line16, monkeyp
     from torchcream.estimators import base
 
     calls, original = [], base.signal_subspace
-    monkeypatch.setattr(base, "signal_subspace", lambda *arguments: calls.append(1) or original(*arguments))
+    monkeypatch.setattr(base, "signal_subspace", lambda *given, **named: calls.append(1) or original(*given, **named))
     setting = (line16, tc.Scene(), tc.RandomCoupling())
     together = run_trials(*setting, {"cream": tc.CreamMusic(line16), "joint": tc.Joint(line16)}, 3)
     assert len(calls) == 1

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from torchcream._algebra import TINY, diagonal, identity, regularised
 from torchcream.model.terms.chain import Chain
@@ -74,8 +73,9 @@ class Prior:
             kin[torch.tensor(family)[:, None], family] = 1 / len(family)
         self.kin = kin.to(device)
         """(G, G) takes the mean over each group's kindred; a row of zeros for a group that must earn its place."""
-        marks = one_hot(torch.tensor(labels, dtype=torch.long, device=device) + 1, len(largest) + 2).double()
-        self.members, self.has_prior = marks[:, 1:-1], 1 - marks[:, 0]
+        own = torch.tensor(labels, dtype=torch.long, device=device)
+        self.members = (own[:, None] == torch.arange(len(largest), device=device)).double()
+        self.has_prior = (own >= 0).double()
         """(U, G) and (U,) marks."""
 
     def first_variances(self, batch: int) -> Tensor:
