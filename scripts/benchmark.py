@@ -28,6 +28,8 @@ WAITING = {"_local_scalar_dense", "nonzero", "_unique2", "unique_dim", "equal", 
 # The other libraries take seconds for each capture.
 CAPTURES_FOR_OTHERS = 4
 SOUND_MPS = 343.0
+# NumPy's and torch's threads spin for a while after their work, and would take the cores from the other's turn.
+REST_S = 0.3
 
 Row = dict[str, Any]
 
@@ -48,6 +50,7 @@ class Bench:
     clock: Callable[[], float]
 
     def seconds(self, call: Callable[[], Any]) -> float:
+        time.sleep(REST_S)
         started = self.clock()
         call()
         if self.device.type == "cuda":

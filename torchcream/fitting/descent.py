@@ -14,6 +14,9 @@ LONGEST_STEP_BEAMWIDTHS = 0.3
 """A response is about linear in the direction over this much."""
 # A step that still raises the cost at a thousandth of its length is lost in rounding, or at a kink of the cost.
 _MOST_HALVINGS = 10
+# Halving a step that overshoots leaves less than a quarter of the rise. If a small rise shrinks less than to this
+# share, the step points uphill, which it can at a kink, and no length will do.
+_UPHILL_SHARE, _SMALL_RISE = 0.35, 5.0
 
 
 @dataclass(frozen=True)
@@ -80,6 +83,7 @@ def descend(
     trial, step = propose(batch, start)
     best, arrived = start, step.last.clone()
     iterations, halvings = torch.ones_like(batch), torch.zeros_like(batch)
+    rises = torch.full_like(step.cost, torch.inf)
     for _ in range(stop.max_iterations - 1):
         index = indices_where(~arrived, stop.fixed)
         if len(index) == 0:
@@ -91,6 +95,9 @@ def descend(
         step = put_rows(step, index, select_rows(fell, new_step, old_step))
         trial = put_rows(trial, index, select_rows(fell, proposal, here.halfway_to(before)))
         halvings[index] = torch.where(fell, 0, halvings[index] + 1)
-        arrived[index] = torch.where(fell, new_step.last, old_step.last | (halvings[index] >= _MOST_HALVINGS))
+        rise = torch.where(fell, torch.inf, new_step.cost - old_step.ceiling)
+        uphill = (rise < _SMALL_RISE) & (rise > _UPHILL_SHARE * rises[index]) & (not stop.is_exact)
+        rises[index] = rise
+        arrived[index] = torch.where(fell, new_step.last, old_step.last | uphill | (halvings[index] >= _MOST_HALVINGS))
         iterations[index] += 1
     return Descent(select_rows(arrived, trial, best), step, iterations, arrived)

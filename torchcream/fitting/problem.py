@@ -31,10 +31,12 @@ from torchcream.model.terms.chain import Chain, Responses
 _ROUNDS = 2
 # A term's response is about linear in its coefficients over this much.
 _LONGEST_TERM_STEP = 0.7
-# The priors have settled when their next update promises less evidence than this.
+# The priors and the noise have settled when their next update promises less evidence than this.
 _SETTLED_EVIDENCE = 0.25
 # A step that removes this many times the misfit that it leaves starts far from the minimum.
 _FAR_FALL = 0.5
+# A whole descent gains less than this many times what one of its steps promises.
+_PROSPECT = 20.0
 # The relative rounding error of a cost that is a long sum.
 _ROUNDING = 1e-14
 # No source has direction cosines longer than 1, but a wrong speed or an array's errors can make it look so by about
@@ -239,9 +241,14 @@ class Problem:
         summed = Observed(observed.rows, *totals)
         return Linearised(Normal(own, cross, real[:, :-1]), summed, real[:, -1, -1], observed)
 
-    def solve(self, start: Point, stop: Stopping, learn: bool = True) -> Descent[Point, FitStep]:
-        """The nearest minimum. With `learn`, the priors' variances and the dispersion follow the data."""
-        propose = partial(self._propose, stop=stop, learn=learn)
+    def solve(
+        self, start: Point, stop: Stopping, learn: bool = True, to_beat: Tensor | None = None
+    ) -> Descent[Point, FitStep]:
+        """The nearest minimum. With `learn`, the priors' variances and the dispersion follow the data.
+
+        A fit is given up once it has no prospect of getting below its (B,) cost `to_beat`.
+        """
+        propose = partial(self._propose, stop=stop, learn=learn, to_beat=to_beat)
         return descend(propose, start, torch.arange(self.batch, device=self.device), stop)
 
     def posterior(self, point: Point) -> tuple[Normal, Posterior]:
@@ -279,7 +286,9 @@ class Problem:
         jacobian = pad(torch.diag_embed(slopes.mT).permute(0, 2, 3, 1).flatten(2), (self.shared, 0))
         return jacobian.mT @ torch.cat([jacobian, -beyond[..., None]], -1) / 2
 
-    def _propose(self, index: Tensor, point: Point, stop: Stopping, learn: bool) -> tuple[Point, FitStep]:
+    def _propose(
+        self, index: Tensor, point: Point, stop: Stopping, learn: bool, to_beat: Tensor | None
+    ) -> tuple[Point, FitStep]:
         part, prior = self.part(index), self.prior
         model = part.linearise(point)
         observed = model.observed
@@ -313,10 +322,17 @@ class Problem:
             part.prior_cost(point.moves, variances),
             part.prior_cost(point.moves + posterior.step, variances),
         )
-        gain = (posterior.misfit_fall + local_fall + noise_fall) / dispersion + prior_cost - end_cost
+        gain = (posterior.misfit_fall + local_fall) / dispersion + prior_cost - end_cost
         rounding = observed.rounding / dispersion
-        # A step of n standard deviations lowers the cost by n²/2.
-        last = (gain < stop.deviations**2 + (0 if stop.is_exact else rounding)) & (unsettled < _SETTLED_EVIDENCE)
+        if stop.is_exact:
+            last = gain + noise_fall / dispersion < stop.deviations**2
+        else:
+            # A step of n standard deviations lowers the cost by n²/2. The noise's own parameters are not reported.
+            last = gain < stop.deviations**2 * self._repetition(model, posterior, dispersion) + rounding
+            unsettled = unsettled + noise_fall / dispersion
+        last &= unsettled < _SETTLED_EVIDENCE
+        if to_beat is not None:
+            last |= observed.cost - _PROSPECT * (posterior.misfit_fall + noise_fall + 1) > to_beat[index]
         return proposal, FitStep(
             cost=observed.cost / point.dispersion + part.prior_cost(point.moves, point.variances),
             ceiling=observed.cost / dispersion + prior_cost + rounding,
@@ -326,6 +342,16 @@ class Problem:
             fitted=posterior.determined.sum(-1),
             determined=posterior.determined @ prior.members,
         )
+
+    def _repetition(self, model: Linearised, posterior: Posterior, dispersion: Tensor) -> Tensor | int:
+        """(B,) what the variances will be multiplied by, because a misfit repeats across the band.
+
+        Terms may yet remove the misfit, so a fit that has any goes on as if it did not repeat.
+        """
+        if self.chain.terms or not self.groups[0].noise_known:
+            return 1
+        repeated = dispersion_of(model.misfit - posterior.misfit_fall, model.observed.values, model.observed.repeats)
+        return (repeated / dispersion).clamp(min=1)
 
     def _dispersion(self, misfit: Tensor, left: Tensor, observed: Observed) -> Tensor:
         if self.groups[0].noise_known:

@@ -34,6 +34,8 @@ class Manifold:
         self.outputs = model.outputs
         self.wavenumbers = model.wavenumbers(beam_split)
         self.frequencies_hz = model.frequencies_hz
+        self.stride = 1
+        """It has one in so many of the model's subcarriers."""
         positions_m = model.true_positions_m()
         self.positions_m = positions_m - positions_m.mean(0)
         self.whitener: Tensor | None = None
@@ -69,6 +71,7 @@ class Manifold:
     def every(self, step: int) -> Self:
         """The same manifold at every `step`-th subcarrier."""
         part = self._copy()
+        part.stride = self.stride * step
         for name in ("wavenumbers", "frequencies_hz", "combining", "stored", "mixing", "_sectors"):
             values = getattr(self, name)
             if values is not None and values.ndim != 2:

@@ -1,5 +1,7 @@
 """`joint` with every explanation competing: which captures are settled early, and which go through it all."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -8,8 +10,10 @@ from torchcream._records import concatenate, put_rows, select_rows
 from torchcream.estimators.joint.call import Call
 from torchcream.estimators.joint.outcome import Outcome
 from torchcream.estimators.joint.schedule import Schedule
+from torchcream.estimators.joint.scouting import scout_step, scouted
 from torchcream.estimators.result import Solution, Start
 from torchcream.fitting.count import count_and_floor
+from torchcream.fitting.evidence.banded import BandedOrigin
 from torchcream.fitting.evidence.samples import Samples
 from torchcream.fitting.subspace import SMALLEST_ITERATED, Subspace, whitened_chunks
 from torchcream.fitting.votes import TALKER_DENSITY, find_talkers, is_sparse
@@ -54,8 +58,7 @@ class Auto:
         # With K given, the subspace of a large array holds all that matters, at a small part of the cost.
         small = call.manifold.outputs < SMALLEST_ITERATED or self.outcome.exact or not subspace.noise_known
         samples = call.samples(rest) if small else Samples.of_subspace(subspace[rest], self.outcome.counts[rest])
-        ledger = Schedule(call, rest, samples, sources, torch.full_like(rest, sources)).run([banded])
-        for index, found, wins in self.outcome.of_winners(ledger, rest):
+        for index, found, wins in self._winners(rest, samples, sources, torch.full_like(rest, sources), [banded]):
             solution = put_rows(solution, index, select_rows(wins & ~settled[index], found, solution[index]))
         return solution
 
@@ -77,12 +80,23 @@ class Auto:
                 groups.append((index[done], self.outcome.of_banded(banded, done)))
         rest = indices_where(~settled)
         if len(rest):
-            samples = call.samples(rest)
-            ledger = Schedule(call, rest, samples, None, hint[rest]).run(origins)
-            groups += [
-                (index[wins], found[wins]) for index, found, wins in self.outcome.of_winners(ledger, rest) if wins.any()
-            ]
+            winners = self._winners(rest, call.samples(rest), None, hint[rest], origins)
+            groups += [(index[wins], found[wins]) for index, found, wins in winners if wins.any()]
         return groups
+
+    def _winners(
+        self, index: Tensor, samples: Samples, sources: int | None, hint: Tensor, banded: list[BandedOrigin]
+    ) -> Iterator[tuple[Tensor, Solution, Tensor]]:
+        """Hold the competition on the captures `index`. The results are those of `Outcome.of_winners`."""
+        if scout_step(self.call) > 1:
+            ledger, settled = scouted(self.call, index, samples, sources, hint)
+            is_settled = torch.zeros_like(self.call.offsets).index_copy(0, index, settled)
+            for own, found, wins in self.outcome.of_winners(ledger, index):
+                yield own, found, wins & is_settled[own]
+            rest = indices_where(~settled)
+            index, samples, hint = index[rest], samples[rest], hint[rest]
+        if len(index):
+            yield from self.outcome.of_winners(Schedule(self.call, index, samples, sources, hint).run(banded), index)
 
     def _talkers(self, sources: int | None) -> Groups:
         """The captures of speech in a room, which are settled by votes. Those pass no gradient, and see no range."""

@@ -1,6 +1,8 @@
 """What one call of the default estimator works on: the captures, and which explanations they allow."""
 
+import copy
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -61,6 +63,12 @@ class Call:
         """(B,) snapshots that the likelihood counts. Measured noise has errors of its own, which add to theirs."""
         count, noise = self.snapshot_count - self.offsets.double(), self.manifold.model.noise
         return count if noise is None else (1 / (1 / count + 1 / noise.snapshot_count)).clamp(min=1)
+
+    def at_every(self, step: int) -> Self:
+        """The same call on every `step`-th subcarrier."""
+        part = copy.copy(self)
+        part.manifold, part.snapshots = self.manifold.every(step), self.snapshots[:, ::step]
+        return part
 
     def _part(self, index: Tensor) -> Tensor:
         return self.snapshots if len(index) == len(self.every) else self.snapshots[index]

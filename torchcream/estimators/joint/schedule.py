@@ -47,7 +47,7 @@ class Schedule:
     def run(self, banded: list[BandedOrigin]) -> Ledger:
         """The filled ledger. `banded` holds the fits of the paper's model, which give the first guesses."""
         call, ledger, competition, terms = self.call, self.ledger, self.competition, self.terms
-        guess = None if competition.sources is None else banded[0].fit.coordinates[self.index]
+        guess = None if competition.sources is None or not banded else banded[0].fit.coordinates[self.index]
         far = competition.started(self.white, ledger.every, guess)
         leak_share, wanted = ledger.figure("leak_share"), self.usable
         if call.tries_range:

@@ -28,6 +28,8 @@ _LOST_LEAK = 3e-4
 _TRIAL_STEPS, _HOPEFUL_SHARE = 2, 0.5
 # A fit that has removed all but this share of the misfit is worth following to its end.
 _PROMISING_SHARE = 0.02
+# An excess of z deviations gains about z²/2 in the evidence, which below this is less than a term costs.
+_CHANNEL_DEVIATIONS = 2.0
 # Coefficients this small are a quarter of those of the most weakly coupled antennas.
 _NEGLIGIBLE_STD = 0.01
 
@@ -144,19 +146,26 @@ class Competition:
         self._judge(growth, first)
         middle = len(ledger.entries)
         self._revisit(first)
-        self._with_delays(first)
+        self.with_delays(first)
         self._judge(growth, middle)
 
     def _terms_on(self, ideal: Hypothesis, start: Explanation, terms: Sequence[ArrayTerm]) -> None:
         """Each term joins those before it. It is also fitted alone, where it helped or they did not fit."""
-        together = start
+        together, is_large = start, ideal.manifold.outputs >= SMALLEST_ITERATED
         for number, term in enumerate(terms):
-            hypothesis = ideal.with_terms(terms[: number + 1])
-            before = together
+            hypothesis, before = ideal.with_terms(terms[: number + 1]), together
+            if term.diagonal and is_large and ideal.manifold.combining is None and not self.fixed:
+                # So many channels are dear to fit, and one look at the residual tells whether they could pay.
+                excess = ideal.with_terms(terms[:number]).channel_excess(before)
+                rows = self.rows(~before.fits | (excess > _CHANNEL_DEVIATIONS))
+                if len(rows) == 0:
+                    return
+                start, before = start[rows], before[rows]
             together = self._joined(hypothesis, before, start)
             self.ledger.add(together, hypothesis, hypothesis.names)
             helped = together.score(together.dispersion) < before.score(together.dispersion) + RIVAL_COST / 2
-            rows = self.rows(helped) if number else start.index[:0]
+            # On a large array, terms that fit by themselves cannot have mimicked the next one.
+            rows = self.rows(helped & ~(before.fits & ~start.fits & is_large)) if number else start.index[:0]
             if len(rows):
                 alone = ideal.with_terms([term])
                 self.ledger.add(alone.fit(start.index[rows], start.coordinates[rows], start[rows]), alone, alone.names)
@@ -223,7 +232,7 @@ class Competition:
                 moved = ideal.fit(own.index, ideal.second_best(own, source))
                 self.ledger.add(hypothesis.fit(own.index, moved.coordinates, moved), hypothesis, hypothesis.names)
 
-    def _with_delays(self, first: int) -> None:
+    def with_delays(self, first: int) -> None:
         """Where the channels' phases win, they may be those of delays, which tell less about the directions."""
         for _, _, old, hypothesis in list(self.winners(first)):
             terms = hypothesis.chain.terms

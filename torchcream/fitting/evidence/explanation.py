@@ -67,6 +67,11 @@ class Goodness(Batched):
         return within_noise(self.spread, self.expected_spread.clamp(min=1))
 
     @property
+    def unevenness(self) -> Tensor:
+        """The spread over what noise accounts for."""
+        return self.spread / self.expected_spread.clamp(min=1)
+
+    @property
     def weakest_db(self) -> Tensor:
         return torch.nn.functional.pad(self.power_db, (0, 1), value=torch.inf).amin(-1)
 

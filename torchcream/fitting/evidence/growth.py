@@ -48,7 +48,7 @@ class Growth:
     def _built(self, index: Tensor, sources: int) -> Explanation:
         built = self.hypothesis.without_sources(index)
         for _ in range(sources):
-            built = self.hypothesis.grown(built)
+            built = self.hypothesis.grown(built, optional=False)
         return self.hypothesis.rescanned(built)
 
     def begin(self, index: Tensor) -> None:

@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchcream._algebra import TINY, energy, orthonormal
+from torchcream._algebra import TINY, energy, orthonormal, power, residual_rows
 from torchcream._devices import chunk_length, indices_where
 from torchcream._records import concatenate, put_rows, select_rows, tensors_of
 from torchcream._tensors import pick
@@ -59,7 +59,7 @@ class Hypothesis:
     """Explanations of a batch's `samples` that differ only in their sources."""
 
     def __init__(self, manifold: Manifold, samples: Samples, stop: Stopping, noise: WhiteNoise | None = None) -> None:
-        self.noise, self.stop = noise or WhiteNoise(), stop
+        self.noise, self.stop = noise or WhiteNoise(manifold), stop
         self.samples, self.manifold, self.unrotated = samples, manifold, manifold
         if self.noise.rotation is not None:
             self.samples, self.manifold = samples.rotated(self.noise.rotation), manifold.rotated(self.noise.rotation)
@@ -117,28 +117,40 @@ class Hypothesis:
         return group.samples, responses, group.observe(responses, point.noise)
 
     def fit(
-        self, index: Tensor, coordinates: Tensor, earlier: Explanation | None = None, steps: int | None = None
+        self,
+        index: Tensor,
+        coordinates: Tensor,
+        earlier: Explanation | None = None,
+        steps: int | None = None,
+        to_beat: Tensor | None = None,
     ) -> Explanation:
         """Descend from (b, K, A) coordinates. The terms of `earlier` must be the first of these.
 
-        Unless the most `steps` are given, it takes as few as a search can afford.
+        Unless the most `steps` are given, it takes as few as a search can afford. See `Problem.solve` for `to_beat`.
         """
         subcarriers, outputs = self.samples.powers.shape[1:]
         size = sum(term.size for term in self.chain.terms) + coordinates[0].numel() + outputs * bool(self.names)
         length = chunk_length(
-            16 * subcarriers * (size + 4) * max(size, outputs * coordinates.shape[1]), index.device, 2**24
+            16 * subcarriers * (size + 4) * max(size, outputs * coordinates.shape[1]), index.device, 2**26
         )
         parts = [slice(first, first + length) for first in range(0, len(index), length)]
         steps = steps or (_BRIEF_ITERATIONS_WITH_TERMS if self.chain.terms else _BRIEF_ITERATIONS)
         stop = replace(self.stop, max_iterations=min(self.stop.max_iterations, steps))
         return concatenate(
-            [self._fit(index[p], coordinates[p], None if earlier is None else earlier[p], stop) for p in parts]
+            [
+                self._fit(
+                    stop, *(None if given is None else given[part] for given in (index, coordinates, earlier, to_beat))
+                )
+                for part in parts
+            ]  # type: ignore[arg-type]
         )
 
-    def _fit(self, index: Tensor, coordinates: Tensor, earlier: Explanation | None, stop: Stopping) -> Explanation:
+    def _fit(
+        self, stop: Stopping, index: Tensor, coordinates: Tensor, earlier: Explanation | None, to_beat: Tensor | None
+    ) -> Explanation:
         sources = coordinates.shape[1]
         problem = self.problem(index, sources)
-        descent = problem.solve(self.point(problem, coordinates, earlier), stop)
+        descent = problem.solve(self.point(problem, coordinates, earlier), stop, to_beat=to_beat)
         point, step = descent.point, descent.step
         goodness = goodness_of(*self.assess(problem, point), step.fitted)
         widening = (goodness.leak_dispersion / point.dispersion).clamp(min=1) * torch.where(
@@ -215,10 +227,12 @@ class Hypothesis:
     def without_sources(self, index: Tensor) -> Explanation:
         return self.fit(index, self.samples.floor.new_zeros(len(index), 0, self.manifold.chart.axes))
 
-    def grown(self, explanation: Explanation) -> Explanation:
-        """With one more source, where the residual is highest."""
+    def grown(self, explanation: Explanation, optional: bool = True) -> Explanation:
+        """With one more source, where the residual is highest. An `optional` one is given up if it cannot pay."""
         coordinates = torch.cat([explanation.coordinates, self._best_place(explanation, explanation.coordinates)], 1)
-        return self.fit(explanation.index, coordinates, explanation)
+        # One that does not fit may only be a step towards more sources.
+        to_beat = explanation.cost.masked_fill(~explanation.fits, torch.inf) if optional else None
+        return self.fit(explanation.index, coordinates, explanation, to_beat=to_beat)
 
     def pruned(self, explanation: Explanation) -> Explanation:
         """Without its weakest source."""
@@ -258,6 +272,21 @@ class Hypothesis:
         found = problem.groups[0].observe(responses.values, point.noise)
         rows = torch.cat([responses.values[..., None, :], responses.source_slopes], -2)
         return range_gain(rows if found.scale is None else rows * found.scale[:, :, None, None], found.rows)
+
+    def channel_excess(self, explanation: Explanation) -> Tensor:
+        """(b,) by how many standard deviations what it leaves looks more like errors of the channels than noise does.
+
+        To first order, a factor on channel n of the fitted data X gains |Σ conj(X_n)·residual_n|²/Σ |X_n|², summed over
+        the band. Of noise, each gains 1 with a variance of 1. The outputs must be the channels themselves.
+        """
+        problem = self.problem(explanation.index, explanation.sources)
+        _, responses, found = self.assess(problem, self.point(problem, explanation.coordinates, explanation))
+        residual = residual_rows(responses if found.scale is None else responses * found.scale[:, :, None], found.rows)[
+            0
+        ]
+        fitted = found.rows - residual
+        gains = power((fitted.conj() * residual).sum((1, 2))) / (power(fitted).sum((1, 2)) + TINY)
+        return (gains - 1).sum(-1) / gains.shape[-1] ** 0.5
 
     def _best_place(self, explanation: Explanation, coordinates: Tensor, clear_of: Tensor | None = None) -> Tensor:
         """(b, 1, A) the mesh's best place for one more source beside those at the coordinates.

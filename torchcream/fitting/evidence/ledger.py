@@ -34,6 +34,8 @@ _FIGURES = (
     "rank",
     "leak",
     "leak_share",
+    "misfit",
+    "unevenness",
     "weakest_db",
     "sources",
     "terms",

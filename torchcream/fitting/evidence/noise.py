@@ -16,6 +16,9 @@ class WhiteNoise:
     rotation: Tensor | None = None
     """(M, P, P) unitary matrix into the basis, if that is not the channels'."""
 
+    def __init__(self, manifold: Manifold) -> None:
+        pass
+
     def log_levels(self, parameters: Tensor) -> Tensor | None:
         """(B, 1 or M, P) for (B, n) parameters."""
         return None

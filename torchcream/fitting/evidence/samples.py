@@ -49,6 +49,11 @@ class Samples(Batched):
         powers = power(factor).sum(2) + floor[..., None].expand(-1, -1, outputs)
         return cls(factor, floor, powers, count, subspace.active, is_whole=False)
 
+    def every(self, step: int) -> Self:
+        """At every `step`-th subcarrier."""
+        names = ("factor", "floor", "powers", "active")
+        return replace(self, **{name: getattr(self, name)[:, ::step].contiguous() for name in names})  # type: ignore[arg-type]
+
     def rotated(self, rotation: Tensor) -> Self:
         """After a unitary (M, P, P) matrix has been applied to the snapshots."""
         factor = self.factor @ rotation.mT

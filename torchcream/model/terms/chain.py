@@ -36,7 +36,7 @@ class Chain:
 
     def __init__(self, manifold: Manifold, terms: Sequence[ArrayTerm] = ()) -> None:
         self.manifold, self.terms = manifold, list(terms)
-        self.profiles = {term: term.profiles() for term in terms if term.smooth}
+        self.profiles = {term: term.profiles()[:: manifold.stride] for term in terms if term.smooth}
         free = [term for term in terms if not term.smooth]
         counts = [term.size * profiles.shape[1] for term, profiles in self.profiles.items()]
         self.places = _slices(free, [term.size for term in free]) | _slices(list(self.profiles), counts)
