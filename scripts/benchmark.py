@@ -28,8 +28,9 @@ WAITING = {"_local_scalar_dense", "nonzero", "_unique2", "unique_dim", "equal", 
 # The other libraries take seconds for each capture.
 CAPTURES_FOR_OTHERS = 4
 SOUND_MPS = 343.0
-# NumPy's and torch's threads spin for a while after their work, and would take the cores from the other's turn.
-REST_S = 0.3
+# NumPy's and torch's threads spin for a while after their work, and take the cores from whatever comes next. So each
+# call is repeated for this long before it is timed.
+WARM_UP_S = 0.2
 
 Row = dict[str, Any]
 
@@ -50,7 +51,6 @@ class Bench:
     clock: Callable[[], float]
 
     def seconds(self, call: Callable[[], Any]) -> float:
-        time.sleep(REST_S)
         started = self.clock()
         call()
         if self.device.type == "cuda":
@@ -58,8 +58,14 @@ class Bench:
         return self.clock() - started
 
     def in_turns(self, *calls: Callable[[], Any]) -> np.ndarray:
-        """(calls, turns) seconds, after a turn to warm up."""
-        return np.array([[self.seconds(call) for call in calls] for _ in range(1 + self.turns)])[1:].T
+        """(calls, turns) seconds."""
+        return np.array([[self.warm_seconds(call) for call in calls] for _ in range(self.turns)]).T
+
+    def warm_seconds(self, call: Callable[[], Any]) -> float:
+        spent = 0.0
+        while spent < WARM_UP_S:
+            spent += self.seconds(call)
+        return self.seconds(call)
 
 
 def spread(values: np.ndarray) -> str:

@@ -73,6 +73,11 @@ def unit_scale(snapshots: Tensor) -> Tensor:
     return torch.where(size > _SMALLEST_SCALED, torch.exp2(-size.log2().round()), 1)[:, None, None, None]
 
 
+def rows_of(values: Tensor, index: Tensor) -> Tensor:
+    """`values[index]` for ascending and distinct indices, without a copy if they are all there."""
+    return values if len(index) == len(values) else values[index]
+
+
 def pick(values: Tensor, index: Tensor, dim: int = 1) -> Tensor:
     """`values` gathered along `dim`; `index` is broadcast over the axes that it lacks at the end."""
     return torch.take_along_dim(values, index.reshape(*index.shape, *[1] * (values.ndim - index.ndim)), dim)

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from torchcream._algebra import TINY, eigenvalues, energy, inner, power
 from torchcream._devices import indices_where
-from torchcream._tensors import unit_scale
+from torchcream._tensors import rows_of, unit_scale
 from torchcream.fitting.eigen import small_gram
 from torchcream.fitting.search import Grid
 from torchcream.fitting.subspace import SILENT_SHARE, signal_subspace, whitened_chunks
@@ -80,8 +80,7 @@ def count_and_floor(manifold: Manifold, snapshots: Tensor, count: int) -> tuple[
 
     # A noisy channel stands out too, but its vector points nowhere.
     most = int(counts[index].max())
-    part = snapshots if len(index) == len(snapshots) else snapshots[index]
-    directional, testable = _plane_waves(manifold, part, count, most)
+    directional, testable = _plane_waves(manifold, rows_of(snapshots, index), count, most)
     kept = (directional | strong[index, :most] | ~(testable | unproven[index])) & counted[index, :most]
     counts = counts.index_copy(0, index, (kept * taken[1 : most + 1]).amax(-1))
     return counts, ~sloping & (counts == above_floor)

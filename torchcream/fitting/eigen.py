@@ -156,4 +156,4 @@ def _combined_alike(others: Tensor, rows: Tensor, basis: Tensor) -> Tensor:
 def covariance_times(data: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """Y·Yᴴ applied to the rows, and their (R, T) amplitudes. Only the small factors are conjugated."""
     amplitudes = rows.conj().resolve_conj() @ data
-    return (data @ amplitudes.conj().resolve_conj().mT).mT.contiguous(), amplitudes
+    return amplitudes.conj().resolve_conj() @ data.mT, amplitudes

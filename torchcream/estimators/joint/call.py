@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcream._devices import indices_where
+from torchcream._tensors import rows_of
 from torchcream.estimators.joint.banded import widest_band
 from torchcream.fitting.banded.stages import BandedFit
 from torchcream.fitting.descent import Stopping
@@ -70,15 +71,14 @@ class Call:
         part.manifold, part.snapshots = self.manifold.every(step), self.snapshots[:, ::step]
         return part
 
-    def _part(self, index: Tensor) -> Tensor:
-        return self.snapshots if len(index) == len(self.every) else self.snapshots[index]
-
     def subspace(self, index: Tensor, sources: int) -> Subspace:
-        return signal_subspace(self._part(index), sources, self.manifold.whitener, self.snapshot_count, self.stop.fixed)
+        return signal_subspace(
+            rows_of(self.snapshots, index), sources, self.manifold.whitener, self.snapshot_count, self.stop.fixed
+        )
 
     @torch.no_grad()
     def samples(self, index: Tensor) -> Samples:
-        return Samples.of_snapshots(self._part(index).detach(), self.manifold.whitener, self.counts[index])
+        return Samples.of_snapshots(rows_of(self.snapshots, index).detach(), self.manifold.whitener, self.counts[index])
 
     @torch.no_grad()
     def banded(

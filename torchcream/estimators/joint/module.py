@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcream._algebra import energy, residual_rows
 from torchcream._devices import indices_where
+from torchcream._tensors import rows_of
 from torchcream.errors import OptionError, require_choice, require_count
 from torchcream.estimators.base import Estimator
 from torchcream.estimators.joint.auto import Auto
@@ -114,7 +115,10 @@ class Joint(Estimator):
         if not self._competes:
             return self._with_hidden_sources(manifold, snapshots, snapshot_count, spectrum)
         groups = self._auto(manifold, snapshots, snapshot_count).counting()
-        parts = [self._publish(manifold, snapshots[index], snapshot_count, found, spectrum) for index, found in groups]
+        parts = [
+            self._publish(manifold, rows_of(snapshots, index), snapshot_count, found, spectrum)
+            for index, found in groups
+        ]
         return merge(parts, [index for index, _ in groups])
 
     def _with_hidden_sources(
