@@ -75,6 +75,39 @@ def test_a_steady_plane_wave_is_no_offset():
     assert_trusted(tc.estimate(scenes.capture(snapshots, ring(5))), [70.0])
 
 
+@pytest.mark.parametrize("speed_mps", [scenes.LIGHT_MPS, 343.0])
+def test_a_tone_is_found_beside_a_wideband_source(speed_mps):
+    """As sound, it lies between the subcarriers that are scouted."""
+    frequencies_hz = band(100)
+    responses = waves(line(8), frequencies_hz, [-40.0, 20.0])
+    responses[np.arange(100) != 41, :, 0] = 0
+    snapshots = received(np.random.default_rng(0), responses, [15, 10], 16, captures=3).astype(np.complex64)
+    capture = tc.Capture(snapshots, frequencies_hz * speed_mps / scenes.LIGHT_MPS, line(8), speed_mps=speed_mps)
+    assert_trusted(tc.estimate(capture), [-40.0, 20.0])
+
+
+@pytest.mark.parametrize(("error", "terms"), [(0, []), (0.1, ["channels"])])
+def test_scouting_gives_what_the_whole_competition_does(monkeypatch, error, terms):
+    random, frequencies_hz = np.random.default_rng(0), band(120)
+    responses = waves(line(7), frequencies_hz, [-30.0, 15.0]) * np.exp(error * gaussian(random, 3, 1, 7, 1))
+    snapshots = received(random, responses, 10, 30, captures=3).astype(np.complex64)
+    capture = tc.Capture(snapshots, frequencies_hz * 343 / scenes.LIGHT_MPS, line(7), speed_mps=343.0)
+    scouted = tc.estimate(capture)
+    monkeypatch.setattr("torchcream.estimators.joint.auto.scout_step", lambda call: 1)
+    whole = tc.estimate(capture)
+    assert scouted.model == whole.model == [terms] * 3
+    assert ((scouted.azimuth_deg - whole.azimuth_deg).abs() < 0.3 * whole.azimuth_std_deg).all()
+    torch.testing.assert_close(scouted.azimuth_std_deg, whole.azimuth_std_deg, rtol=0.2, atol=0)
+
+
+def test_an_interferer_outside_the_view_is_named_and_spoils_nothing():
+    snapshots = received(np.random.default_rng(0), waves(line(8), band(4), [10.0, 60.0]), [10, 30], captures=3)
+    with pytest.warns(tc.TorchcreamWarning, match="outside the field of view"):
+        found = tc.estimate(scenes.capture(snapshots, line(8)), field_of_view_deg=(-30, 30))
+    assert found.reliable.tolist() == [[True, False]] * 3
+    assert ((found.azimuth_deg - torch.tensor([10, 60])).abs() < 4 * found.azimuth_std_deg).all()
+
+
 def test_a_weak_source_is_not_lost_in_the_array_errors_of_a_strong_one():
     random, positions_m = np.random.default_rng(0), line(8)
     responses = scenes.dipoles(positions_m, band(4)) @ waves(positions_m, band(4), [-20.0, 35.0])

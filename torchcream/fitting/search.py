@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from torchcream._algebra import energy, phasor, power
 from torchcream._devices import chunk_length
 from torchcream.model.manifold import Manifold
+from torchcream.model.view import View
 
 SCAN_GUARD = 1.02
 """A scan of what other sources leave divides by this, less the share in their span, and so stays finite on them."""
@@ -42,16 +43,21 @@ class Grid:
         mesh, visible = chart.mesh(self._density)
         self.points, self.visible = mesh.flatten(0, 1), visible.flatten()
         """(G, A), and (G,) whether a source can be there."""
+        self.possible = self.visible
+        """(G,) the same without the user's limits, beyond which there can still be an interferer."""
         if not manifold.model.view.is_whole:
             # A view can be narrower than the mesh, so the points beside it count too.
             step = (mesh[0, 1, 0] - mesh[0, 0, 0]).maximum(mesh[-1, 0, -1] - mesh[max(0, len(mesh) - 2), 0, -1])
-            self.visible &= manifold.model.view.images(chart, self.points)[1].amin(-1) <= 0.75 * step
+            self.visible, self.possible = (
+                visible.flatten() & (view.images(chart, self.points)[1].amin(-1) <= 0.75 * step)
+                for view in (manifold.model.view, View(covered=manifold.model.view.covered))
+            )
         shells = chart.shells(_RANGE_DENSITY) if chart.has_range else None
         self.shape = (1 if shells is None else len(shells), *mesh.shape[:2])
         if shells is not None:
             nearness = shells.repeat_interleave(len(self.points))[:, None]
             self.points = torch.cat([self.points.repeat(len(shells), 1), nearness], 1)
-            self.visible = self.visible.repeat(len(shells))
+            self.visible, self.possible = self.visible.repeat(len(shells)), self.possible.repeat(len(shells))
 
     def at_directions(self, cells: Tensor) -> "Grid":
         """The points of a grid with range that lie in the directions `cells`, shell by shell. It can only `scan`."""

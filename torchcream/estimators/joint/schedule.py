@@ -41,7 +41,13 @@ class Schedule:
         self.competition = Competition(self.ledger, sources, hint, most, call.stop.fixed)
         self.terms = [kind(call.manifold.model) for kind in call.kinds]
         self.usable = samples.active.any(1)
-        self.white = Hypothesis(call.manifold, samples, call.stop)
+        self.white = self._hypothesis(WhiteNoise(call.manifold))
+
+    def _hypothesis(self, noise: WhiteNoise) -> Hypothesis:
+        """K sources that are asked for are wanted within the field of view."""
+        return Hypothesis(
+            self.call.manifold, self.samples, self.call.stop, noise, held_to_view=self.competition.sources is not None
+        )
 
     @torch.no_grad()
     def run(self, banded: list[BandedOrigin]) -> Ledger:
@@ -161,7 +167,7 @@ class Schedule:
             rows = competition.rows(own)
             if len(rows) == 0:
                 continue
-            hypothesis = Hypothesis(manifold, self.samples, self.call.stop, noise)
+            hypothesis = self._hypothesis(noise)
             growth = competition.started(hypothesis.near() if with_range else hypothesis, rows)
             competition.go_on(growth, (), own, beyond=1)
             better = ledger.won_by(growth.hypothesis, with_terms=False)

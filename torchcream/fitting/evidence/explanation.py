@@ -8,6 +8,7 @@ from torch import Tensor
 from torchcream._algebra import TINY, diagonal, energy, inner, inverse, power, residual_rows
 from torchcream._records import Batched
 from torchcream.fitting.evidence.likelihood import Assessment
+from torchcream.fitting.evidence.narrowband import absence_refund
 from torchcream.fitting.evidence.samples import Samples
 from torchcream.fitting.priors import dispersion_of, within_noise
 from torchcream.model.chart import Chart
@@ -18,6 +19,8 @@ FEWEST_FOR_A_SHAPE = 3
 """Of snapshots, for the noise at one subcarrier to have a shape that can be tested."""
 # With fewer snapshots than this for each channel, a missing source hardly shows in the tests.
 _TESTING_SNAPSHOTS = 2
+# One subcarrier's spread has the tail of a gamma variable. Times its mean, plus the margin, is far beyond any chance.
+_OUTLYING_FACTOR, _OUTLYING_MARGIN = 3.0, 25.0
 # A subcarrier counts a source from a strength of about 10, so one whose mean is twice that is missed at few.
 _FAINT_STRENGTH = 20.0
 
@@ -41,6 +44,8 @@ class Goodness(Batched):
     subcarriers: Tensor
     pooled: Tensor
     """Whether the spread is taken across the subcarriers, and so is the only sign of a model's error."""
+    has_outlier: Tensor
+    """Whether one subcarrier's spread is beyond chance by itself. The sum over many would hide that."""
     rank: Tensor
     """The largest at any subcarrier."""
     misfit: Tensor
@@ -64,7 +69,7 @@ class Goodness(Batched):
 
     @property
     def is_white(self) -> Tensor:
-        return within_noise(self.spread, self.expected_spread.clamp(min=1))
+        return within_noise(self.spread, self.expected_spread.clamp(min=1)) & ~self.has_outlier
 
     @property
     def unevenness(self) -> Tensor:
@@ -125,15 +130,19 @@ def goodness_of(samples: Samples, responses: Tensor, found: Assessment, fitted: 
         if found.scale is None
         else found.noise_variance.log() - 2 * found.scale.log().mean(-1)
     )
-    spread, expected_spread = _spread(samples, found, sources)
+    spreads, expected_spreads = _spreads(samples, found, sources)
     # A calibration's error, which is allowed to leak, also adds one large eigenvalue to what is left.
     allowed = found.values - found.rank.sum(1) * (outputs - sources)
-    expected_spread = expected_spread + allowed.square() / (samples.count * found.repeats.clamp(min=1))
+    allowed = allowed.square() / (samples.count * found.repeats.clamp(min=1))
+    spread, expected_spread = spreads.sum(1), expected_spreads.sum(1) + allowed
+    limits = _OUTLYING_FACTOR * expected_spreads + _OUTLYING_MARGIN + allowed[:, None]
     pooled = (subcarriers > 0) & samples.is_whole & (samples.factor.shape[2] < FEWEST_FOR_A_SHAPE)
     misfit = torch.where(expected >= 1, (leaks / clean).sum(1) / expected, 1)
+    strengths = energy(amplitudes) / diagonal(inverse(gram)) if sources else leaks[..., None][..., :0]
+    refund = absence_refund(found, strengths, samples.count) if sources > 1 else 0
     return Goodness(
-        found.cost,
-        found.rank_cost,
+        found.cost - refund,
+        found.rank_cost - refund,
         leaks.sum(1),
         expected,
         spread,
@@ -141,12 +150,13 @@ def goodness_of(samples: Samples, responses: Tensor, found: Assessment, fitted: 
         loud_subcarriers=found.repeats,
         subcarriers=subcarriers,
         pooled=pooled,
+        has_outlier=(spreads > limits).any(1) & ~pooled,
         rank=found.rank.amax(1),
         misfit=torch.where(pooled, spread / expected_spread.clamp(min=1), misfit),
         tests_noise=samples.count > _TESTING_SNAPSHOTS * outputs,
         explained=1 - leaks.sum(1) / (energy(found.rows.flatten(1)) + TINY),
         noise_db=4.343 * (levels * samples.active).sum(1) / subcarriers.clamp(min=1),
-        strength=(energy(amplitudes) / diagonal(inverse(gram))).sum(1) if sources else leaks[:, :0],
+        strength=strengths.sum(1),
         cancellation_db=10 * (torch.nn.functional.pad(powers, (0, 1)).amax(-1) / (together + TINY) + TINY).log10(),
         power_db=10 * (powers / (noise + TINY) + 1e-10).log10(),
     )
@@ -160,10 +170,11 @@ def outside_rows(samples: Samples, found: Assessment, subcarriers: slice = slice
     return rows - (rows @ vectors.mH) @ vectors
 
 
-def _spread(samples: Samples, found: Assessment, sources: int) -> tuple[Tensor, Tensor]:
+def _spreads(samples: Samples, found: Assessment, sources: int) -> tuple[Tensor, Tensor]:
+    """The spread and its mean for noise: (b, m) at the subcarriers that are tested, or (b, 1) for all together."""
     _, subcarriers, length, outputs = samples.factor.shape
     if not samples.is_whole:
-        return torch.zeros_like(found.cost), torch.zeros_like(found.cost)
+        return torch.zeros_like(found.cost)[:, None], torch.zeros_like(found.cost)[:, None]
     if length < FEWEST_FOR_A_SHAPE:
         return _spread_over_the_band(samples, found, sources)
     part = slice(None, None, 1 + subcarriers * length**2 * outputs // _SHAPE_BUDGET)
@@ -172,9 +183,7 @@ def _spread(samples: Samples, found: Assessment, sources: int) -> tuple[Tensor, 
     trace = diagonal(gram).sum(-1)
     squares = (energy(gram.flatten(2)) + 2 * floor * trace + left * floor.square()) / (trace / left + floor).square()
     count = samples.count[:, None]
-    return (active * count * (squares - left)).sum(1) / 2, (active * (left**2 - 1) / (1 + 1 / (count * left))).sum(
-        1
-    ) / 2
+    return active * count * (squares - left) / 2, active * (left**2 - 1) / (1 + 1 / (count * left)) / 2
 
 
 def _spread_over_the_band(samples: Samples, found: Assessment, sources: int) -> tuple[Tensor, Tensor]:
@@ -185,8 +194,8 @@ def _spread_over_the_band(samples: Samples, found: Assessment, sources: int) -> 
     if sources:
         rows = rows * found.vectors[:, :, :1].conj() * (power(found.vectors[:, :, :1]) + TINY).rsqrt()
     rows = (rows * (samples.active[..., None] * (energy(rows) + TINY).rsqrt())[..., None]).flatten(1, 2)
-    count = (samples.active.sum(1) * samples.factor.shape[2]).clamp(min=1).double()
-    squares = energy((rows.mT @ rows.conj()).flatten(1)) * (left / count).square()
+    count = (samples.active.sum(1, keepdim=True) * samples.factor.shape[2]).clamp(min=1).double()
+    squares = energy((rows.mT @ rows.conj()).flatten(1))[:, None] * (left / count).square()
     return count * (squares - left) / 2, (left**2 - left) / 2 + 0 * count
 
 

@@ -51,15 +51,28 @@ _SAME_PLACE_BEAMWIDTHS = 0.35
 _BLURRED_POINTS = 48
 # A place this far from a source is outside its main lobe.
 _CLEAR_BEAMWIDTHS = 0.8
+# A place outside the field of view is taken if it gains twice what any inside does. An alias gains the same.
+_OUTSIDE_WEIGHT = 0.5
 # An explanation that is right converges in about this many steps. One with ghosts would crawl on for ever.
 _BRIEF_ITERATIONS, _BRIEF_ITERATIONS_WITH_TERMS = 10, 20
 
 
 class Hypothesis:
-    """Explanations of a batch's `samples` that differ only in their sources."""
+    """Explanations of a batch's `samples` that differ only in their sources.
 
-    def __init__(self, manifold: Manifold, samples: Samples, stop: Stopping, noise: WhiteNoise | None = None) -> None:
+    Unless `held_to_view`, it also finds sources outside the field of view, which would otherwise distort those inside.
+    """
+
+    def __init__(
+        self,
+        manifold: Manifold,
+        samples: Samples,
+        stop: Stopping,
+        noise: WhiteNoise | None = None,
+        held_to_view: bool = False,
+    ) -> None:
         self.noise, self.stop = noise or WhiteNoise(manifold), stop
+        self._outside_weight = 0.0 if held_to_view else _OUTSIDE_WEIGHT
         self.samples, self.manifold, self.unrotated = samples, manifold, manifold
         if self.noise.rotation is not None:
             self.samples, self.manifold = samples.rotated(self.noise.rotation), manifold.rotated(self.noise.rotation)
@@ -311,15 +324,17 @@ class Hypothesis:
                 + 1e-3 * squares[:, :, :length].sum(2) / room
             )
 
-        probes, grid, allowed = torch.cat([rows, found.vectors], 2), self.grid, self.grid.visible
+        probes, grid = torch.cat([rows, found.vectors], 2), self.grid
+        directions = self._far_grid or grid
+        weights = torch.where(directions.visible, 1, self._outside_weight) * directions.possible
         if self._far_grid is not None:
             # A near source is blurred to a far search, but it is still there. Ranges are tried only within the blur.
-            blurred = self._far_grid.scan(probes, gain, found.scale).nan_to_num(0) * self._far_grid.visible
+            blurred = directions.scan(probes, gain, found.scale).nan_to_num(0) * weights
             best = blurred.topk(min(blurred.shape[1], _BLURRED_POINTS * self.manifold.chart.direction_axes**2)).indices
             cells = best.unique()
-            allowed = (torch.zeros_like(blurred).scatter(1, best, 1) > 0) & self._far_grid.visible
-            grid, allowed = grid.at_directions(cells), allowed[:, cells].repeat(1, grid.shape[0])
-        scores = grid.scan(probes, gain, found.scale)
+            weights = torch.zeros_like(blurred).scatter(1, best, 1) * weights
+            grid, weights = grid.at_directions(cells), weights[:, cells].repeat(1, grid.shape[0])
+        scores, allowed = grid.scan(probes, gain, found.scale) * weights, weights > 0
         if clear_of is not None:
             gaps = self.manifold.chart.offsets(grid.points, clear_of[:, :, None]) / self.manifold.chart.beamwidth
             allowed = allowed & (gaps.norm(dim=-1).amin(1) > _CLEAR_BEAMWIDTHS)

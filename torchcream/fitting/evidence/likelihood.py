@@ -107,12 +107,17 @@ def assess(samples: Samples, responses: Tensor, log_levels: Tensor | None, rank:
     )
 
 
+def place_costs(excess: Tensor, count: Tensor, sources: int) -> Tensor:
+    """What an eigenvector with the `excess` ρ pays for each dimension of the span in which it is free to turn."""
+    return torch.log1p(count * excess.square() / (max(sources, 1) * (1 + excess)))
+
+
 def _rank_costs(eigenvalues: Tensor, levels: Tensor, count: Tensor) -> Tensor:
     """(b, M, K + 1) what each rank is charged; infinite if an eigenvalue is below the noise, or T is too small."""
     sources = eigenvalues.shape[-1]
     ranks = torch.arange(sources + 1, device=levels.device)
     excess = eigenvalues[..., None, :] / levels[..., None] - 1
-    place = torch.log1p(count[..., None] * excess.square() / (max(sources, 1) * (1 + excess)))
+    place = place_costs(excess, count[..., None], sources)
     each = count[..., None].log() / 2 + _POWER_COST + (sources - ranks[1:]) * place
     each = torch.where((excess > 0) & (ranks[1:] <= count[..., None]), each, torch.inf)
     return torch.where(ranks[:-1] < ranks[:, None], each, 0).sum(-1)
