@@ -94,8 +94,10 @@ class Call:
         widest = widest_band(manifold, subspace, sources) if self.tries_banded else 1
         problem = BandedFit(manifold, subspace, sources, widest, True, self.stop)
         fit = problem.first(coordinates, coupling)
-        rough = (is_rough(problem, fit) | is_too_strong_for_terms(problem, fit)) & (widest > 1)
-        origin = BandedOrigin(problem, fit, index, rough & ~rough).persisted(rough)
+        signs = (is_rough(problem, fit) | is_too_strong_for_terms(problem, fit)) & (widest > 1)
+        # The paper's coupling marks every source. If only one shows it, that may be noise which it has bent to fit.
+        rough = signs.all(-1)
+        origin = BandedOrigin(problem, fit, index, rough & ~rough).persisted(signs.any(-1))
         # Where the noise is unknown nothing tests the fit, but a band is chosen only if the cost levels off with it.
         fits = problem.trusted(origin.fit) if subspace.noise_known else origin.fit.converged
         # The errors of measured noise are rough too, and only the competition allows for them.

@@ -162,6 +162,7 @@ class Schedule:
         """
         manifold, ledger, competition = self.call.manifold, self.ledger, self.competition
         wanted = self.usable & competition.could_be_noise(noise, manifold.outputs)
+        with_terms = [(own, origin) for _, _, own, origin in competition.winners(closest=True) if own.terms]
         near = ledger.holds("has_range") & (not manifold.chart.has_range)
         for with_range, own in ((False, wanted & ~near), (True, wanted & near)):
             rows = competition.rows(own)
@@ -173,3 +174,8 @@ class Schedule:
             better = ledger.won_by(growth.hypothesis, with_terms=False)
             competition.with_terms(growth, self.terms, better & ~(ledger.holds("fits") & ledger.holds("terms")))
             competition.go_on(growth, self.terms, ledger.won_by(growth.hypothesis))
+        # An array's errors can hide the noise's shape until their terms are fitted.
+        for own, origin in with_terms:
+            start = own[competition.rows(own.dispersion > 1)]
+            if len(start.index) and not origin.noise.size and not origin.manifold.chart.has_range:
+                competition.enter_from(self._hypothesis(noise).with_terms(origin.chain.terms), start)

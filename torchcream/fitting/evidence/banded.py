@@ -109,31 +109,31 @@ class BandedOrigin:
 
 
 def is_rough(problem: BandedFit, fit: Fit) -> Tensor:
-    """(B,) whether the ideal array leaves a significant misfit that changes from each subcarrier to the next."""
+    """(B, K) whether the ideal array leaves each source a significant misfit that changes at every subcarrier."""
     manifold = problem.manifold
     if len(manifold.wavenumbers) < 2:
-        return fit.band < 0
+        return fit.strength < -torch.inf
     frequencies_hz = manifold.layout.frequencies_hz
     order = np.argsort(frequencies_hz) if (np.diff(frequencies_hz) < 0).any() else slice(None)
 
     def misfit(coordinates: Tensor, data: Tensor) -> Tensor:
-        """(b, 2) its energy, and the part that neighbouring subcarriers share."""
+        """(b, K, 2) its energy, and the part that neighbouring subcarriers share."""
         responses = manifold.response(coordinates)
         residual, amplitudes = residual_rows(responses, data)
         # What each source leaves at each channel, in units of the noise, and with its steering phase taken out.
         left = (amplitudes.conj() * (energy(amplitudes) + TINY).rsqrt()[..., None]) @ residual
         phases = responses * manifold.outputs**0.5 if manifold.plain else responses.sgn()
-        relative = torch.view_as_real(left.mul_(phases.conj_physical_())[:, order]).flatten(2)
-        shared = torch.linalg.vecdot(relative[:, 1:].flatten(1), relative[:, :-1].flatten(1))
-        return torch.stack([torch.linalg.vector_norm(relative.flatten(1), dim=1).square(), shared], 1)
+        relative = torch.view_as_real(left.mul_(phases.conj_physical_())[:, order]).flatten(3)
+        shared = torch.linalg.vecdot(relative[:, 1:], relative[:, :-1])
+        return torch.stack([torch.linalg.vector_norm(relative, dim=(1, 3)).square(), shared.sum(1)], -1)
 
     found = in_chunks(misfit, _WORKING_COPIES * problem.data[0].nbytes, fit.coordinates, problem.data)
     if not problem.subspace.noise_known:
         # What the banded fit leaves then stands in for the noise.
-        found = found * (problem.freedom.left(fit.band) / (fit.cost + TINY))[:, None]
-    noise = problem.freedom.per_lag * (manifold.outputs - problem.sources)
-    excess, shared = found[:, 0] - noise, found[:, 1]
-    significant = (fit.band > 1) | (excess > _EXCESS_DEVIATIONS * noise.sqrt())
+        found = found * (problem.freedom.left(fit.band) / (fit.cost + TINY))[:, None, None]
+    noise = problem.freedom.per_lag[:, None] / problem.sources * (manifold.outputs - problem.sources)
+    excess, shared = found[..., 0] - noise, found[..., 1]
+    significant = excess > _EXCESS_DEVIATIONS * noise.sqrt()
     return significant & (shared < _SMOOTH_SHARE * excess * (1 - 1 / len(frequencies_hz)))
 
 

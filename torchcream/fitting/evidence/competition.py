@@ -30,6 +30,8 @@ _TRIAL_STEPS, _HOPEFUL_SHARE = 2, 0.5
 _PROMISING_SHARE = 0.02
 # An excess of z deviations gains about z²/2 in the evidence, which below this is less than a term costs.
 _CHANNEL_DEVIATIONS = 2.0
+# With fewer complex values than this left over at a subcarrier, a wrong term fits by chance too often.
+_TESTING_VALUES = 3
 # Coefficients this small are a quarter of those of the most weakly coupled antennas.
 _NEGLIGIBLE_STD = 0.01
 
@@ -45,16 +47,18 @@ class Competition:
     def rows(self, wanted: Tensor) -> Tensor:
         return indices_where(wanted, self.fixed)
 
-    def winners(self, first: int = 0) -> Iterator[tuple[int, Tensor, Explanation, Hypothesis]]:
+    def winners(self, first: int = 0, closest: bool = False) -> Iterator[tuple[int, Tensor, Explanation, Hypothesis]]:
         """Each entry with sources from `first` on, where it wins: its number, those rows, and its hypothesis.
 
+        With `closest` it need only win if the likelihood is taken at its word.
         Entries that are added meanwhile are visited too. With fixed iterations, none is looked at twice.
         """
         number = first
         while number < len(self.ledger.entries) and not self.fixed:
             entry = self.ledger.entries[number]
             if entry.explanation.sources and isinstance(entry.origin, Hypothesis):
-                rows = self.rows((self.ledger.winner() == number)[entry.explanation.index])
+                best = self.ledger.closest() if closest else self.ledger.winner()
+                rows = self.rows((best == number)[entry.explanation.index])
                 if len(rows):
                     yield number, rows, entry.explanation[rows], entry.origin
             number += 1
@@ -132,12 +136,15 @@ class Competition:
         self.with_terms(growth, terms, wanted & self.ledger.won_by(growth.hypothesis))
 
     def with_terms(self, growth: Growth, terms: Sequence[ArrayTerm], wanted: Tensor) -> None:
-        """Fit the terms for the (B,) `wanted` captures, at the winner's count and at the hinted one."""
+        """Fit the terms for the (B,) `wanted` captures, at the winner's count. If its sources may be ghosts, fit them
+        also at the hinted count, and at its rank.
+        """
         ledger = self.ledger
-        count, first = ledger.figure("sources"), len(ledger.entries)
+        count, rank, first = ledger.figure("sources"), ledger.figure("rank"), len(ledger.entries)
         for sources, level in growth.levels.items() if terms else ():
             tried = self._with_terms.get((growth, sources), wanted & ~wanted)
-            needed = wanted & ~tried & ((count == sources) | ((self.hint == sources) & ~self.is_plain()))
+            fewer = (self.hint == sources) | ((rank == sources) & (self.sources is None))
+            needed = wanted & ~tried & ((count == sources) | (fewer & ~self.is_plain()))
             rows = self.rows(needed[level.index] & (level.rank > 0))
             if sources and len(rows):
                 self._with_terms[growth, sources] = tried | needed
@@ -148,6 +155,9 @@ class Competition:
         self._revisit(first)
         self.with_delays(first)
         self._judge(growth, middle)
+
+    def enter_from(self, hypothesis: Hypothesis, start: Explanation) -> None:
+        self.ledger.add(hypothesis.fit(start.index, start.coordinates, start), hypothesis, hypothesis.names)
 
     def _terms_on(self, ideal: Hypothesis, start: Explanation, terms: Sequence[ArrayTerm]) -> None:
         """Each term joins those before it. It is also fitted alone, where it helped or they did not fit."""
@@ -163,13 +173,26 @@ class Competition:
                 start, before = start[rows], before[rows]
             together = self._joined(hypothesis, before, start)
             self.ledger.add(together, hypothesis, hypothesis.names)
+            if number:
+                self._afresh_if_untested(hypothesis, before, start)
             helped = together.score(together.dispersion) < before.score(together.dispersion) + RIVAL_COST / 2
             # On a large array, terms that fit by themselves cannot have mimicked the next one.
             rows = self.rows(helped & ~(before.fits & ~start.fits & is_large)) if number else start.index[:0]
             if len(rows):
-                alone = ideal.with_terms([term])
-                self.ledger.add(alone.fit(start.index[rows], start.coordinates[rows], start[rows]), alone, alone.names)
+                self.enter_from(ideal.with_terms([term]), start[rows])
         self._with_skews(ideal, start, terms, together)
+
+    def _afresh_if_untested(self, hypothesis: Hypothesis, before: Explanation, ideal: Explanation) -> None:
+        """On a tiny array the earlier terms can fit nearly anything, so that they fit says little against the last.
+        Fit them all again from the ideal array, with no prior shrunk.
+        """
+        manifold, sources = hypothesis.manifold, ideal.sources
+        unknowns = sum(term.size for term in hypothesis.chain.terms[:-1]) + sources * manifold.chart.axes / 2
+        if self.fixed or sources * (manifold.outputs - sources) - unknowns >= _TESTING_VALUES:
+            return
+        own = ideal[self.rows(before.fits & ~ideal.fits)]
+        if len(own.index):
+            self.enter_from(hypothesis, own)
 
     def _with_skews(
         self, ideal: Hypothesis, start: Explanation, terms: Sequence[ArrayTerm], together: Explanation
@@ -229,8 +252,7 @@ class Competition:
             lost = (self.ledger.figure("leak_share", closest) > _LOST_LEAK) & (self.ledger.figure("fits", closest) == 0)
             own = start[self.rows(lost[start.index])]
             if len(own.index):
-                moved = ideal.fit(own.index, ideal.second_best(own, source))
-                self.ledger.add(hypothesis.fit(own.index, moved.coordinates, moved), hypothesis, hypothesis.names)
+                self.enter_from(hypothesis, ideal.fit(own.index, ideal.second_best(own, source)))
 
     def with_delays(self, first: int) -> None:
         """Where the channels' phases win, they may be those of delays, which tell less about the directions."""

@@ -204,6 +204,7 @@ class Explanation(Goodness):
     """K sources, with some terms and a model of the noise, fitted to the captures `index` of a batch."""
 
     index: Tensor
+    """(b,) ascending, so that a full one stands for the batch as it is."""
     coordinates: Tensor
     """(b, K, A)."""
     covariance: Tensor

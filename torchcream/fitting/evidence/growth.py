@@ -31,9 +31,8 @@ class Growth:
 
     def _enter(self, explanation: Explanation) -> None:
         sources = explanation.sources
-        self.levels[sources] = concatenate(
-            [self.levels[sources], explanation] if sources in self.levels else [explanation]
-        )
+        level = concatenate([self.levels[sources], explanation] if sources in self.levels else [explanation])
+        self.levels[sources] = level[level.index.argsort()]
         self._reached[explanation.index] = sources
         self.ledger.add(explanation, self.hypothesis, self.hypothesis.names)
 

@@ -1,9 +1,10 @@
 """Telling a receiver's constant offsets from a steady plane wave."""
 
 import torch
+from scipy.special import betaincinv
 from torch import Tensor
 
-from torchcream._algebra import inner, regularised, solve
+from torchcream._algebra import TINY, eigh, energy, identity, inner, power, solve
 from torchcream._devices import in_chunks, indices_where
 from torchcream._tensors import unit_scale
 from torchcream.fitting.descent import Stopping
@@ -14,36 +15,45 @@ from torchcream.fitting.evidence.samples import Samples
 from torchcream.fitting.subspace import SMALLEST_ITERATED
 from torchcream.model.manifold import Manifold
 
+# The chance that a subcarrier without anything steady is taken to have it.
+_FALSE_ALARMS = 6e-6
 # Of a signal that varies, the time average holds one snapshot's power, times an exponential variable if the signal
-# has rank one. This factor is passed by chance once in 160,000 subcarriers.
+# has rank one. This factor is passed by that chance.
 _STEADY_FACTOR = 12.0
 # Noise alone spreads over all P channels, and its factor lies within this many deviations, 1/√P, of 1.
 _NOISE_DEVIATIONS = 6.0
+# The test takes one eigenvector for so many snapshots. With as many as there are snapshots, anything would pass.
+_SNAPSHOTS_FOR_A_VECTOR = 3
+# A signal that varies is taken out of the average if by chance it would make up more than this share of it.
+_CHANCE_SHARE = 0.01
 # With fewer snapshots, any signal can look steady, and none can be spared.
 _FEWEST_SNAPSHOTS = 8
 # Steady waves are told from offsets by the channels that they leave free, so each needs this many.
 _CHANNELS_FOR_A_WAVE = 3
+# Eigenvalues below this share of the largest are rounding error.
 _ROUNDING = 1e-11
 
 
 @torch.no_grad()
-def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stopping) -> Tensor:
+def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stopping, thorough: bool = False) -> Tensor:
     """(B,) whether the time average of (B, M, P, T) snapshots is significant, and is not made of plane waves.
 
     The average is one snapshot, and the evidence judges it as it does any other: no source means a vector that
-    points nowhere.
+    points nowhere. On a large array, offsets far below a signal are found only if it is `thorough`, which is dear.
     """
     outputs, columns = snapshots.shape[-2:]
     found = torch.zeros(len(snapshots), dtype=torch.bool, device=snapshots.device)
     # A factor of given covariances has no time average. That of a long recording keeps it, in one more column.
     if count < _FEWEST_SNAPSHOTS or (columns < count and columns <= len(manifold.positions_m)):
         return found
-    mean = snapshots.mean(-1, keepdim=True)
-    steady = _is_steady(snapshots, mean, count)
+    scale = unit_scale(snapshots[..., :: columns // 2])
+    test = _is_steady if thorough or outputs < SMALLEST_ITERATED else _is_plainly_steady
+    steady = test(snapshots.resolve_conj(), scale, count)
     index = indices_where(steady.any(1))
     if len(index) == 0:
         return found
-    means = mean[index] * steady[index, :, None, None]
+    means = in_chunks(_without_chance, 32 * snapshots[0].numel(), snapshots[index], scale[index])
+    means = means * steady[index, :, None, None]
     samples = Samples.of_snapshots(means, manifold.whitener, manifold.wavenumbers.new_ones(len(index)))
     ledger = Ledger(len(index), index.device)
     most = max(1, outputs // _CHANNELS_FOR_A_WAVE)
@@ -53,23 +63,46 @@ def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stoppin
     return found.index_copy(0, index, ~ledger.holds("sources"))
 
 
-def _is_steady(snapshots: Tensor, mean: Tensor, count: int) -> Tensor:
-    """(B, M) whether the mean m stands out from the covariance S about it: Hotelling's T·mᴴ·S⁻¹·m is about P by chance.
+def _scaled(data: Tensor, scale: Tensor) -> Tensor:
+    return data.to(torch.complex128) * scale
 
-    Where S is too dear or singular, only the variation along m itself is taken, which can only lower the figure.
+
+def _is_steady(snapshots: Tensor, scale: Tensor, count: int) -> Tensor:
+    """(B, M) whether a constant lies in the span of the data's r leading waveforms more than chance allows.
+
+    Of snapshots that are independent and have no mean, those waveforms are random, so the constant's share in their
+    span follows the law Beta(r, T − r). With r = P this is Hotelling's test.
     """
     outputs, columns = snapshots.shape[-2:]
+    rank = min(outputs, count // _SNAPSHOTS_FOR_A_VECTOR)
 
-    def hotelling(data: Tensor, scale: Tensor) -> Tensor:
-        data = data.to(torch.complex128, copy=True)
-        torch.view_as_real(data).mul_(scale[..., None])
-        centre = data.mean(-1, keepdim=True)
-        data -= centre
-        scatter = regularised(inner(data, data).mT, _ROUNDING) / (count - data.shape[-2])
-        return columns * (centre.mH @ solve(scatter, centre)).real[..., 0, 0]
+    def share(data: Tensor, scale: Tensor) -> Tensor:
+        data = _scaled(data, scale)
+        values, vectors = eigh(inner(data, data).mT)
+        along = power(vectors[..., -rank:].mH @ data.mean(-1, keepdim=True))[..., 0]
+        return columns * (along / (values[..., -rank:] + _ROUNDING * values[..., -1:] + TINY)).sum(-1)
 
-    scale = unit_scale(snapshots[..., :: columns // 2])
-    if outputs >= SMALLEST_ITERATED or count <= 2 * outputs:
-        snapshots = (mean * scale).to(mean.dtype).mH.resolve_conj() @ snapshots
-    statistic = in_chunks(hotelling, 32 * snapshots[0].numel(), snapshots.resolve_conj(), scale)
+    shares = in_chunks(share, 32 * snapshots[0].numel(), snapshots, scale)
+    return shares > float(betaincinv(rank, count - rank, 1 - _FALSE_ALARMS))
+
+
+def _is_plainly_steady(snapshots: Tensor, scale: Tensor, count: int) -> Tensor:
+    """(B, M) whether the mean m stands out from the variation s² along m itself: T·|m|²/s² is at most about P."""
+    outputs, columns = snapshots.shape[-2:]
+    mean = snapshots.mean(-1, keepdim=True)
+    series = _scaled((mean * scale).to(mean.dtype).mH.resolve_conj() @ snapshots, scale)[:, :, 0]
+    centre = series.mean(-1, keepdim=True)
+    statistic = columns * (count - 1) * energy(centre) / (energy(series - centre) + TINY)
     return statistic > _STEADY_FACTOR + outputs + _NOISE_DEVIATIONS * outputs**0.5
+
+
+def _without_chance(data: Tensor, scale: Tensor) -> Tensor:
+    """The (b, M, P, 1) mean m, damped along the signals that vary: (S + ρ·I)⁻¹·ρ·m for their scatter S.
+
+    A strong signal's own average is a plane wave, and can far outweigh the offsets.
+    """
+    data = _scaled(data, scale)
+    mean = data.mean(-1, keepdim=True)
+    scatter = inner(data - mean, data - mean).mT
+    ridge = _CHANCE_SHARE * (data.shape[-1] ** 2 * energy(mean[..., 0]) + TINY)[..., None, None]
+    return solve(scatter / ridge + identity(scatter), mean)

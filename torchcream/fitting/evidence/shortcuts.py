@@ -16,11 +16,11 @@ _CHANCE_DEVIATIONS = 4.0
 
 
 def is_too_strong_for_terms(problem: BandedFit, fit: Fit) -> Tensor:
-    """(B,) whether the coefficients are larger than antennas have. On a small array, noise can make them so."""
+    """(B, K) whether the coefficients are larger than antennas have. On a small array, noise can make them so."""
     if problem.manifold.outputs < SMALLEST_ITERATED:
-        return fit.band < 0
+        return fit.strength < -torch.inf
     relative = energy(fit.coupling[..., 1:]) / (power(fit.coupling[..., 0]) + TINY)
-    return relative.flatten(1).median(1).values > _STRONG_POWER
+    return relative.median(1).values > _STRONG_POWER
 
 
 def is_plainly_ideal(problem: BandedFit, fit: Fit) -> Tensor:
