@@ -25,6 +25,7 @@ from torchcream.fitting.evidence.verdict import (
     is_crowded,
     is_detected,
     is_sharp,
+    may_be_ghost,
     separate,
     without_needless_range,
 )
@@ -197,7 +198,7 @@ class Outcome:
         if explanation.sources == 0:
             return solution
         distinct = separate(chart, coordinates, covariance / explanation.fit_dispersion[:, None, None].sqrt())
-        distinct &= ~is_blurred(chart, explanation, coordinates)
+        distinct &= ~is_blurred(chart, explanation, coordinates) & ~may_be_ghost(explanation)
         rivalry = rivals.of(explanation.index, number, coordinates)
         own = diagonal(covariance).reshape(coordinates.shape)
         widening = pad(rivalry.variances, (0, 1)).nan_to_num(0) / (own + TINY)

@@ -18,11 +18,14 @@ from torchcream.fitting.evidence.hypothesis import SOURCE_COST, TERM_COST
 from torchcream.fitting.evidence.ledger import Ledger
 from torchcream.fitting.evidence.likelihood import assess
 from torchcream.fitting.evidence.samples import Samples
+from torchcream.fitting.subspace import SMALLEST_ITERATED
 
 # Neighbouring subcarriers share nearly all of a smooth term's effect. Below this share, the misfit is not of one.
 _SMOOTH_SHARE = 0.65
 # An excess must be this many deviations of what noise leaves before its smoothness means anything.
 _EXCESS_DEVIATIONS = 4.0
+# On a small array, noise that is not white leaves a rough misfit too, of up to a few times what white noise does.
+_DECISIVE_EXCESS = 8.0
 # The tests of a residual hold about this many tensors of the size of the data.
 _WORKING_COPIES = 8
 
@@ -134,6 +137,8 @@ def is_rough(problem: BandedFit, fit: Fit) -> Tensor:
     noise = problem.freedom.per_lag[:, None] / problem.sources * (manifold.outputs - problem.sources)
     excess, shared = found[..., 0] - noise, found[..., 1]
     significant = excess > _EXCESS_DEVIATIONS * noise.sqrt()
+    if manifold.outputs < SMALLEST_ITERATED:
+        significant &= excess > _DECISIVE_EXCESS * noise
     return significant & (shared < _SMOOTH_SHARE * excess * (1 - 1 / len(frequencies_hz)))
 
 

@@ -18,6 +18,8 @@ SAME_SOURCE_BEAMWIDTHS = 0.25
 # The best of some hundred directions gains up to about this from noise, beside 1 for each amplitude.
 _LEAST_STRENGTH = 10.0
 _FEW_SPARE_CHANNELS = 3
+# The ghosts of errors that are left after the terms lie further than this below their source.
+_GHOST_DB = 15.0
 # Noise with a correlation of 0.8 between neighbours peaks at about this far above its mean.
 _COLOURED_NOISE_DB = 10.0
 
@@ -49,9 +51,7 @@ class Rivals:
 
         self._places = table([e.coordinates for e in explanations], torch.inf)
         self._variances = table([diagonal(e.covariance).reshape(e.coordinates.shape) for e in explanations], 0)
-        self._own_scores = ledger.scores()
-        # An explanation that overreaches is no rival: its directions are not believed.
-        self._scores = ledger.scores().masked_fill(ledger.overreaching(), torch.inf)
+        self._scores, self._overreaching = ledger.scores(), ledger.overreaching()
 
     def _offsets(self, index: Tensor, coordinates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From each source to every entry's, and then (b, entries, K) the beamwidths to the nearest, and its place."""
@@ -70,11 +70,12 @@ class Rivals:
         offsets, distance, nearest = self._offsets(index, coordinates)
         shifts = pick(offsets, nearest[..., None], 3)[:, :, :, 0]
         variances = pick(self._variances[index], nearest, 2) + shifts.square()
-        behind = (self._scores[index] - self._own_scores[index, number, None]).nan_to_num(torch.inf)[..., None]
+        behind = (self._scores[index] - self._scores[index, number, None]).nan_to_num(torch.inf)[..., None]
         same = distance < SAME_SOURCE_BEAMWIDTHS
         weights = ((-behind.clamp(min=0)).exp() * same)[..., None]
         averaged = torch.where(weights > 0, weights * variances, 0).sum(1) / weights.sum(1)
-        return Rivalry((same | (behind > RIVAL_COST)).all(1), averaged)
+        # The sources of an explanation that overreaches are not believed. But if it fits, the bars must allow for it.
+        return Rivalry((same | (behind > RIVAL_COST) | self._overreaching[index, :, None]).all(1), averaged)
 
 
 def separate(chart: Chart, coordinates: Tensor, covariance: Tensor) -> Tensor:
@@ -127,6 +128,16 @@ def is_blurred(chart: Chart, explanation: Explanation, coordinates: Tensor) -> T
     """
     gaps = (chart.offsets(coordinates[:, :, None], coordinates[:, None]) / chart.beamwidth).norm(dim=-1)
     return ~explanation.is_white[:, None] & ((gaps < 1).sum(-1) > 1) & (explanation.power_db < _COLOURED_NOISE_DB)
+
+
+def may_be_ghost(explanation: Explanation) -> Tensor:
+    """(b, K) whether a source is a faint copy of another's signal, on an array that has errors.
+
+    Whatever part of those errors the terms do not describe looks just like that.
+    """
+    faint = explanation.power_db < explanation.power_db.amax(-1, keepdim=True) - _GHOST_DB
+    has_errors = ~explanation.fits | (explanation.terms > 0)
+    return faint & (has_errors & (explanation.rank < explanation.sources))[:, None]
 
 
 def is_sharp(chart: Chart, spread: Tensor) -> Tensor:
