@@ -108,6 +108,34 @@ def test_an_interferer_outside_the_view_is_named_and_spoils_nothing():
     assert ((found.azimuth_deg - torch.tensor([10, 60])).abs() < 4 * found.azimuth_std_deg).all()
 
 
+@pytest.mark.parametrize(("elements", "snapshots"), [(12, 20), (12, 300), (36, 100)])
+def test_offsets_are_found_under_a_far_stronger_signal(elements, snapshots):
+    random = np.random.default_rng(0)
+    data = received(random, waves(line(elements), band(2), [25.0]), 40, snapshots, captures=3)
+    found = tc.estimate(scenes.capture(data + 3 * gaussian(random, 3, 2, elements, 1), line(elements)))
+    assert_trusted(found, [25.0])
+    assert found.model == [["offsets"]] * 3
+
+
+@pytest.mark.parametrize("positions_m", [ring(16), line(6)])
+def test_the_papers_model_makes_no_source_of_a_noisy_channel(positions_m):
+    random = np.random.default_rng(0)
+    signals = 10**0.5 * waves(positions_m, band(8), [-40.0, 20.0]) @ gaussian(random, 8, 8, 2, 100)
+    noise = gaussian(random, *signals.shape) * 10 ** random.uniform(-0.1, 0.1, (8, 1, len(positions_m), 1))
+    assert_trusted(tc.estimate(scenes.capture(signals + noise, positions_m)), [-40.0, 20.0])
+
+
+def test_a_capture_gives_the_same_in_any_batch():
+    random, directions_deg = np.random.default_rng(0), ([10.0], [-40.0, 20.0], [-50.0, 0.0, 35.0])
+    parts = [received(random, waves(line(10), band(1), own), 5, 12, captures=2) for own in directions_deg]
+    capture = scenes.capture(np.concatenate(parts[::-1]), line(10))
+    joint = tc.Joint(capture[0].model())
+    together = joint(capture.snapshots)
+    assert together.sources.tolist() == [3, 3, 2, 2, 1, 1]
+    for number, alone in enumerate(map(joint, capture.snapshots)):
+        torch.testing.assert_close(together.azimuth_deg[number, : int(alone.sources)], alone.azimuth_deg)
+
+
 def test_a_weak_source_is_not_lost_in_the_array_errors_of_a_strong_one():
     random, positions_m = np.random.default_rng(0), line(8)
     responses = scenes.dipoles(positions_m, band(4)) @ waves(positions_m, band(4), [-20.0, 35.0])

@@ -32,7 +32,7 @@ class Auto:
     """
 
     def __init__(self, call: Call, near_field: bool | None, gradients: bool) -> None:
-        self.call = call
+        self.call, self._options = call, (near_field, gradients)
         self.outcome = Outcome(
             call.manifold, call.snapshots, call.counts, call.offsets, call.kinds, call.stop, near_field, gradients
         )
@@ -79,6 +79,8 @@ class Auto:
             if len(done):
                 groups.append((index[done], self.outcome.of_banded(banded, done)))
         rest = indices_where(~settled)
+        if call.finds_more_offsets(rest):
+            return Auto(call, *self._options).counting()
         if len(rest):
             winners = self._winners(rest, call.samples(rest), None, hint[rest], origins)
             groups += [(index[wins], found[wins]) for index, found, wins in winners if wins.any()]

@@ -17,7 +17,7 @@ from torchcream.fitting.evidence.hypothesis import TERM_COST
 from torchcream.fitting.evidence.offsets import has_offsets
 from torchcream.fitting.evidence.samples import Samples
 from torchcream.fitting.evidence.shortcuts import is_plainly_ideal, is_too_strong_for_terms
-from torchcream.fitting.subspace import Subspace, signal_subspace
+from torchcream.fitting.subspace import SMALLEST_ITERATED, Subspace, signal_subspace
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
 from torchcream.model.terms.base import ArrayTerm
@@ -28,6 +28,8 @@ from torchcream.model.terms.physical import PhysicalCoupling
 _SOUND_MPS = (100.0, 10_000.0)
 # The terms cost N³ at each step, which is seconds beyond this many elements.
 _MOST_ELEMENTS_WITH_TERMS = 300
+# With fewer channels than this beyond its coefficients, the paper's model can bend to fit what is not coupling.
+_SPARE_CHANNELS = 6
 
 
 class Call:
@@ -51,14 +53,29 @@ class Call:
             kinds = [*([PhysicalCoupling] if physical or not self.is_sound else []), *kinds, GainsAndPhases]
         self.kinds, self.has_own_terms = kinds, bool(terms)
         self.every = torch.arange(len(snapshots), device=snapshots.device)
-        self.offsets = self.every < 0
+        self.snapshots, self.offsets, self.centred = snapshots, self.every < 0, False
+        self.counts, self._is_thorough = self._counts(), manifold.outputs < SMALLEST_ITERATED
         if not (stop.fixed or snapshots.is_meta):
-            self.offsets = has_offsets(manifold, snapshots, snapshot_count, stop)
-        self.centred = not (stop.fixed or snapshots.is_meta) and bool(self.offsets.any())
-        if self.centred:
-            snapshots = snapshots - self.offsets[:, None, None, None] * snapshots.mean(-1, keepdim=True)
-        self.snapshots = snapshots
+            self._centre(self.every)
+
+    def _centre(self, index: Tensor) -> bool:
+        """Take the offsets out of the captures `index`, and say whether there were any."""
+        part = rows_of(self.snapshots, index)
+        found = has_offsets(self.manifold, part, self.snapshot_count, self.stop, self.is_sound, self._is_thorough)
+        if not found.any():
+            return False
+        found = torch.zeros_like(self.offsets).index_copy(0, index, found)
+        self.snapshots = self.snapshots - found[:, None, None, None] * self.snapshots.mean(-1, keepdim=True)
+        self.offsets, self.centred = self.offsets | found, True
         self.counts = self._counts()
+        return True
+
+    def finds_more_offsets(self, index: Tensor) -> bool:
+        """Look harder in the captures `index` of a large array, once. Any that are found are taken out."""
+        if self._is_thorough or self.stop.fixed or len(index) == 0:
+            return False
+        self._is_thorough = True
+        return self._centre(index)
 
     def _counts(self) -> Tensor:
         """(B,) snapshots that the likelihood counts. Measured noise has errors of its own, which add to theirs."""
@@ -102,7 +119,8 @@ class Call:
         fits = problem.trusted(origin.fit) if subspace.noise_known else origin.fit.converged
         # The errors of measured noise are rough too, and only the competition allows for them.
         fits = fits & (manifold.model.noise is None)
-        settled = rough & fits & (origin.fit.band > 1)
+        spare = manifold.outputs - sources - (origin.fit.band - 1)
+        settled = rough & fits & (origin.fit.band > 1) & (spare >= _SPARE_CHANNELS)
         if widest > 1 and not self.has_own_terms and len(indices_where(fits & ~settled, self.stop.fixed)):
             settled |= fits & is_plainly_ideal(problem, origin.fit)
         if self.tries_range and not manifold.chart.has_range and len(indices_where(settled, self.stop.fixed)):

@@ -1,6 +1,7 @@
 """The steps of the competition: each tries more explanations where the winner so far leaves room for them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -184,15 +185,18 @@ class Competition:
 
     def _afresh_if_untested(self, hypothesis: Hypothesis, before: Explanation, ideal: Explanation) -> None:
         """On a tiny array the earlier terms can fit nearly anything, so that they fit says little against the last.
-        Fit them all again from the ideal array, with no prior shrunk.
+        Fit them all again from the ideal array, with no prior shrunk. Nothing tests that fit either, so it is entered
+        only as a rival, which widens the bars.
         """
         manifold, sources = hypothesis.manifold, ideal.sources
         unknowns = sum(term.size for term in hypothesis.chain.terms[:-1]) + sources * manifold.chart.axes / 2
         if self.fixed or sources * (manifold.outputs - sources) - unknowns >= _TESTING_VALUES:
             return
-        own = ideal[self.rows(before.fits & ~ideal.fits)]
-        if len(own.index):
-            self.enter_from(hypothesis, own)
+        rows = self.rows(before.fits & ~ideal.fits)
+        if len(rows):
+            rival = hypothesis.fit(ideal.index[rows], ideal.coordinates[rows], ideal[rows])
+            lead = (before[rows].score() + RIVAL_COST / 2 - rival.score()).clamp(min=0).nan_to_num(0, 0, 0)
+            self.ledger.add(replace(rival, penalty=rival.penalty + lead), hypothesis, hypothesis.names)
 
     def _with_skews(
         self, ideal: Hypothesis, start: Explanation, terms: Sequence[ArrayTerm], together: Explanation

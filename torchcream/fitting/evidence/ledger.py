@@ -181,10 +181,15 @@ class Ledger:
         rescued &= self.figure("has_channels", modest.indices) > 0
         winner = torch.where(modest.values.isfinite(), modest.indices, winner)
         winner = torch.where(rescued, banded.indices, winner)
-        simple = believed.masked_fill(self._marks([len(e.names) > 0 for e in self.entries]), torch.inf).min(1)
-        sharper = self.figure("variance", simple.indices) < self.figure("variance", winner)
-        gives_way = simple.values.isfinite() & sharper & (self.figure("fits", winner) == 0)
-        winner = torch.where(gives_way, simple.indices, winner)
+        simple = believed.masked_fill(self._marks([len(e.names) > 0 for e in self.entries]), torch.inf)
+        # Among these, a range must pay against their own misfit, and not that of a better explanation.
+        tempered = self._all("cost") / self.figure("dispersion", simple.argmin(1))[:, None] + self._all("penalty")
+        simplest = torch.where(simple.isfinite(), tempered, torch.inf).min(1)
+        sharper = (self.figure("variance", simplest.indices) < self.figure("variance", winner)) | (
+            winner == simple.argmin(1)
+        )
+        gives_way = simplest.values.isfinite() & sharper & (self.figure("fits", winner) == 0)
+        winner = torch.where(gives_way, simplest.indices, winner)
         for number, entry in enumerate(self.entries):
             if entry.is_fallback:
                 covered = torch.zeros_like(faint).index_fill(0, entry.explanation.index, True)

@@ -12,7 +12,6 @@ from torchcream.fitting.evidence.growth import Growth
 from torchcream.fitting.evidence.hypothesis import Hypothesis
 from torchcream.fitting.evidence.ledger import Ledger
 from torchcream.fitting.evidence.samples import Samples
-from torchcream.fitting.subspace import SMALLEST_ITERATED
 from torchcream.model.manifold import Manifold
 
 # The chance that a subcarrier without anything steady is taken to have it.
@@ -24,6 +23,9 @@ _STEADY_FACTOR = 12.0
 _NOISE_DEVIATIONS = 6.0
 # The test takes one eigenvector for so many snapshots. With as many as there are snapshots, anything would pass.
 _SNAPSHOTS_FOR_A_VECTOR = 3
+# Frames that overlap are not independent, which raises the power of their mean. Hann frames raise it by a third.
+# A room's resonances ring on through many frames.
+_DEPENDENCE, _DEPENDENCE_OF_SOUND = 1.6, 6.0
 # A signal that varies is taken out of the average if by chance it would make up more than this share of it.
 _CHANCE_SHARE = 0.01
 # With fewer snapshots, any signal can look steady, and none can be spared.
@@ -35,11 +37,13 @@ _ROUNDING = 1e-11
 
 
 @torch.no_grad()
-def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stopping, thorough: bool = False) -> Tensor:
+def has_offsets(
+    manifold: Manifold, snapshots: Tensor, count: int, stop: Stopping, is_sound: bool, thorough: bool
+) -> Tensor:
     """(B,) whether the time average of (B, M, P, T) snapshots is significant, and is not made of plane waves.
 
     The average is one snapshot, and the evidence judges it as it does any other: no source means a vector that
-    points nowhere. On a large array, offsets far below a signal are found only if it is `thorough`, which is dear.
+    points nowhere. Offsets far below a signal are found only by the `thorough` test, which is dear on a large array.
     """
     outputs, columns = snapshots.shape[-2:]
     found = torch.zeros(len(snapshots), dtype=torch.bool, device=snapshots.device)
@@ -47,8 +51,10 @@ def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stoppin
     if count < _FEWEST_SNAPSHOTS or (columns < count and columns <= len(manifold.positions_m)):
         return found
     scale = unit_scale(snapshots[..., :: columns // 2])
-    test = _is_steady if thorough or outputs < SMALLEST_ITERATED else _is_plainly_steady
-    steady = test(snapshots.resolve_conj(), scale, count)
+    if thorough:
+        steady = _is_steady(snapshots.resolve_conj(), scale, count, _DEPENDENCE_OF_SOUND if is_sound else _DEPENDENCE)
+    else:
+        steady = _is_plainly_steady(snapshots.resolve_conj(), scale, count)
     index = indices_where(steady.any(1))
     if len(index) == 0:
         return found
@@ -67,7 +73,7 @@ def _scaled(data: Tensor, scale: Tensor) -> Tensor:
     return data.to(torch.complex128) * scale
 
 
-def _is_steady(snapshots: Tensor, scale: Tensor, count: int) -> Tensor:
+def _is_steady(snapshots: Tensor, scale: Tensor, count: int, dependence: float) -> Tensor:
     """(B, M) whether a constant lies in the span of the data's r leading waveforms more than chance allows.
 
     Of snapshots that are independent and have no mean, those waveforms are random, so the constant's share in their
@@ -83,7 +89,8 @@ def _is_steady(snapshots: Tensor, scale: Tensor, count: int) -> Tensor:
         return columns * (along / (values[..., -rank:] + _ROUNDING * values[..., -1:] + TINY)).sum(-1)
 
     shares = in_chunks(share, 32 * snapshots[0].numel(), snapshots, scale)
-    return shares > float(betaincinv(rank, count - rank, 1 - _FALSE_ALARMS))
+    by_chance = float(betaincinv(rank, count - rank, 1 - _FALSE_ALARMS))
+    return shares * (1 - by_chance) > dependence * by_chance * (1 - shares)
 
 
 def _is_plainly_steady(snapshots: Tensor, scale: Tensor, count: int) -> Tensor:
