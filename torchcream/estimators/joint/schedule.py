@@ -175,7 +175,7 @@ class Schedule:
             competition.with_terms(growth, self.terms, better & ~(ledger.holds("fits") & ledger.holds("terms")))
             competition.go_on(growth, self.terms, ledger.won_by(growth.hypothesis))
         # An array's errors can hide the noise's shape until their terms are fitted.
-        for own, origin in with_terms:
-            start = own[competition.rows(own.dispersion > 1)]
+        for closest, origin in with_terms:
+            start = closest[competition.rows(closest.dispersion > 1)]
             if len(start.index) and not origin.noise.size and not origin.manifold.chart.has_range:
                 competition.enter_from(self._hypothesis(noise).with_terms(origin.chain.terms), start)

@@ -8,25 +8,23 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchcream._algebra import TINY, energy, orthonormal, power, residual_rows
+from torchcream._algebra import TINY, power, residual_rows
 from torchcream._devices import chunk_length, indices_where
 from torchcream._records import concatenate, put_rows, select_rows, tensors_of
 from torchcream._tensors import pick
 from torchcream.fitting.descent import Stopping
-from torchcream.fitting.eigen import mixtures
 from torchcream.fitting.evidence.explanation import (
     Explanation,
     direction_variance,
     goodness_of,
-    outside_rows,
     range_gain,
 )
 from torchcream.fitting.evidence.likelihood import Assessment, SampledCaptures
 from torchcream.fitting.evidence.noise import WhiteNoise
 from torchcream.fitting.evidence.samples import Samples
+from torchcream.fitting.evidence.scanner import Scanner
 from torchcream.fitting.priors import KINDRED_VALUES, Prior
 from torchcream.fitting.problem import Point, Problem
-from torchcream.fitting.search import SCAN_GUARD, Grid
 from torchcream.model.manifold import Manifold
 from torchcream.model.terms.base import ArrayTerm
 from torchcream.model.terms.chain import Chain
@@ -43,25 +41,14 @@ _COLLAPSED_IF_MISFIT_DB = 8.0
 _COLLAPSE_COST = 10.0
 # A model's error is smoother across the array than noise, and so moves a direction more for its size.
 _SMOOTH_ERRORS = 1.5
-# A scan reads this many rows of the residual in full, over all subcarriers. Of more, it reads a sketch of each.
-_MOST_SCANNED_ROWS, _SKETCH_ROWS = 512, 6
 # A source whose best place is nearer than this to where it stands is left there.
 _SAME_PLACE_BEAMWIDTHS = 0.35
-# The brightest points of a far search, along each axis in a plane twice as many, that hold a near source.
-_BLURRED_POINTS = 48
-# A place this far from a source is outside its main lobe.
-_CLEAR_BEAMWIDTHS = 0.8
-# A place outside the field of view is taken if it gains twice what any inside does. An alias gains the same.
-_OUTSIDE_WEIGHT = 0.5
 # An explanation that is right converges in about this many steps. One with ghosts would crawl on for ever.
 _BRIEF_ITERATIONS, _BRIEF_ITERATIONS_WITH_TERMS = 10, 20
 
 
 class Hypothesis:
-    """Explanations of a batch's `samples` that differ only in their sources.
-
-    Unless `held_to_view`, it also finds sources outside the field of view, which would otherwise distort those inside.
-    """
+    """Explanations of a batch's `samples` that differ only in their sources. See `Scanner` for `held_to_view`."""
 
     def __init__(
         self,
@@ -72,18 +59,16 @@ class Hypothesis:
         held_to_view: bool = False,
     ) -> None:
         self.noise, self.stop = noise or WhiteNoise(manifold), stop
-        self._outside_weight = 0.0 if held_to_view else _OUTSIDE_WEIGHT
         self.samples, self.manifold, self.unrotated = samples, manifold, manifold
         if self.noise.rotation is not None:
             self.samples, self.manifold = samples.rotated(self.noise.rotation), manifold.rotated(self.noise.rotation)
-        self.chain, self.grid = Chain(self.manifold), Grid(self.manifold)
-        self._far_grid: Grid | None = None
+        self.chain, self.scanner = Chain(self.manifold), Scanner(self.manifold, held_to_view)
 
     def near(self) -> "Hypothesis":
         """The same with near sources."""
         near = copy.copy(self)
         near.manifold, near.unrotated = self.manifold.near(), self.unrotated.near()
-        near.chain, near.grid, near._far_grid = Chain(near.manifold), Grid(near.manifold), self.grid
+        near.chain, near.scanner = Chain(near.manifold), Scanner(near.manifold, self.scanner.held_to_view, self.scanner)
         return near
 
     def with_terms(self, terms: Sequence[ArrayTerm]) -> Self:
@@ -149,14 +134,12 @@ class Hypothesis:
         parts = [slice(first, first + length) for first in range(0, len(index), length)]
         steps = steps or (_BRIEF_ITERATIONS_WITH_TERMS if self.chain.terms else _BRIEF_ITERATIONS)
         stop = replace(self.stop, max_iterations=min(self.stop.max_iterations, steps))
-        return concatenate(
-            [
-                self._fit(
-                    stop, *(None if given is None else given[part] for given in (index, coordinates, earlier, to_beat))
-                )
-                for part in parts
-            ]  # type: ignore[arg-type]
-        )
+
+        def fitted(part: slice) -> Explanation:
+            start, bar = None if earlier is None else earlier[part], None if to_beat is None else to_beat[part]
+            return self._fit(stop, index[part], coordinates[part], start, bar)
+
+        return concatenate([fitted(part) for part in parts])
 
     def _fit(
         self, stop: Stopping, index: Tensor, coordinates: Tensor, earlier: Explanation | None, to_beat: Tensor | None
@@ -302,51 +285,7 @@ class Hypothesis:
         return (gains - 1).sum(-1) / gains.shape[-1] ** 0.5
 
     def _best_place(self, explanation: Explanation, coordinates: Tensor, clear_of: Tensor | None = None) -> Tensor:
-        """(b, 1, A) the mesh's best place for one more source beside those at the coordinates.
-
-        Of the residual's n dimensions, let the place take the share s of the power. As a source of its own, it then
-        gains −log(n·s) − (n − 1)·log((1 − s)·n/(n − 1)) for each snapshot, if n·s exceeds 1.
-        """
+        """(b, 1, A) for one more source beside those at the coordinates, under the explanation's other unknowns."""
         problem = self.problem(explanation.index, coordinates.shape[1])
         samples, _, found = self.assess(problem, self.point(problem, coordinates, explanation))
-        rows, left = outside_rows(samples, found), samples.powers.shape[-1] - coordinates.shape[1]
-        total = energy(rows.flatten(2)) + left * samples.floor
-        rows = _leading(rows * total.rsqrt()[..., None, None])
-        length, floor = rows.shape[2], (samples.floor / total).T[..., None].float()
-
-        def gain(squares: Tensor, norms: Tensor) -> Tensor:
-            room = (SCAN_GUARD * norms - squares[:, :, length:].sum(2)).clamp(min=1e-30)
-            share = (squares[:, :, :length].sum(2) / room + floor).clamp(1 / left, 1 - 1e-6)
-            # The last term ranks the places where no subcarrier gains.
-            return (
-                -(left * share).log()
-                - (left - 1) * ((1 - share) * left / (left - 1)).log()
-                + 1e-3 * squares[:, :, :length].sum(2) / room
-            )
-
-        probes, grid = torch.cat([rows, found.vectors], 2), self.grid
-        directions = self._far_grid or grid
-        weights = torch.where(directions.visible, 1, self._outside_weight) * directions.possible
-        if self._far_grid is not None:
-            # A near source is blurred to a far search, but it is still there. Ranges are tried only within the blur.
-            blurred = directions.scan(probes, gain, found.scale).nan_to_num(0) * weights
-            best = blurred.topk(min(blurred.shape[1], _BLURRED_POINTS * self.manifold.chart.direction_axes**2)).indices
-            cells = best.unique()
-            weights = torch.zeros_like(blurred).scatter(1, best, 1) * weights
-            grid, weights = grid.at_directions(cells), weights[:, cells].repeat(1, grid.shape[0])
-        scores, allowed = grid.scan(probes, gain, found.scale) * weights, weights > 0
-        if clear_of is not None:
-            gaps = self.manifold.chart.offsets(grid.points, clear_of[:, :, None]) / self.manifold.chart.beamwidth
-            allowed = allowed & (gaps.norm(dim=-1).amin(1) > _CLEAR_BEAMWIDTHS)
-        return grid.points[scores.nan_to_num(0).masked_fill(~allowed, -torch.inf).argmax(-1, keepdim=True)]
-
-
-def _leading(rows: Tensor) -> Tensor:
-    """A few rows that hold the leading part of the covariance of (b, M, J, P) rows, by two steps of power iteration."""
-    if rows.shape[2] <= 2 * _SKETCH_ROWS or rows.shape[1] * rows.shape[2] <= _MOST_SCANNED_ROWS:
-        return rows
-    rows = rows.to(torch.complex64)
-    vectors = mixtures(rows.shape[2], _SKETCH_ROWS, rows).T @ rows
-    for _ in range(2):
-        vectors = orthonormal(vectors @ rows.mH) @ rows
-    return vectors.to(torch.complex128)
+        return self.scanner.best_place(samples, found, clear_of)

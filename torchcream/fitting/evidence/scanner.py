@@ -1,0 +1,81 @@
+"""Where on the mesh one more source would explain most of what the others leave."""
+
+import torch
+from torch import Tensor
+
+from torchcream._algebra import energy, orthonormal
+from torchcream.fitting.eigen import mixtures
+from torchcream.fitting.evidence.explanation import outside_rows
+from torchcream.fitting.evidence.likelihood import Assessment
+from torchcream.fitting.evidence.samples import Samples
+from torchcream.fitting.search import SCAN_GUARD, Grid
+from torchcream.model.manifold import Manifold
+
+# A scan reads this many rows of the residual in full, over all subcarriers. Of more, it reads a sketch of each.
+_MOST_SCANNED_ROWS, _SKETCH_ROWS = 512, 6
+# The brightest points of a far search, along each axis in a plane twice as many, that hold a near source.
+_BLURRED_POINTS = 48
+# A place this far from a source is outside its main lobe.
+_CLEAR_BEAMWIDTHS = 0.8
+# A place outside the field of view is taken if it gains twice what any inside does. An alias gains the same.
+_OUTSIDE_WEIGHT = 0.5
+
+
+class Scanner:
+    """Unless `held_to_view`, it also finds sources outside the field of view, which would distort those inside.
+
+    A scanner for near sources takes the `far` one of the same array as its guide.
+    """
+
+    def __init__(self, manifold: Manifold, held_to_view: bool, far: "Scanner | None" = None) -> None:
+        self.held_to_view, self._outside_weight = held_to_view, 0.0 if held_to_view else _OUTSIDE_WEIGHT
+        self._chart, self._grid = manifold.chart, Grid(manifold)
+        self._far_grid: Grid | None = None if far is None else far._grid
+
+    def best_place(self, samples: Samples, found: Assessment, clear_of: Tensor | None = None) -> Tensor:
+        """(b, 1, A) beside the sources that were assessed, and outside the lobes of the (b, K, A) places `clear_of`.
+
+        Of the residual's n dimensions, let the place take the share s of the power. As a source of its own, it then
+        gains −log(n·s) − (n − 1)·log((1 − s)·n/(n − 1)) for each snapshot, if n·s exceeds 1.
+        """
+        rows, left = outside_rows(samples, found), samples.powers.shape[-1] - found.vectors.shape[2]
+        total = energy(rows.flatten(2)) + left * samples.floor
+        rows = _leading(rows * total.rsqrt()[..., None, None])
+        length, floor = rows.shape[2], (samples.floor / total).T[..., None].float()
+
+        def gain(squares: Tensor, norms: Tensor) -> Tensor:
+            room = (SCAN_GUARD * norms - squares[:, :, length:].sum(2)).clamp(min=1e-30)
+            share = (squares[:, :, :length].sum(2) / room + floor).clamp(1 / left, 1 - 1e-6)
+            # The last term ranks the places where no subcarrier gains.
+            return (
+                -(left * share).log()
+                - (left - 1) * ((1 - share) * left / (left - 1)).log()
+                + 1e-3 * squares[:, :, :length].sum(2) / room
+            )
+
+        probes, grid = torch.cat([rows, found.vectors], 2), self._grid
+        directions = self._far_grid or grid
+        weights = torch.where(directions.visible, 1, self._outside_weight) * directions.possible
+        if self._far_grid is not None:
+            # A near source is blurred to a far search, but it is still there. Ranges are tried only within the blur.
+            blurred = directions.scan(probes, gain, found.scale).nan_to_num(0) * weights
+            best = blurred.topk(min(blurred.shape[1], _BLURRED_POINTS * self._chart.direction_axes**2)).indices
+            cells = best.unique()
+            weights = torch.zeros_like(blurred).scatter(1, best, 1) * weights
+            grid, weights = grid.at_directions(cells), weights[:, cells].repeat(1, grid.shape[0])
+        scores, allowed = grid.scan(probes, gain, found.scale) * weights, weights > 0
+        if clear_of is not None:
+            gaps = self._chart.offsets(grid.points, clear_of[:, :, None]) / self._chart.beamwidth
+            allowed = allowed & (gaps.norm(dim=-1).amin(1) > _CLEAR_BEAMWIDTHS)
+        return grid.points[scores.nan_to_num(0).masked_fill(~allowed, -torch.inf).argmax(-1, keepdim=True)]
+
+
+def _leading(rows: Tensor) -> Tensor:
+    """A few rows that hold the leading part of the covariance of (b, M, J, P) rows, by two steps of power iteration."""
+    if rows.shape[2] <= 2 * _SKETCH_ROWS or rows.shape[1] * rows.shape[2] <= _MOST_SCANNED_ROWS:
+        return rows
+    rows = rows.to(torch.complex64)
+    vectors = mixtures(rows.shape[2], _SKETCH_ROWS, rows).T @ rows
+    for _ in range(2):
+        vectors = orthonormal(vectors @ rows.mH) @ rows
+    return vectors.to(torch.complex128)
