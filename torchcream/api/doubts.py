@@ -24,7 +24,8 @@ _MESSAGES = {
     "An error of the array or a clipping receiver can look like that too",
     "unexplained": "no plane wave stands out, but the data are not noise{}; the strongest direction is shown. Check "
     "the positions and the channels' phases, or measure the noise and give it with --noise",
-    "rival": "two explanations fit and disagree about a source{}; give --sources, more snapshots or a calibration",
+    "rival": "two explanations fit and disagree about a source{}; more snapshots, a calibration, "
+    "--field-of-view or the number of --sources may decide between them",
     "alias": "a source has an alias that fits equally{}, and the one nearest boresight is given; "
     "--field-of-view chooses between them",
     "outside": "a source lies outside the field of view, the elevations or the table's directions that were given{}",

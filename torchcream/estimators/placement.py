@@ -9,15 +9,16 @@ from torchcream.model.ambiguity import ENDFIRE_BEAMWIDTHS, grating_shifts
 from torchcream.model.array import ArrayModel
 from torchcream.model.chart import Chart, angle_deviations_deg, angles_of, sphere_tangents, unit_vectors
 from torchcream.model.manifold import Manifold
-from torchcream.model.view import View
+from torchcream.model.view import View, wrap_deg
 
 # An alias fits as well if the data could lose this much likelihood to it, the margin of a rival, times a safety of 3.
 _EQUAL_COST = 9.0
 # A method without error bars takes aliases as equal only if they differ by no more than rounded positions do.
 _EQUAL_LOSS = 1e-4
 # An estimate is outside the view if it lies this many deviations, and this many beamwidths, beyond it.
-_OUTSIDE_DEVIATIONS, _OUTSIDE_BEAMWIDTHS = 4.0, 0.25
+_OUTSIDE_DEVIATIONS, _OUTSIDE_BEAMWIDTHS = 4.0, 0.05
 _PROJECTION_STEPS = 4
+_COVERED_DEVIATIONS = 2.0
 # An elevation in a file is rounded by less than this.
 _EDGE_RAD = 1e-4
 # An image that is nearer than this lies in the source's own lobe.
@@ -105,7 +106,7 @@ def within_view(model: ArrayModel, chart: Chart, coordinates: Tensor, covariance
     outside = outside | (view.uncovered(images[..., 0, :]) > _EDGE_RAD)
     if chart.rank == 3 and chart.direction_axes == 1:
         azimuth_deg = torch.where(outside, free_deg[0], view.clamped(*free_deg)[0])
-        return azimuth_deg, free_deg[1], *deviations, outside
+        return azimuth_deg, free_deg[1], _covering(deviations[0], azimuth_deg, free_deg[0]), deviations[1], outside
 
     angles = torch.stack(view.clamped(*free_deg), -1).deg2rad()
     held = (angles - torch.stack(free_deg, -1).deg2rad()).abs() > 1e-12
@@ -139,4 +140,9 @@ def within_view(model: ArrayModel, chart: Chart, coordinates: Tensor, covariance
             torch.where(side > 0, behind[0].clamp(max=180), deviations[0]),
             torch.where(side > 0, behind[1].clamp(max=90), deviations[1]),
         )
-    return (*angles_deg, *deviations, outside)
+    return (*angles_deg, _covering(deviations[0], angles_deg[0], free_deg[0]), deviations[1], outside)
+
+
+def _covering(deviation_deg: Tensor, kept_deg: Tensor, free_deg: Tensor) -> Tensor:
+    """The data may disagree with the limits by more than the bar, which then has to cover the move."""
+    return deviation_deg.maximum(wrap_deg(kept_deg - free_deg).detach().abs() / _COVERED_DEVIATIONS)

@@ -18,6 +18,8 @@ _EDGE_MEAN, _EDGE_DEVIATION = -1.771, 0.902
 _MOST_FAINT = 2
 # An eigenvalue is noise up to this far above the law's mean, which is only asymptotic, plus this many deviations.
 _EDGE_MARGIN, _EDGE_DEVIATIONS = 0.25, 4.5
+# No subcarrier of noise reaches this many times the edge, if so many values measure its level.
+_DECISIVE_EDGES, _LEAST_NOISE_VALUES = 5.0, 20
 # On a sloping floor, a step is clear if it is this many times the usual one, and at least this large.
 _CLEAR_STEP_FACTOR, _CLEAR_STEP_DB = 2.5, 1.5
 # No channel's noise is this far above the median, so such an eigenvalue needs no direction to count.
@@ -74,7 +76,11 @@ def count_and_floor(manifold: Manifold, snapshots: Tensor, count: int) -> tuple[
     counted = taken < counts[:, None]
     unproven = (sloping & (last_step == 0))[:, None]
     strong = (levels_db - levels_db[:, length // 2, None] > _STRONG_DB) & ~unproven
+    # The mean hides a source that fills few subcarriers.
+    loudest = (values[..., 0] / noise[..., 1] * active[..., 0]).amax(1) / edge[0].square()
+    narrowband = (above_floor == 0) & (loudest > _DECISIVE_EDGES) & (rows[1] * columns[1] >= _LEAST_NOISE_VALUES)
     index = indices_where((counted & ~strong).any(1))
+    counts, sloping = counts + narrowband, sloping | narrowband
     if len(index) == 0:
         return counts, ~sloping
 

@@ -33,14 +33,12 @@ class Auto:
 
     def __init__(self, call: Call, near_field: bool | None, gradients: bool) -> None:
         self.call, self._options = call, (near_field, gradients)
-        self.outcome = Outcome(
-            call.manifold, call.snapshots, call.counts, call.offsets, call.kinds, call.stop, near_field, gradients
-        )
+        self.outcome = Outcome(call, near_field, gradients)
 
     def with_sources(self, sources: int, subspace: Subspace, start: Start | None) -> Solution:
         """With K given, and its subspace."""
         call = self.call
-        subspace = call.subspace(call.every, sources) if call.centred else subspace
+        subspace = call.subspace(call.every, sources) if call.is_changed else subspace
         guess = (None, None) if start is None else (start._coordinates(call.manifold.chart), start.coupling)
         banded, settled = call.banded(call.manifold, call.every, sources, subspace, *guess)
         rest = indices_where(~settled, call.stop.fixed)

@@ -14,6 +14,7 @@ from torchcream.fitting.banded.stages import BandedFit
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.evidence.banded import BandedOrigin, curvature_gain, is_rough
 from torchcream.fitting.evidence.hypothesis import TERM_COST
+from torchcream.fitting.evidence.leakage import tone_leakage
 from torchcream.fitting.evidence.offsets import has_offsets
 from torchcream.fitting.evidence.samples import Samples
 from torchcream.fitting.evidence.shortcuts import is_plainly_ideal, is_too_strong_for_terms
@@ -33,7 +34,7 @@ _SPARE_CHANNELS = 6
 
 
 class Call:
-    """(B, M, P, T) snapshots, without their offsets, and the views that the fits take of them."""
+    """(B, M, P, T) snapshots, without their offsets and leakage, and the views that the fits take of them."""
 
     def __init__(
         self,
@@ -53,10 +54,20 @@ class Call:
             kinds = [*([PhysicalCoupling] if physical or not self.is_sound else []), *kinds, GainsAndPhases]
         self.kinds, self.has_own_terms = kinds, bool(terms)
         self.every = torch.arange(len(snapshots), device=snapshots.device)
-        self.snapshots, self.offsets, self.centred = snapshots, self.every < 0, False
+        self.snapshots, self.offsets, self.is_changed = snapshots, self.every < 0, False
         self.counts, self._is_thorough = self._counts(), manifold.outputs < SMALLEST_ITERATED
+        self.frequency_error = 0 * self.counts
+        """(B,) how far tones lie from their subcarriers, as a share of the frequency."""
         if not (stop.fixed or snapshots.is_meta):
+            self._drop_leakage()
             self._centre(self.every)
+
+    def _drop_leakage(self) -> None:
+        """Only sound has bins so wide, for their frequency, that it matters. A condensed recording cannot show it."""
+        if self.is_sound and self.snapshots.shape[-1] == self.snapshot_count:
+            leaks, self.frequency_error = tone_leakage(self.snapshots, self.manifold.frequencies_hz)
+            if leaks.any():
+                self.snapshots, self.is_changed = self.snapshots * ~leaks[..., None, None], True
 
     def _centre(self, index: Tensor) -> bool:
         """Take the offsets out of the captures `index`, and say whether there were any."""
@@ -66,7 +77,7 @@ class Call:
             return False
         found = torch.zeros_like(self.offsets).index_copy(0, index, found)
         self.snapshots = self.snapshots - found[:, None, None, None] * self.snapshots.mean(-1, keepdim=True)
-        self.offsets, self.centred = self.offsets | found, True
+        self.offsets, self.is_changed = self.offsets | found, True
         self.counts = self._counts()
         return True
 

@@ -1,6 +1,6 @@
 """From each capture's winning explanation to its solution: error bars, reliability, doubts and gradients."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 from torchcream._algebra import TINY, diagonal
 from torchcream._devices import indices_where
 from torchcream.estimators.joint.banded import banded_solution, greatest_band
+from torchcream.estimators.joint.call import Call
 from torchcream.estimators.result import Solution
-from torchcream.fitting.descent import Stopping
 from torchcream.fitting.evidence.banded import BandedOrigin
 from torchcream.fitting.evidence.causes import DOUBTS, causes_of, marks
 from torchcream.fitting.evidence.explanation import Explanation
@@ -30,10 +30,7 @@ from torchcream.fitting.evidence.verdict import (
     without_needless_range,
 )
 from torchcream.fitting.votes import LEAST_VOTES, Talkers
-from torchcream.model.array import ArrayModel
-from torchcream.model.manifold import Manifold
 from torchcream.model.pairs import widen
-from torchcream.model.terms.base import ArrayTerm
 
 # Beyond about 35° RMS, channel phases leave a beam so ragged that its highest lobe can be anywhere.
 _WILD_PHASE_RAD = 0.61
@@ -48,22 +45,14 @@ _RELIABLE_DENSITY = 0.55
 class Outcome:
     """Makes solutions that can all be joined: each has the range as a coordinate, and the widest band."""
 
-    def __init__(
-        self,
-        manifold: Manifold,
-        snapshots: Tensor,
-        counts: Tensor,
-        offsets: Tensor,
-        kinds: Sequence[Callable[[ArrayModel], ArrayTerm]],
-        stop: Stopping,
-        near_field: bool | None,
-        gradients: bool,
-    ) -> None:
-        self.manifold, self.snapshots, self.counts, self.offsets = manifold, snapshots, counts, offsets
-        self.stop, self.forced_near, self.gradients = stop, bool(near_field), gradients
-        self.exact, self.chart = snapshots.dtype == torch.complex128, manifold.near().chart
+    def __init__(self, call: Call, near_field: bool | None, gradients: bool) -> None:
+        manifold = self.manifold = call.manifold
+        self.snapshots, self.counts, self.offsets = call.snapshots, call.counts, call.offsets
+        self.frequency_error = call.frequency_error
+        self.stop, self.forced_near, self.gradients = call.stop, bool(near_field), gradients
+        self.exact, self.chart = call.snapshots.dtype == torch.complex128, manifold.near().chart
         self.band = greatest_band(manifold)
-        terms = [kind(manifold.model).name for kind in kinds]
+        terms = [kind(manifold.model).name for kind in call.kinds]
         self.names = ("banded", *terms, "range", ChannelLevels.name, DiffuseField.name, "offsets", "votes")
 
     def blank(self, sources: int) -> Solution:
@@ -171,11 +160,17 @@ class Outcome:
         coordinates = explanation.coordinates
         if explanation.sources and (self.exact or self.gradients):
             coordinates = refined(hypothesis, explanation, self.snapshots[index], self.exact, self.gradients)
+        covariance = explanation.covariance
+        if self.manifold.chart.rank < 3:
+            # A plane wave's phases go with the frequency times the direction cosines.
+            stretch = (self.frequency_error[index, None, None] * explanation.coordinates).flatten(1)
+            source = torch.arange(stretch.shape[1], device=index.device) // coordinates.shape[-1]
+            covariance = covariance + stretch[:, :, None] * stretch[:, None] * (source[:, None] == source)
         return replace(
             Solution.uncoupled(coordinates, len(self.manifold.wavenumbers)),
             iterations=explanation.iterations,
             converged=explanation.converged,
-            covariance=explanation.covariance,
+            covariance=covariance,
             misfit=explanation.misfit,
             mismatch=~explanation.fits,
             reliable=explanation.strength > 0,

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from torchcream.fitting.evidence.noise import ChannelLevels, DiffuseField, White
 from torchcream.fitting.evidence.samples import Samples
 from torchcream.fitting.evidence.verdict import Rivals
 from torchcream.fitting.subspace import SMALLEST_ITERATED
+from torchcream.model.ambiguity import grating_shifts
 from torchcream.model.terms.physical import PhysicalCoupling
 
 # A search that has found this many sources in clutter will not find an end to them.
@@ -26,6 +28,8 @@ _MOST_HIDDEN_SOURCES = 3
 _CLEARLY_NEAR = 0.4
 # A wavefront is plainly curved if a range would remove this share of the leak, or the leak is this share of all.
 _CURVED_SHARE = 0.25
+# Aliases begin at this spacing. They move with the frequency, so a signal that fills more than this share has none.
+_ALIASING_WAVELENGTHS, _NARROW_SHARE = 0.5, 0.1
 
 
 class Schedule:
@@ -92,6 +96,7 @@ class Schedule:
         if call.physical:
             ledger.require(PhysicalCoupling.name)
         competition.finish()
+        self._with_aliases()
         self._judge_banded()
         return ledger
 
@@ -128,6 +133,19 @@ class Schedule:
         for origin in origins:
             unfitted = torch.zeros_like(self.call.offsets).index_copy(0, self.index, self.ledger.is_far_from_fitting())
             origin.persisted(unfitted[origin.index]).enter(self.ledger, self.index, self.samples, is_fallback)
+
+    def _with_aliases(self) -> None:
+        """Elements far apart give a narrowband source places that fit almost equally, so the next best must compete.
+
+        The exact aliases of a lattice over its whole band are known beforehand, and are dealt with in `placement.py`.
+        """
+        model, ledger = self.call.manifold.model, self.ledger
+        if self.call.stop.fixed or model.layout.spacing_m < _ALIASING_WAVELENGTHS * model.layout.wavelength_m:
+            return
+        frequencies_hz = model.layout.frequencies_hz
+        is_narrow = np.ptp(frequencies_hz) < _NARROW_SHARE * frequencies_hz.max() and not len(grating_shifts(model))
+        is_sparse = ledger.figure("loud_subcarriers") < _NARROW_SHARE * ledger.figure("subcarriers")
+        self.competition.try_aliases(is_sparse | bool(is_narrow))
 
     def _judge_banded(self) -> None:
         """The paper's model can fit a small array with a source anywhere. Where terms that overreach explain the data

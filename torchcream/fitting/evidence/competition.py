@@ -258,6 +258,14 @@ class Competition:
             if len(own.index):
                 self.enter_from(hypothesis, ideal.fit(own.index, ideal.second_best(own, source)))
 
+    def try_aliases(self, wanted: Tensor) -> None:
+        """Enter the winners of the (B,) `wanted` captures again, with each source in turn in its second-best place."""
+        for _, _, explanation, hypothesis in list(self.winners()):
+            own = explanation[self.rows(wanted[explanation.index])]
+            for source in range(min(own.sources, _MOST_MOVED) if len(own.index) else 0):
+                moved = hypothesis.fit(own.index, hypothesis.second_best(own, source), own, _TRIAL_STEPS + 1)
+                self.ledger.add(moved, hypothesis, hypothesis.names)
+
     def with_delays(self, first: int) -> None:
         """Where the channels' phases win, they may be those of delays, which tell less about the directions."""
         for _, _, old, hypothesis in list(self.winners(first)):

@@ -35,6 +35,8 @@ _FIGURES = (
     "leak",
     "leak_share",
     "misfit",
+    "loud_subcarriers",
+    "subcarriers",
     "unevenness",
     "weakest_db",
     "sources",

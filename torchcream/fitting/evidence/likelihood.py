@@ -31,6 +31,8 @@ from torchcream.fitting.problem import Captures, Observed
 
 # What a subcarrier pays for each eigenvector, beside ½·log T: the prior's width for its power.
 _POWER_COST = 1.5
+# Several times what a subcarrier of noise gains on average, and the surcharges that are tried.
+_OCCUPANCY_COST, _MOST_SURCHARGE, _SURCHARGES = 0.1, 7.0, 8
 # The logarithms of the levels are linear over this much.
 _LONGEST_NOISE_STEP = 1.5
 # A calibration's error differs from one direction to the next, and the stored figure is only its mean.
@@ -82,6 +84,8 @@ def assess(samples: Samples, responses: Tensor, log_levels: Tensor | None, rank:
     charges = torch.zeros_like(costs)
     if rank is None:
         charges = _rank_costs(eigenvalues, levels, count)
+        surcharge, rate = _surcharge(costs + charges, samples.active) if sources else (0, 0)
+        charges = charges + surcharge * (ranks > 0) + rate * samples.active[..., None]
         costs = costs + charges
         rank = costs.argmin(-1) * samples.active
     cost, charge, noise = (values.gather(2, rank[..., None])[..., 0] for values in (costs, charges, levels))
@@ -105,6 +109,19 @@ def assess(samples: Samples, responses: Tensor, log_levels: Tensor | None, rank:
         rank=rank,
         rank_cost=charge.sum(1),
     )
+
+
+def _surcharge(costs: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
+    """(b, 1, 1) what a subcarrier pays on top for holding anything, and what each pays for that being so low.
+
+    Noise pays for a rank in about one subcarrier in a hundred, and over a thousand that adds up to a source. So how
+    rarely a subcarrier is occupied is learned: for the surcharge λ, a Poisson prior charges each a·exp(−λ).
+    """
+    options = torch.linspace(0, _MOST_SURCHARGE, _SURCHARGES, dtype=costs.dtype, device=costs.device)
+    rates = _OCCUPANCY_COST * (-options).exp()
+    gains = (costs[..., :1] - costs[..., 1:].amin(-1, keepdim=True)).detach()
+    best = (active[..., None] * (rates - (gains - options).clamp(min=0))).sum(1).argmin(-1)[:, None, None]
+    return options[best], rates[best]
 
 
 def place_costs(excess: Tensor, count: Tensor, sources: int) -> Tensor:

@@ -19,6 +19,8 @@ _BLURRED_POINTS = 48
 _CLEAR_BEAMWIDTHS = 0.8
 # A place outside the field of view is taken if it gains twice what any inside does. An alias gains the same.
 _OUTSIDE_WEIGHT = 0.5
+# About what the likelihood charges a subcarrier for holding a source. Chance gains below it would outweigh a tone.
+_SUBCARRIER_CHARGE = 4.0
 
 
 class Scanner:
@@ -33,7 +35,7 @@ class Scanner:
         self._far_grid: Grid | None = None if far is None else far._grid
 
     def best_place(self, samples: Samples, found: Assessment, clear_of: Tensor | None = None) -> Tensor:
-        """(b, 1, A) beside the sources that were assessed, and outside the lobes of the (b, K, A) places `clear_of`.
+        """(b, 1, A) beside the sources that were assessed, or the best in view that is `clear_of` (b, K, A) places.
 
         Of the residual's n dimensions, let the place take the share s of the power. As a source of its own, it then
         gains −log(n·s) − (n − 1)·log((1 − s)·n/(n − 1)) for each snapshot, if n·s exceeds 1.
@@ -43,15 +45,14 @@ class Scanner:
         rows = _leading(rows * total.rsqrt()[..., None, None])
         length, floor = rows.shape[2], (samples.floor / total).T[..., None].float()
 
+        charge = (_SUBCARRIER_CHARGE / samples.count).float()[:, None]
+
         def gain(squares: Tensor, norms: Tensor) -> Tensor:
             room = (SCAN_GUARD * norms - squares[:, :, length:].sum(2)).clamp(min=1e-30)
             share = (squares[:, :, :length].sum(2) / room + floor).clamp(1 / left, 1 - 1e-6)
-            # The last term ranks the places where no subcarrier gains.
-            return (
-                -(left * share).log()
-                - (left - 1) * ((1 - share) * left / (left - 1)).log()
-                + 1e-3 * squares[:, :, :length].sum(2) / room
-            )
+            gains = -(left * share).log() - (left - 1) * ((1 - share) * left / (left - 1)).log()
+            # The last terms rank the places where no subcarrier gains that much, or anything.
+            return (gains - charge).clamp(min=0) + 0.03 * gains + 1e-3 * squares[:, :, :length].sum(2) / room
 
         probes, grid = torch.cat([rows, found.vectors], 2), self._grid
         directions = self._far_grid or grid
@@ -66,7 +67,8 @@ class Scanner:
         scores, allowed = grid.scan(probes, gain, found.scale) * weights, weights > 0
         if clear_of is not None:
             gaps = self._chart.offsets(grid.points, clear_of[:, :, None]) / self._chart.beamwidth
-            allowed = allowed & (gaps.norm(dim=-1).amin(1) > _CLEAR_BEAMWIDTHS)
+            in_view = self._grid.visible if self._far_grid is None else weights == 1
+            allowed = allowed & in_view & (gaps.norm(dim=-1).amin(1) > _CLEAR_BEAMWIDTHS)
         return grid.points[scores.nan_to_num(0).masked_fill(~allowed, -torch.inf).argmax(-1, keepdim=True)]
 
 
