@@ -4,6 +4,7 @@ import measured_trust
 import numpy as np
 import pytest
 import scenes
+import soundfile
 import torch
 from helpers import errors_deg
 from scenes import band, gaussian, line, received, ring, waves
@@ -134,6 +135,52 @@ def test_a_capture_gives_the_same_in_any_batch():
     assert together.sources.tolist() == [3, 3, 2, 2, 1, 1]
     for number, alone in enumerate(map(joint, capture.snapshots)):
         torch.testing.assert_close(together.azimuth_deg[number, : int(alone.sources)], alone.azimuth_deg)
+
+
+def test_a_thousand_subcarriers_of_noise_hold_no_source():
+    snapshots = gaussian(np.random.default_rng(0), 3, 1000, 6, 14)
+    assert not tc.estimate(scenes.capture(snapshots, line(6))).sources.any()
+
+
+def recorded_tones(path, positions_m, tones, gains=1):
+    """One second at 16 kHz and 20 dB, of (frequency in Hz, azimuth in degrees) pairs."""
+    times_s, samples = np.arange(16_000)[:, None] / 16_000, 0
+    for frequency_hz, azimuth_deg in tones:
+        leads_s = positions_m[:, :2] @ [np.cos(np.radians(azimuth_deg)), np.sin(np.radians(azimuth_deg))] / 343
+        samples = samples + 2**0.5 * gains * np.sin(2 * np.pi * frequency_hz * (times_s + leads_s))
+    soundfile.write(path, 0.1 * (samples + 0.1 * np.random.default_rng(0).standard_normal(samples.shape)), 16_000)
+    return tc.load_capture(path, positions_m=positions_m)
+
+
+def test_a_tones_leakage_is_not_taken_for_the_channels_phases(tmp_path):
+    gains = 10 ** (np.random.default_rng(2).standard_normal(8) / 10)
+    capture = recorded_tones(tmp_path / "tone.wav", line(8, 0.1), [(1003, 25)], gains)
+    assert_trusted(tc.estimate(capture), [25.0])
+
+
+def test_tones_from_three_directions(tmp_path):
+    capture = recorded_tones(tmp_path / "tones.wav", ring(6, 0.15), [(1900, -40), (700, 25), (3100, 60)])
+    assert_trusted(tc.estimate(capture), [-40.0, 25.0, 60.0])
+
+
+def test_a_tone_with_an_alias_is_reliable_only_within_a_view(tmp_path):
+    capture = recorded_tones(tmp_path / "tone.wav", line(8, 0.1), [(7000, 50)])
+    with pytest.warns(tc.TorchcreamWarning) as raised:
+        assert not tc.estimate(capture).reliable.any()
+    assert any("--field-of-view" in str(warning.message) for warning in raised)
+    assert_trusted(tc.estimate(capture, field_of_view_deg=(0, 90)), [50.0])
+
+
+def test_the_eigenvalues_count_a_tone(tmp_path):
+    assert tc.estimate(recorded_tones(tmp_path / "tone.wav", line(6, 0.07), [(2000, 25)]), method="bsc").sources == 1
+
+
+@pytest.mark.filterwarnings("ignore:a source lies outside")
+@pytest.mark.parametrize("truth_deg", [30.5, 31.0, 33.0, 37.0])
+def test_a_source_just_outside_the_view_is_within_its_bar(truth_deg):
+    snapshots = received(np.random.default_rng(0), waves(line(4), band(4), [truth_deg]), 20, captures=2)
+    found = tc.estimate(scenes.capture(snapshots, line(4)), field_of_view_deg=(-30, 30))
+    assert ((found.azimuth_deg - truth_deg).abs() < 4 * found.azimuth_std_deg).all()
 
 
 def test_a_weak_source_is_not_lost_in_the_array_errors_of_a_strong_one():

@@ -26,6 +26,8 @@ _MESSAGES = {
     "the positions and the channels' phases, or measure the noise and give it with --noise",
     "rival": "two explanations fit and disagree about a source{}; more snapshots, a calibration, "
     "--field-of-view or the number of --sources may decide between them",
+    "leftover": "a few subcarriers hold something that no source explains{}; it may be one more source, which "
+    "--sources or a narrower --band can show, or an error of the array",
     "alias": "a source has an alias that fits equally{}, and the one nearest boresight is given; "
     "--field-of-view chooses between them",
     "outside": "a source lies outside the field of view, the elevations or the table's directions that were given{}",

@@ -220,6 +220,7 @@ class Outcome:
             "speed": unreal.any(-1),
             "rival": (~rivalry.agreed & detected).any(-1) & sound,
             "unexplained": unexplained,
+            "leftover": explanation.is_mostly_white & explanation.has_outlier & sound,
         }
         return replace(
             solution,

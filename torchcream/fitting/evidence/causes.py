@@ -10,7 +10,19 @@ from torchcream.fitting.search import Grid
 from torchcream.fitting.subspace import signal_subspace
 from torchcream.model.manifold import Manifold
 
-DOUBTS = ("phases", "swapped", "deaf", "axes", "speed", "crowded", "rival", "alias", "outside", "unexplained")
+DOUBTS = (
+    "phases",
+    "swapped",
+    "deaf",
+    "axes",
+    "speed",
+    "crowded",
+    "rival",
+    "alias",
+    "outside",
+    "unexplained",
+    "leftover",
+)
 
 # A remedy is named if it puts this much of a plane wave into the signal subspace, and removes most of what was missing.
 _PLANE_SHARE, _REMAINDER = 0.85, 0.3

@@ -69,7 +69,11 @@ class Goodness(Batched):
 
     @property
     def is_white(self) -> Tensor:
-        return within_noise(self.spread, self.expected_spread.clamp(min=1)) & ~self.has_outlier
+        return self.is_mostly_white & ~self.has_outlier
+
+    @property
+    def is_mostly_white(self) -> Tensor:
+        return within_noise(self.spread, self.expected_spread.clamp(min=1))
 
     @property
     def unevenness(self) -> Tensor:

@@ -13,7 +13,7 @@ from torchcream._algebra import energy
 from torchcream.fitting.evidence.likelihood import Assessment, place_costs
 
 # A source is narrowband if it is present in no more than this share of the subcarriers that hold any.
-_NARROW_SHARE = 0.25
+_NARROW_SHARE = 0.6
 # Noise gives a strength of 1 for each eigenvector, and this much in none of a million subcarriers.
 _DECISIVE_STRENGTH = 25.0
 

@@ -21,6 +21,8 @@ _CLEAR_BEAMWIDTHS = 0.8
 _OUTSIDE_WEIGHT = 0.5
 # About what the likelihood charges a subcarrier for holding a source. Chance gains below it would outweigh a tone.
 _SUBCARRIER_CHARGE = 4.0
+# Below this, the rounding of single precision would take over from the guard.
+_LEAST_GUARD = 1e-5
 
 
 class Scanner:
@@ -32,6 +34,7 @@ class Scanner:
     def __init__(self, manifold: Manifold, held_to_view: bool, far: "Scanner | None" = None) -> None:
         self.held_to_view, self._outside_weight = held_to_view, 0.0 if held_to_view else _OUTSIDE_WEIGHT
         self._chart, self._grid = manifold.chart, Grid(manifold)
+        self._squared_sizes = manifold.wavenumbers.square() * manifold.positions_m.detach().square().sum(-1).mean() / 2
         self._far_grid: Grid | None = None if far is None else far._grid
 
     def best_place(self, samples: Samples, found: Assessment, clear_of: Tensor | None = None) -> Tensor:
@@ -47,8 +50,12 @@ class Scanner:
 
         charge = (_SUBCARRIER_CHARGE / samples.count).float()[:, None]
 
+        # Where the array is small against the wavelength, all responses are alike, and the others leave little of any.
+        room_left = self._squared_sizes.clamp(max=1) ** (2 * found.vectors.shape[2])
+        guard = 1 + ((SCAN_GUARD - 1) * room_left).clamp(min=_LEAST_GUARD)[:, None, None].float()
+
         def gain(squares: Tensor, norms: Tensor) -> Tensor:
-            room = (SCAN_GUARD * norms - squares[:, :, length:].sum(2)).clamp(min=1e-30)
+            room = (guard * norms - squares[:, :, length:].sum(2)).clamp(min=1e-30)
             share = (squares[:, :, :length].sum(2) / room + floor).clamp(1 / left, 1 - 1e-6)
             gains = -(left * share).log() - (left - 1) * ((1 - share) * left / (left - 1)).log()
             # The last terms rank the places where no subcarrier gains that much, or anything.
