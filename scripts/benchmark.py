@@ -142,8 +142,12 @@ def blind(bench: Bench) -> list[Row]:
 
 
 def recording(bench: Bench) -> list[Row]:
-    """Two noises at 10 dB before a ring of 8 microphones, from a WAV file at 16 kHz, with the count omitted."""
-    rate_hz, duration_s, window_s, radius_m = 16_000, 4, 0.5, 0.1
+    """Two noises at 10 dB before a ring of 8 microphones, at 16 kHz, in windows of 0.5 s, with the count omitted."""
+    return [{"recording (s)": seconds, "times real time": _followed(bench, seconds)} for seconds in (4, 30)]
+
+
+def _followed(bench: Bench, duration_s: int) -> str:
+    rate_hz, window_s, radius_m = 16_000, 0.5, 0.1
     generator, length = np.random.default_rng(0), rate_hz * duration_s
     around = np.arange(8) * np.pi / 4
     positions_m = radius_m * np.stack([np.cos(around), np.sin(around), 0 * around], 1)
@@ -158,7 +162,7 @@ def recording(bench: Bench) -> list[Row]:
         (seconds,) = replace(bench, turns=min(bench.turns, 3)).in_turns(
             lambda: tc.estimate(load(), device=bench.device)
         )
-    return [{"recording (s)": duration_s, "window (s)": window_s, "times real time": spread(duration_s / seconds)}]
+    return spread(duration_s / seconds)
 
 
 def shapes(bench: Bench) -> list[Row]:

@@ -26,6 +26,8 @@ _CLEAR_STEP_FACTOR, _CLEAR_STEP_DB = 2.5, 1.5
 _STRONG_DB = 20.0
 # The chance that noise points somewhere, and the share of a coupled response that still looks like a plane wave.
 _FALSE_ALARMS, _PLAIN_SHARE = 1e-3, 0.6
+# A direction is looked for in fewer subcarriers than this, and then tested in all.
+_SEARCHED_SUBCARRIERS = 100
 # From this many channels and snapshots on, only one subcarrier in each of so many parts of the band is decomposed.
 _LARGE, _PARTS_OF_BAND = 48, 8
 # Single precision resolves a floor that lies at this share of the largest eigenvalue to about a hundredth.
@@ -130,8 +132,9 @@ def _strongest_subcarriers(data: Tensor) -> Tensor:
 def _plane_waves(manifold: Manifold, snapshots: Tensor, count: int, rank: int) -> tuple[Tensor, Tensor]:
     """(B, R) whether each eigenvector's subcarriers agree on a direction, and whether a source's surely would."""
     subspace = signal_subspace(snapshots, rank, manifold.whitener, count, False)
-    grid, used = Grid(manifold), subspace.active.sum(1, keepdim=True).clamp(min=1).double()
-    best = grid.beam_power(subspace.basis.transpose(1, 2).flatten(0, 1)[:, :, None]).argmax(-1)
+    step = 1 + snapshots.shape[1] // _SEARCHED_SUBCARRIERS
+    grid, used = Grid(manifold.every(step)), subspace.active.sum(1, keepdim=True).clamp(min=1).double()
+    best = grid.beam_power(subspace.basis[:, ::step].transpose(1, 2).flatten(0, 1)[:, :, None]).argmax(-1)
     responses = manifold.response(grid.points[best].unflatten(0, (-1, rank)))
     share = power(torch.linalg.vecdot(responses, subspace.basis)) / energy(responses)
 
