@@ -4,7 +4,7 @@ import torch
 from scipy.special import betaincinv
 from torch import Tensor
 
-from torchcream._algebra import TINY, eigh, energy, identity, inner, power, solve
+from torchcream._algebra import TINY, eigh, energy, identity, inner, power, regularised, solve
 from torchcream._devices import in_chunks, indices_where
 from torchcream._tensors import unit_scale
 from torchcream.fitting.descent import Stopping
@@ -84,8 +84,11 @@ def _is_steady(snapshots: Tensor, scale: Tensor, count: int, dependence: float) 
 
     def share(data: Tensor, scale: Tensor) -> Tensor:
         data = _scaled(data, scale)
-        values, vectors = eigh(inner(data, data).mT)
-        along = power(vectors[..., -rank:].mH @ data.mean(-1, keepdim=True))[..., 0]
+        gram, mean = inner(data, data).mT, data.mean(-1, keepdim=True)
+        if rank == outputs:
+            return columns * (mean.mH @ solve(regularised(gram, _ROUNDING), mean)).real[..., 0, 0]
+        values, vectors = eigh(gram)
+        along = power(vectors[..., -rank:].mH @ mean)[..., 0]
         return columns * (along / (values[..., -rank:] + _ROUNDING * values[..., -1:] + TINY)).sum(-1)
 
     shares = in_chunks(share, 32 * snapshots[0].numel(), snapshots, scale)
