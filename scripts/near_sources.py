@@ -37,17 +37,17 @@ def accuracy(trials: int) -> None:
 
 
 def pairs(trials: int) -> None:
-    """A pair is told apart if two sources are counted, and each range is off by less than half their distance."""
+    """With K given, a pair is told apart if each range is off by less than half their distance."""
     model, rows = tc.make_array(), []
     for farther_m in FARTHER_M:
         row: dict[str, object] = {"second source (m)": farther_m}
         for snr_db in SNRS_DB:
             scene = tc.Scene(azimuth_deg=[20, 20], range_m=[NEARER_M, farther_m], snr_db=snr_db, signal="passive")
-            found = tc.estimate(tc.simulate(model, scene, trials=trials))
+            found = tc.estimate(tc.simulate(model, scene, trials=trials), 2)
             assert found.range_m is not None
-            ranges_m = torch.nn.functional.pad(found.range_m, (0, 2), value=torch.nan)[:, :2].sort().values
+            ranges_m = found.range_m.sort().values
             close = (ranges_m - torch.tensor([NEARER_M, farther_m])).abs() < (farther_m - NEARER_M) / 2
-            row[f"told apart at {snr_db} dB"] = f"{int((close.all(1) & (found.sources == 2)).sum())} of {trials}"
+            row[f"told apart at {snr_db} dB"] = f"{int(close.all(1).sum())} of {trials}"
         rows.append(row)
     print_table(rows)
 

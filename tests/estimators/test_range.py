@@ -64,3 +64,11 @@ def test_the_music_family_finds_a_range(method):
     assert found.azimuth_deg.item() == pytest.approx(25, abs=0.05) and found.range_m.item() == pytest.approx(
         3, abs=0.05
     )
+
+
+def test_near_sources_are_counted_through_the_papers_coupling():
+    model = tc.make_array(elements=64, subcarriers=8)
+    scene = tc.Scene(azimuth_deg=[20, 20], range_m=[0.25, 0.4], snr_db=30, signal="passive")
+    found = tc.estimate(tc.simulate(model, scene, trials=2))
+    assert (found.sources == 2).all() and found.reliable.all()
+    torch.testing.assert_close(found.range_m.sort().values, torch.tensor([[0.25, 0.4]] * 2).double(), rtol=0.01, atol=0)

@@ -87,6 +87,8 @@ def draw_metric(
 
     for rank, (method, style) in enumerate(styles.items()):
         own = column("method") == method
+        if not np.isfinite(column(metric)[own]).any():
+            continue
         shifted = along[own] + step * (rank - (len(styles) - 1) / 2)
         shifted = np.exp(shifted) if logarithmic else shifted
         plot.plot(shifted, column(metric)[own], label=literal(method), linestyle="-" if numeric else "", **style)

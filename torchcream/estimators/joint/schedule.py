@@ -63,6 +63,9 @@ class Schedule:
         if call.tries_range:
             # The terms are dear, so range goes first where the wavefront is plainly curved, or far from any.
             curved = competition.range_gains() > _CURVED_SHARE * ledger.figure("leak")
+            if call.manifold.outputs >= SMALLEST_ITERATED:
+                # On a large array, a curved wavefront passes for several coherent plane ones.
+                curved |= ledger.figure("sources") > competition.hint
             curved = self.usable & ~ledger.holds("fits") & (curved | (leak_share > _CURVED_SHARE))
             near = self._near(curved)
             # So many channels do not fit by chance.
@@ -115,7 +118,9 @@ class Schedule:
         near = competition.started(self.white.near(), rows)
         wins, count = ledger.won_by(near.hypothesis), ledger.figure("sources")
         for sources, level in near.levels.items() if call.tries_banded else ():
-            start = level[competition.rows((wins & (count == sources))[level.index])]
+            # Until the coupling is fitted, ghosts stand in for it, so the eigenvalues' count is tried too.
+            own_count = (count == sources) | (competition.hint == sources)
+            start = level[competition.rows((wins & own_count)[level.index])]
             if len(start.index) and sources:
                 own, manifold = self.index[start.index], near.hypothesis.manifold
                 origin, _ = call.banded(manifold, own, sources, call.subspace(own, sources), start.coordinates)
