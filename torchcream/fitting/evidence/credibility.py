@@ -25,6 +25,10 @@ _LARGEST_COUPLING_STD = 0.17
 _LEAST_PROMISE, _CLEAR_PROMISE = 0.7, 0.07
 # Nor may both come near their limits at once. Real errors make the product of share and promise about 0.2.
 _LARGEST_RISK = 0.45
+# Where terms fit with this many complex values at each subcarrier to test them by, the last two limits are wider.
+_TESTING_VALUES, _LEEWAY = 12, 1.6
+# Beyond this the ideal array's fit is lost, and says nothing of the errors' size.
+_LARGEST_LEAK = 0.5
 # Coupling alone has described the array if it leaves less than this share of the ideal array's misfit.
 _DESCRIBED_SHARE = 0.15
 
@@ -45,14 +49,16 @@ def judged(hypothesis: Hypothesis, explanation: Explanation, ideal: Explanation)
         return replace(explanation, overreaches=bent, covariance=covariance, variance=variance)
     promise = (explanation.variance / ideal.variance).sqrt()
     channel_power = explanation.variances[:, -len(set(terms[-1].groups())) :].sum(-1)
-    doubtful = (
-        channel_power > (_LARGEST_SHARE_BESIDE_COUPLING if coupled else _LARGEST_CHANNEL_SHARE) * ideal.leak_share
-    )
+    # Errors of variance v leave the share exp(−v) of a response within the ideal one.
+    caused = torch.where(explanation.fits, -torch.log1p(-ideal.leak_share.clamp(max=_LARGEST_LEAK)), ideal.leak_share)
+    doubtful = channel_power > (_LARGEST_SHARE_BESIDE_COUPLING if coupled else _LARGEST_CHANNEL_SHARE) * caused
     if not (coupled or terms[-1].is_wideband):
         # With one subcarrier there is no fine detail to misread, but the channels can still mimic other sources.
         doubtful &= ~explanation.fits
     if coupled:
-        doubtful |= (explanation.variances[:, 0] > _LARGEST_COUPLING_STD**2) | (promise > _LEAST_PROMISE)
-        doubtful |= promise * channel_power > _LARGEST_RISK * ideal.leak_share
+        values = explanation.sources * (hypothesis.manifold.outputs - explanation.sources)
+        leeway = torch.where(explanation.fits & (values >= _TESTING_VALUES), _LEEWAY, 1)
+        doubtful |= (explanation.variances[:, 0] > _LARGEST_COUPLING_STD**2) | (promise > leeway * _LEAST_PROMISE)
+        doubtful |= promise * channel_power > leeway * _LARGEST_RISK * caused
     described = explanation.fits | (explanation.spread <= _DESCRIBED_SHARE * ideal.spread)
     return replace(explanation, overreaches=doubtful & ~(described & (promise < _CLEAR_PROMISE)))
