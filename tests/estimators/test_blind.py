@@ -109,3 +109,10 @@ def test_masts_beside_a_ring_are_not_misread(data, snr_db):
     capture = physical_arrays.captures(data / "arrays" / "ring6_masts.npz", 2, physical_arrays.Condition(snr_db), 20, 0)
     (plain_deg, *_), (default_deg, coverage, _) = (physical_arrays.scored(capture, kind) for kind in ("none", "auto"))
     assert default_deg < 1.2 * plain_deg and coverage >= 0.85
+
+
+def test_channel_errors_are_believed_beside_coupling_at_a_moderate_snr():
+    random, positions_m = np.random.default_rng(0), line(16)
+    responses = dipoles(positions_m, band(8)) @ waves(positions_m, band(8), TRUTH_DEG.numpy())
+    found = fitted(received(random, responses * np.exp(0.2 * gaussian(random, 6, 1, 16, 1)), 10), positions_m)
+    assert found.model == [["physical", "channels"]] * 6 and deviations(found) < 2
