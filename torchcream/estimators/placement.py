@@ -18,6 +18,7 @@ _EQUAL_LOSS = 1e-4
 # An estimate is outside the view if it lies this many deviations, and this many beamwidths, beyond it.
 _OUTSIDE_DEVIATIONS, _OUTSIDE_BEAMWIDTHS = 4.0, 0.05
 _PROJECTION_STEPS = 4
+# A move onto the view's edge must lie within the 95% interval.
 _COVERED_DEVIATIONS = 2.0
 # An elevation in a file is rounded by less than this.
 _EDGE_RAD = 1e-4

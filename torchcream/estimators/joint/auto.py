@@ -91,9 +91,10 @@ class Auto:
         if scout_step(self.call) > 1:
             ledger, settled = scouted(self.call, index, samples, sources, hint)
             is_settled = torch.zeros_like(self.call.offsets).index_copy(0, index, settled)
-            for own, found, wins in self.outcome.of_winners(ledger, index):
-                yield own, found, wins & is_settled[own]
             rest = indices_where(~settled)
+            if len(rest) < len(index):
+                for own, found, wins in self.outcome.of_winners(ledger, index):
+                    yield own, found, wins & is_settled[own]
             index, samples, hint = index[rest], samples[rest], hint[rest]
         if len(index):
             yield from self.outcome.of_winners(Schedule(self.call, index, samples, sources, hint).run(banded), index)

@@ -43,8 +43,7 @@ def scouted(call: Call, index: Tensor, samples: Samples, sources: int | None, hi
     for number in indices_where(finalists.any(0)).tolist():
         entry = few.entries[number]
         start = entry.explanation[indices_where(finalists[entry.explanation.index, number])]
-        hypothesis = _alike(entry.origin, call, samples)
-        ledger.add(hypothesis.fit(start.index, start.coordinates, start, _FINAL_STEPS), hypothesis, entry.names)
+        competition.enter_from(_alike(entry.origin, call, samples), start, _FINAL_STEPS)
     competition.with_delays(0)
     competition.finish()
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcream._algebra import TINY, energy
 from torchcream._records import Batched
+from torchcream._tensors import rows_of
 from torchcream.fitting.banded.linearisation import at_band, linearised
 from torchcream.fitting.descent import Step, Stopping, Unknowns, descend
 from torchcream.model.manifold import Manifold
@@ -71,7 +72,7 @@ def fit_banded(
     rounding = _ROUNDING * whole
 
     def propose(index: Tensor, point: _Point) -> tuple[_Point, _Step]:
-        part, own = data if len(index) == len(data) else data[index], band[index]
+        part, own = rows_of(data, index), band[index]
         model = linearised(manifold, point.coordinates, point.coupling, part)
         move, moved_coupling = model.step(own, beamwidth)
         noise = ((model.cost.clamp(min=0) + rounding[index]) / expected[index]).clamp(min=TINY)

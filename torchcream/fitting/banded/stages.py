@@ -10,6 +10,7 @@ from torch import Tensor
 from torchcream._algebra import orthonormal
 from torchcream._devices import indices_where
 from torchcream._records import put_rows, select_rows
+from torchcream._tensors import rows_of
 from torchcream.fitting.banded.band import Freedom, above_chance, choose_band
 from torchcream.fitting.banded.fit import Fit, fit_banded
 from torchcream.fitting.banded.linearisation import linearised_nearest, nearest_coupling
@@ -205,7 +206,7 @@ class BandedFit:
         finished = band < 0
         index = indices_where(~finished, True)
         for _ in range(min(_MOST_PROBES, self.stop.max_iterations)):
-            data = self.data if len(index) == len(band) else self.data[index]
+            data = rows_of(self.data, index)
             guide = (self.confidence[index], None if seed is None else seed[index])
             model = linearised_nearest(self.manifold, coordinates[index], self.widest, data, *guide)
             costs = torch.cat([plain.cost[index, None], model.predicted[:, 1:]], 1)

@@ -115,7 +115,7 @@ def is_rough(problem: BandedFit, fit: Fit) -> Tensor:
     """(B, K) whether the ideal array leaves each source a significant misfit that changes at every subcarrier."""
     manifold = problem.manifold
     if len(manifold.wavenumbers) < 2:
-        return fit.strength < -torch.inf
+        return torch.zeros_like(fit.strength, dtype=torch.bool)
     frequencies_hz = manifold.layout.frequencies_hz
     order = np.argsort(frequencies_hz) if (np.diff(frequencies_hz) < 0).any() else slice(None)
 

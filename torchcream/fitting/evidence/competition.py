@@ -157,8 +157,8 @@ class Competition:
         self.with_delays(first)
         self._judge(growth, middle)
 
-    def enter_from(self, hypothesis: Hypothesis, start: Explanation) -> None:
-        self.ledger.add(hypothesis.fit(start.index, start.coordinates, start), hypothesis, hypothesis.names)
+    def enter_from(self, hypothesis: Hypothesis, start: Explanation, steps: int | None = None) -> None:
+        self.ledger.add(hypothesis.fit(start.index, start.coordinates, start, steps), hypothesis, hypothesis.names)
 
     def _terms_on(self, ideal: Hypothesis, start: Explanation, terms: Sequence[ArrayTerm]) -> None:
         """Each term joins those before it. It is also fitted alone, where it helped or they did not fit."""

@@ -277,9 +277,8 @@ class Hypothesis:
         """
         problem = self.problem(explanation.index, explanation.sources)
         _, responses, found = self.assess(problem, self.point(problem, explanation.coordinates, explanation))
-        residual = residual_rows(responses if found.scale is None else responses * found.scale[:, :, None], found.rows)[
-            0
-        ]
+        whitened = responses if found.scale is None else responses * found.scale[:, :, None]
+        residual, _ = residual_rows(whitened, found.rows)
         fitted = found.rows - residual
         gains = power((fitted.conj() * residual).sum((1, 2))) / (power(fitted).sum((1, 2)) + TINY)
         return (gains - 1).sum(-1) / gains.shape[-1] ** 0.5

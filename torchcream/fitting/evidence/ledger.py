@@ -185,11 +185,10 @@ class Ledger:
         winner = torch.where(rescued, banded.indices, winner)
         simple = believed.masked_fill(self._marks([len(e.names) > 0 for e in self.entries]), torch.inf)
         # Among these, a range must pay against their own misfit, and not that of a better explanation.
-        tempered = self._all("cost") / self.figure("dispersion", simple.argmin(1))[:, None] + self._all("penalty")
+        closest = simple.argmin(1)
+        tempered = self._all("cost") / self.figure("dispersion", closest)[:, None] + self._all("penalty")
         simplest = torch.where(simple.isfinite(), tempered, torch.inf).min(1)
-        sharper = (self.figure("variance", simplest.indices) < self.figure("variance", winner)) | (
-            winner == simple.argmin(1)
-        )
+        sharper = (self.figure("variance", simplest.indices) < self.figure("variance", winner)) | (winner == closest)
         gives_way = simplest.values.isfinite() & sharper & (self.figure("fits", winner) == 0)
         winner = torch.where(gives_way, simplest.indices, winner)
         for number, entry in enumerate(self.entries):

@@ -113,6 +113,7 @@ def _without_chance(data: Tensor, scale: Tensor) -> Tensor:
     """
     data = _scaled(data, scale)
     mean = data.mean(-1, keepdim=True)
-    scatter = inner(data - mean, data - mean).mT
+    centred = data - mean
+    scatter = inner(centred, centred).mT
     ridge = _CHANCE_SHARE * (data.shape[-1] ** 2 * energy(mean[..., 0]) + TINY)[..., None, None]
     return solve(scatter / ridge + identity(scatter), mean)

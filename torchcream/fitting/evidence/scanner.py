@@ -21,6 +21,8 @@ _CLEAR_BEAMWIDTHS = 0.8
 _OUTSIDE_WEIGHT = 0.5
 # About what the likelihood charges a subcarrier for holding a source. Chance gains below it would outweigh a tone.
 _SUBCARRIER_CHARGE = 4.0
+# Small weights that rank the places where no subcarrier gains as much as that charge, or anything at all.
+_UNPAID_WEIGHT, _POWER_WEIGHT = 0.03, 1e-3
 # Below this, the rounding of single precision would take over from the guard.
 _LEAST_GUARD = 1e-5
 
@@ -32,7 +34,7 @@ class Scanner:
     """
 
     def __init__(self, manifold: Manifold, held_to_view: bool, far: "Scanner | None" = None) -> None:
-        self.held_to_view, self._outside_weight = held_to_view, 0.0 if held_to_view else _OUTSIDE_WEIGHT
+        self.held_to_view = held_to_view
         self._chart, self._grid = manifold.chart, Grid(manifold)
         self._squared_sizes = manifold.wavenumbers.square() * manifold.positions_m.detach().square().sum(-1).mean() / 2
         self._far_grid: Grid | None = None if far is None else far._grid
@@ -56,14 +58,16 @@ class Scanner:
 
         def gain(squares: Tensor, norms: Tensor) -> Tensor:
             room = (guard * norms - squares[:, :, length:].sum(2)).clamp(min=1e-30)
-            share = (squares[:, :, :length].sum(2) / room + floor).clamp(1 / left, 1 - 1e-6)
+            taken = squares[:, :, :length].sum(2)
+            share = (taken / room + floor).clamp(1 / left, 1 - 1e-6)
             gains = -(left * share).log() - (left - 1) * ((1 - share) * left / (left - 1)).log()
-            # The last terms rank the places where no subcarrier gains that much, or anything.
-            return (gains - charge).clamp(min=0) + 0.03 * gains + 1e-3 * squares[:, :, :length].sum(2) / room
+            return (gains - charge).clamp(min=0) + _UNPAID_WEIGHT * gains + _POWER_WEIGHT * taken / room
 
         probes, grid = torch.cat([rows, found.vectors], 2), self._grid
         directions = self._far_grid or grid
-        weights = torch.where(directions.visible, 1, self._outside_weight) * directions.possible
+        weights = (
+            torch.where(directions.visible, 1, 0.0 if self.held_to_view else _OUTSIDE_WEIGHT) * directions.possible
+        )
         if self._far_grid is not None:
             # A near source is blurred to a far search, but it is still there. Ranges are tried only within the blur.
             blurred = directions.scan(probes, gain, found.scale).nan_to_num(0) * weights
@@ -74,8 +78,8 @@ class Scanner:
         scores, allowed = grid.scan(probes, gain, found.scale) * weights, weights > 0
         if clear_of is not None:
             gaps = self._chart.offsets(grid.points, clear_of[:, :, None]) / self._chart.beamwidth
-            in_view = self._grid.visible if self._far_grid is None else weights == 1
-            allowed = allowed & in_view & (gaps.norm(dim=-1).amin(1) > _CLEAR_BEAMWIDTHS)
+            in_view = weights == 1
+            allowed = in_view & (gaps.norm(dim=-1).amin(1) > _CLEAR_BEAMWIDTHS)
         return grid.points[scores.nan_to_num(0).masked_fill(~allowed, -torch.inf).argmax(-1, keepdim=True)]
 
 

@@ -18,7 +18,7 @@ _CHANCE_DEVIATIONS = 4.0
 def is_too_strong_for_terms(problem: BandedFit, fit: Fit) -> Tensor:
     """(B, K) whether the coefficients are larger than antennas have. On a small array, noise can make them so."""
     if problem.manifold.outputs < SMALLEST_ITERATED:
-        return fit.strength < -torch.inf
+        return torch.zeros_like(fit.strength, dtype=torch.bool)
     relative = energy(fit.coupling[..., 1:]) / (power(fit.coupling[..., 0]) + TINY)
     return relative.median(1).values > _STRONG_POWER
 
