@@ -57,7 +57,7 @@ def row(name: str, captures: list[tc.Capture]) -> dict[str, object]:
         reliable += int(marks.sum())
         believed += int((marks & (gaps_deg.amin(2) <= (3 * bars_deg).clamp(min=1))).sum())
         warned += len({number for one in raised for number in getattr(one.message, "captures", ())})
-        errors_deg.append(gaps_deg.amin(1).flatten())
+        errors_deg.append(torch.nn.functional.pad(gaps_deg, (0, 0, 0, 1), value=180).amin(1).flatten())
     return {
         "set": name,
         "count is right": f"{right} of {total}",

@@ -40,6 +40,7 @@ _EXPORTS = {
     "model.calibration": ["Calibration"],
     "model.pattern": ["Pattern"],
     "model.terms.base": ["ArrayTerm"],
+    "model.noises.base": ["NoiseModel"],
     "model.capture": ["Capture"],
     "performance.bounds": ["cramer_rao_bound"],
     "performance.metrics": ["azimuth_errors_deg", "match_sources", "response_error"],
@@ -94,6 +95,7 @@ if TYPE_CHECKING:
     from torchcream.model.array import ArrayModel as ArrayModel
     from torchcream.model.calibration import Calibration as Calibration
     from torchcream.model.capture import Capture as Capture
+    from torchcream.model.noises.base import NoiseModel as NoiseModel
     from torchcream.model.pattern import Pattern as Pattern
     from torchcream.model.terms.base import ArrayTerm as ArrayTerm
     from torchcream.performance.bounds import cramer_rao_bound as cramer_rao_bound

@@ -24,12 +24,12 @@ _MESSAGES = {
     "An error of the array or a clipping receiver can look like that too",
     "unexplained": "no plane wave stands out, but the data are not noise{}; the strongest direction is shown. Check "
     "the positions and the channels' phases, or measure the noise and give it with --noise",
+    "alias": "a source has an alias that fits equally{}, and the one nearest boresight is given; "
+    "--field-of-view chooses between them",
     "rival": "two explanations fit and disagree about a source{}; more snapshots, a calibration, "
     "--field-of-view or the number of --sources may decide between them",
     "leftover": "a few subcarriers hold something that no source explains{}; it may be one more source, which "
     "--sources or a narrower --band can show, or an error of the array",
-    "alias": "a source has an alias that fits equally{}, and the one nearest boresight is given; "
-    "--field-of-view chooses between them",
     "outside": "a source lies outside the field of view, the elevations or the table's directions that were given{}",
 }
 
@@ -52,11 +52,15 @@ def warn_of_doubts(result: Estimate, model: ArrayModel, coupling: str | None) ->
             "swapped",
             "channels {0} and {1} (counting from 0) look swapped{{}}; check their cables, and the positions",
         ),
+        (
+            "inverted",
+            "channel {0} (counting from 0) looks inverted{{}}; check its polarity, or leave it out with --channels",
+        ),
         ("deaf", "channel {0} (counting from 0) has noise but little signal{{}}; check its antenna and its cable"),
     ):
         for pair in culprits[raised[name]].unique(dim=0) if raised[name].any() else ():
             warn_of(message.format(*pair.tolist()), (raised[name] & (culprits == pair).all(-1)).tolist())
-    explained = empty | raised["swapped"]
+    explained = empty | raised["swapped"] | raised["inverted"]
     for name, message in _MESSAGES.items():
         warn_of(message, (raised[name] & ~explained).tolist())
         explained = explained | raised[name]

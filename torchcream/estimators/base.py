@@ -120,12 +120,15 @@ class Estimator(nn.Module):
             )
         if sources is not None:
             require_count("sources", sources, 0)
-        if (sources or 1) >= self.model.outputs:
+        if (sources or 1) > self._most_sources():
             raise IdentifiabilityError(
-                f"too many sources: {self.model.outputs} channels can find at most {self.model.outputs - 1}, "
+                f"too many sources: {self.model.outputs} channels can find at most {self._most_sources()}, "
                 f"not {sources or 1}"
             )
         return snapshots.reshape(-1, *snapshots.shape[-3:]), self._manifold()
+
+    def _most_sources(self) -> int:
+        return self.model.outputs - 1
 
     def _manifold(self) -> Manifold:
         manifold = Manifold(self.model, whiten=self.whiten, beam_split=self.beam_split)
@@ -183,11 +186,10 @@ class Estimator(nn.Module):
             solution = replace(solution, coupling=solution.coupling[..., : int(solution.band.max())])
         if solution.power_db is None and subspace is not None and sources:
             with torch.no_grad():
-                solution = replace(
-                    solution, power_db=subspace.power_db(manifold.response(solution.coordinates, solution.coupling))
-                )
+                powers = subspace.powers(manifold.response(solution.coordinates, solution.coupling))
+                solution = replace(solution, power_db=subspace.decibels(powers))
         usable = _holds_data(snapshots) if subspace is None else subspace.active.any(1)
-        estimate = solution.publish(self.model, manifold.chart, usable)
+        estimate = solution.completed(manifold).publish(self.model, manifold.chart, usable)
         return with_spectrum(estimate, manifold, subspace) if spectrum and subspace is not None else estimate
 
     def _count(self, snapshots: Tensor, snapshot_count: int) -> Tensor:

@@ -1,9 +1,12 @@
 """The result of every method, and a start for those that iterate."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -12,9 +15,11 @@ from torchcream._records import Batched, concatenate, stack, tensors_of
 from torchcream._tensors import pick
 from torchcream.estimators.display import display_of
 from torchcream.estimators.placement import nearest_boresight, within_view
+from torchcream.fitting.evidence.averaging import LISTED
 from torchcream.fitting.evidence.causes import DOUBTS, marks
 from torchcream.model.array import ArrayModel
 from torchcream.model.chart import Chart
+from torchcream.model.manifold import Manifold
 from torchcream.model.pairs import widen
 
 
@@ -40,6 +45,9 @@ class Estimate(Batched):
         reliable: (..., K) this source is real, and lies within its error bar. False for a method without bars.
         power_db: (..., K) power at one element, over the noise.
         range_m, range_std_m: (..., K) distance from the centroid of the positions; infinite for a far source.
+        response: (..., M, K, P) complex; each source's fitted response with all its terms, after the combiner.
+        presence: (..., M, K) the probability that the source is in that subcarrier.
+        frequency_hz, bandwidth_hz: (..., K) the centre of its power, and the width of a flat band that is as spread.
         model: for each capture, the names of the terms that were kept; none for the ideal array.
         impedance: (..., M, lags) complex first row of the coupling's inverse, after a blind impedance fit.
         spectrum: (..., G) MUSIC pseudo-spectrum summed over subcarriers, on request.
@@ -73,6 +81,13 @@ class Estimate(Batched):
     _term_names: tuple[str, ...] = ("banded",)
     _doubts: Tensor | None = None
     _culprits: Tensor | None = None
+    response: Tensor | None = None
+    presence: Tensor | None = None
+    frequency_hz: Tensor | None = None
+    bandwidth_hz: Tensor | None = None
+    _listed_probabilities: Tensor | None = None
+    _listed_counts: Tensor | None = None
+    _listed_kept: Tensor | None = None
 
     def __repr__(self) -> str:
         return display_of(self).text()
@@ -142,6 +157,15 @@ class Solution(Batched):
     """(B, n) which of `DOUBTS` are raised."""
     culprits: Tensor | None = None
     """(B, 2) the channels that a doubt names."""
+    response: Tensor | None = None
+    """(B, M, K, N) before the combiner."""
+    presence: Tensor | None = None
+    spectra: Tensor | None = None
+    """(B, M, K) each source's power, on any scale."""
+    listed_probabilities: Tensor | None = None
+    listed_counts: Tensor | None = None
+    listed_kept: Tensor | None = None
+    """(B, L), (B, L) and (B, L, n): the explanations that were tried, best first."""
 
     @classmethod
     def uncoupled(cls, coordinates: Tensor, subcarriers: int) -> Self:
@@ -151,8 +175,33 @@ class Solution(Batched):
         coupling = coordinates.new_ones(batch, subcarriers, sources, 1, dtype=torch.complex128)
         return cls(coordinates, coupling, ones, 0 * ones, ones > 0, ones > 0)
 
+    def completed(self, manifold: Manifold) -> Self:
+        """With each figure that the method has not given worked out, or else marked as unknown."""
+        batch, (sources, axes) = len(self.band), self.coordinates.shape[1:]
+        unknown = self.coordinates.new_full((batch, len(manifold.wavenumbers), sources), torch.nan)
+        fallbacks: dict[str, Callable[[], Tensor]] = {
+            "doubts": lambda: marks(self.band, {}),
+            "culprits": lambda: self.band.new_zeros(batch, 2),
+            "response": lambda: (
+                (manifold.near() if axes > manifold.chart.axes else manifold)
+                .at_channels()
+                .response(self.coordinates, self.coupling)
+            ),
+            "presence": lambda: unknown,
+            "spectra": lambda: unknown,
+        }
+        if self.kept is not None:
+            kept, first = self.kept, unknown.new_ones(batch, 1)
+            fallbacks |= {
+                "listed_probabilities": lambda: pad(first, (0, LISTED - 1), value=torch.nan),
+                "listed_counts": lambda: self.band.new_full((batch, LISTED), sources),
+                "listed_kept": lambda: kept[:, None].expand(-1, LISTED, -1),
+            }
+        return replace(self, **{name: make() for name, make in fallbacks.items() if getattr(self, name) is None})
+
     def publish(self, model: ArrayModel, chart: Chart, usable: Tensor) -> Estimate:
-        """The public result; captures that are not `usable` get NaN."""
+        """The public result of a `completed` solution; captures that are not `usable` get NaN."""
+        assert self.response is not None and self.presence is not None and self.spectra is not None
         if self.coordinates.shape[-1] > chart.axes:
             chart = chart.with_range(model.layout.depth_per_m, model.layout.nearest_m)
         covariance = self._with_calibration_error(model, chart)
@@ -163,6 +212,11 @@ class Solution(Batched):
         def sorted_or_nan(values: Tensor) -> Tensor:
             return pick(values, order).masked_fill(~usable[:, None], torch.nan)
 
+        def by_subcarrier(values: Tensor) -> Tensor:
+            return pick(values, order[:, None], 2).masked_fill(~usable.view(-1, *[1] * (values.ndim - 1)), torch.nan)
+
+        response = by_subcarrier(self.response)
+        frequency_hz, bandwidth_hz = map(sorted_or_nan, _band_of(model, self.spectra * self.presence))
         range_m, range_std_m = map(sorted_or_nan, chart.ranges_m(coordinates, covariance))
         reliable = unknown > 0 if self.reliable is None else self.reliable & ~aliased & ~outside & usable[:, None]
         doubts = marks(self.band, {"alias": aliased.any(-1), "outside": outside.any(-1)})
@@ -178,7 +232,7 @@ class Solution(Batched):
             elevation_deg=elevation if has_elevation else None,
             elevation_std_deg=sorted_or_nan(elevation_std) if has_elevation else None,
             beam_split=model.beam_split(azimuth, elevation),
-            coupling=pick(self.coupling, order[:, None], 2).masked_fill(~usable[:, None, None, None], torch.nan),
+            coupling=by_subcarrier(self.coupling),
             band=self.band,
             sources=torch.full_like(self.band, azimuth.shape[-1]),
             iterations=self.iterations,
@@ -194,7 +248,14 @@ class Solution(Batched):
             _kept=kept & usable[:, None],
             _term_names=names,
             _doubts=(doubts if self.doubts is None else doubts | self.doubts) & usable[:, None],
-            _culprits=self.band.new_zeros(len(usable), 2) if self.culprits is None else self.culprits,
+            _culprits=self.culprits,
+            response=response if model.combiner is None else model.combiner(response.mT).mT,
+            presence=by_subcarrier(self.presence),
+            frequency_hz=frequency_hz,
+            bandwidth_hz=bandwidth_hz,
+            _listed_probabilities=self.listed_probabilities,
+            _listed_counts=self.listed_counts,
+            _listed_kept=self.listed_kept,
         )
 
     def _with_calibration_error(self, model: ArrayModel, chart: Chart) -> Tensor | None:
@@ -203,6 +264,30 @@ class Solution(Batched):
             return self.covariance
         added = pad(uncertainty.at(self.coordinates)[..., 1:], (0, chart.axes - chart.direction_axes))
         return self.covariance + torch.diag_embed(added.flatten(1))
+
+
+def _band_of(model: ArrayModel, spectra: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, K) the mean frequency of (B, M, K) powers, and √12 times their deviation, each filling its subcarrier."""
+    frequencies_hz, shares = model.frequencies_hz.double()[:, None], spectra / spectra.sum(1, keepdim=True)
+    steps_hz = np.diff(np.unique(model.layout.frequencies_hz))
+    centre_hz = (shares * frequencies_hz).sum(1)
+    variance = (shares * (frequencies_hz - centre_hz[:, None]).square()).sum(1)
+    return centre_hz, (12 * variance + (float(np.median(steps_hz)) if len(steps_hz) else 0.0) ** 2).sqrt()
+
+
+def explanations_of(estimate: Estimate) -> list[dict[str, Any]]:
+    """The explanations that were tried for one capture, best first: their `sources`, `model` and `probability`."""
+    if estimate._listed_probabilities is None or estimate._listed_counts is None or estimate._listed_kept is None:
+        return []
+    listed = zip(
+        *(part.tolist() for part in (estimate._listed_counts, estimate._listed_kept, estimate._listed_probabilities)),
+        strict=True,
+    )
+    return [
+        {"sources": count, "model": list(compress(estimate._term_names, kept)), "probability": probability}
+        for count, kept, probability in listed
+        if not math.isnan(probability)
+    ]
 
 
 def doubts_of(estimate: Estimate) -> tuple[dict[str, Tensor], Tensor]:
@@ -230,6 +315,9 @@ def _padded(parts: Sequence[Estimate]) -> list[Estimate]:
             if name in _PER_SOURCE
         }
         changes["beam_split"] = pad(part.beam_split, (0, 0, 0, missing), value=torch.nan)
+        if part.response is not None and part.presence is not None:
+            changes["response"] = pad(part.response, (0, 0, 0, missing), value=torch.nan) if missing else part.response
+            changes["presence"] = pad(part.presence, (0, missing), value=torch.nan)
         changes["coupling"] = pad(widen(part.coupling, band), (0, 0, 0, missing), value=torch.nan)
         return replace(part, **changes)
 
@@ -245,4 +333,6 @@ _PER_SOURCE = (
     "power_db",
     "range_m",
     "range_std_m",
+    "frequency_hz",
+    "bandwidth_hz",
 )

@@ -137,14 +137,14 @@ def _with_diagonal_term(
     return torch.cat([torch.cat([gram, cross], -1), torch.cat([cross.mH, own], -1)], -2)
 
 
+def over_the_band(left: Tensor, products: Tensor, right: Tensor) -> Tensor:
+    """H[(q, i), (r, j)] = Σ_m conj(left_mq)·right_mr·products_mij, for (B, M, I, J) products and (M, n) profiles."""
+    weights = left.conj()[:, :, None] * right[:, None]
+    total = (weights.flatten(1).T @ products.flatten(2)).view(len(products), *weights.shape[1:], *products.shape[2:])
+    return total.transpose(2, 3).flatten(3).flatten(1, 2)
+
+
 def _over_the_band(gram: Tensor, blocks: list[Block]) -> Tensor:
-    """H[(q, i), (r, j)] = Re Σ_m conj(profile_mq)·profile_mr·gram_mij, for each pair of blocks."""
-
-    def summed(left: Block, right: Block) -> Tensor:
-        part = gram[..., left[0], right[0]]
-        weights = left[1].conj()[:, :, None] * right[1][:, None]
-        total = (weights.flatten(1).T @ part.flatten(2)).real
-        total = total.reshape(len(gram), *weights.shape[1:], *part.shape[2:])
-        return total.transpose(2, 3).flatten(3).flatten(1, 2)
-
-    return torch.cat([torch.cat([summed(left, right) for right in blocks], -1) for left in blocks], -2)
+    """The real part of `over_the_band` for each pair of blocks."""
+    rows = [[over_the_band(p, gram[..., own, other], q).real for other, q in blocks] for own, p in blocks]
+    return torch.cat([torch.cat(row, -1) for row in rows], -2)

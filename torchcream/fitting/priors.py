@@ -23,6 +23,8 @@ _FIRST_SHARE = 0.15
 _LEAST_FELT = 1e-4
 # One update changes a variance by at most this factor, because the update is itself a linearisation.
 _LARGEST_FACTOR = 30.0
+LONGEST_TERM_STEP = 0.7
+"""A term's response is about linear in its coefficients over this much."""
 # Kindred groups borrow this many values from each other. Another group must beat chance by this many deviations.
 KINDRED_VALUES, _EARNED_DEVIATIONS = 2.0, 2.0
 # A misfit within this share of the expected one, plus these standard deviations, is put down to chance. The share

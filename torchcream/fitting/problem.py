@@ -23,14 +23,19 @@ from torchcream._algebra import TINY, energy, inner, residual_rows
 from torchcream._devices import chunk_length
 from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS, Descent, Step, Stopping, Unknowns, descend
 from torchcream.fitting.equations import Normal, products
-from torchcream.fitting.priors import Posterior, Prior, dispersion_of, learned_variances, posterior_of
+from torchcream.fitting.priors import (
+    LONGEST_TERM_STEP,
+    Posterior,
+    Prior,
+    dispersion_of,
+    learned_variances,
+    posterior_of,
+)
 from torchcream.model.manifold import Manifold
 from torchcream.model.terms.chain import Chain, Responses
 
 # The priors' variances and the dispersion are updated this often on each linearisation, which costs far more.
 _ROUNDS = 2
-# A term's response is about linear in its coefficients over this much.
-_LONGEST_TERM_STEP = 0.7
 # The priors and the noise have settled when their next update promises less evidence than this.
 _SETTLED_EVIDENCE = 0.25
 # A step that removes this many times the misfit that it leaves starts far from the minimum.
@@ -361,7 +366,7 @@ class Problem:
 
     def _step_share(self, step: Tensor) -> Tensor:
         """(B,) share of a step over which the linearisation can be trusted."""
-        lengths = [step.new_ones(len(step), 1), step[:, : self.shared].abs() / _LONGEST_TERM_STEP]
+        lengths = [step.new_ones(len(step), 1), step[:, : self.shared].abs() / LONGEST_TERM_STEP]
         first = self.shared
         for group in self.groups:
             moves = step[:, first : first + group.unknowns].reshape(*group.coordinates.shape[:3], len(group.free))

@@ -76,19 +76,16 @@ class Grid:
             self._remembered = torch.cat(list(parts), 1).detach()
         return self._remembered.split(size, 1)
 
-    def scan(self, rows: Tensor, score: Callable[[Tensor, Tensor], Tensor], scale: Tensor | None = None) -> Tensor:
+    def scan(self, rows: Tensor, score: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """(B, G) sum over subcarriers of a score for (B, M, R, P) rows.
 
         `score` maps the (M, B, R, G) squared products of the rows with the uncoupled responses, and the responses'
         (M, 1, G) energies, to (M, B, G). It may see a part of the grid at a time.
-        A (B, 1 or M, P) `scale` whitens the responses, as it has the rows; the energies are then (M, B, G).
         """
         manifold = self._manifold
         batch, subcarriers, rank, _ = rows.shape
-        weights = None if scale is None else scale.square().transpose(0, 1).float()
-        rows = rows if scale is None else rows * scale[:, :, None]
         probes = rows.conj().transpose(0, 1).flatten(1, 2).to(torch.complex64).resolve_conj()
-        unit = probes.real.new_ones(1, 1, 1) if weights is None else weights.mean(-1, keepdim=True)
+        unit = probes.real.new_ones(1, 1, 1)
         if manifold.shift_invariant:
             return score(self._chirp_z(probes).unflatten(1, (batch, rank)), unit).sum(0).double()
         if self._lattice is not None:
@@ -97,10 +94,7 @@ class Grid:
         size = chunk_length(8 * subcarriers * max(len(manifold.positions_m), batch * rank), rows.device, 2**22)
         scores = []
         for responses in self._responses(max(size, 16)):
-            if manifold.plain:
-                energies = unit
-            else:
-                energies = energy(responses)[:, None] if weights is None else weights @ power(responses).mT
+            energies = unit if manifold.plain else energy(responses)[:, None]
             scores.append(score(power(probes @ responses.mT).unflatten(1, (batch, rank)), energies).sum(0))
         return torch.cat(scores, -1).double()
 
@@ -108,7 +102,12 @@ class Grid:
     def _lattice(self) -> tuple[Tensor, Tensor, Tensor] | None:
         """The X and Y distinct places of a panel's elements along its axes, and each one's cell among the Y·X."""
         manifold, chart = self._manifold, self._manifold.chart
-        if not manifold.plain or chart.rank != 2 or manifold.positions_m.is_meta or len(manifold.positions_m) < _PANEL:
+        if (
+            not (manifold.plain and manifold.may_wait)
+            or chart.rank != 2
+            or manifold.positions_m.is_meta
+            or len(manifold.positions_m) < _PANEL
+        ):
             return None
         local_m = (manifold.positions_m @ chart.frame.T).numpy(force=True)
         steps = np.rint(local_m / (_SAME_PLACE_WAVELENGTHS * manifold.layout.wavelength_m))

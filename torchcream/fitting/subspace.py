@@ -25,6 +25,22 @@ _LEAST_NOISE_SAMPLES = 64
 SILENT_SHARE = 1e-20
 
 
+def spike(
+    levels: Tensor, dimensions: Tensor | int, count: Tensor | int, freedom: Tensor | float = torch.inf
+) -> tuple[Tensor, Tensor]:
+    """The SNR ρ of eigenvectors whose eigenvalues are `levels` times the noise's, and the weights w that they deserve.
+
+    An eigenvector's error has the variance 1/w in each of the noise's p `dimensions`. In the spiked covariance model,
+    with γ = p/T, a sample eigenvalue lies at (1 + ρ)·(1 + γ/ρ), and w = T·ρ·(ρ + γ)/(1 + ρ). For a strong source that
+    is the classical T·(λ − σ²)²/(λ·σ²). A noise whose own covariance errs as one measured from ν snapshots would,
+    ν being the `freedom`, adds p/ν to γ, and 1/ν to (1 + ρ)/T.
+    """
+    ratio = dimensions / count + dimensions / freedom
+    excess = (levels - 1 - ratio).clamp(min=2 * ratio**0.5)
+    snr = (excess + (excess.square() - 4 * ratio).clamp(min=1e-12).sqrt()) / 2
+    return snr, snr * (snr + ratio) / ((1 + snr) / count + 1 / freedom)
+
+
 @dataclass(frozen=True)
 class Subspace(Batched):
     """The R leading eigenvectors of B captures. Estimators that whiten alike can share one.
@@ -54,26 +70,22 @@ class Subspace(Batched):
         return map_tensors(self, lambda values: values[:, ::step])
 
     def weights(self, eigenvalues: Tensor | None = None) -> Tensor:
-        """(B, M, R) inverse variance of each vector's error per dimension.
-
-        For a strong source that is the classical T·(λ − σ²)²/(λ·σ²). The spiked covariance model extends it to
-        sources near the noise, whose sample eigenvalues are biased upwards.
-        """
+        """(B, M, R) inverse variance of each vector's error per dimension; see `spike`."""
         eigenvalues = self.eigenvalues if eigenvalues is None else eigenvalues
         rank, outputs = self.basis.shape[-2:]
-        ratio = (outputs - rank) / self.snapshot_count
-        excess = (eigenvalues / self.noise_variance[..., None] - 1 - ratio).clamp(min=2 * ratio**0.5)
-        snr = (excess + (excess.square() - 4 * ratio).clamp(min=1e-12).sqrt()) / 2
-        return self.snapshot_count * snr * (snr + ratio) / (1 + snr)
+        return spike(eigenvalues / self.noise_variance[..., None], outputs - rank, self.snapshot_count)[1]
 
-    def power_db(self, responses: Tensor) -> Tensor:
-        """(B, K) power of each source at one channel, over the noise, for (B, M, K, P) responses."""
+    def powers(self, responses: Tensor) -> Tensor:
+        """(B, M, K) power of each source at one channel, on the eigenvalues' scale, for (B, M, K, P) responses."""
         signal = (self.eigenvalues - self.noise_variance[..., None]).clamp(min=0).sqrt()[:, :, None]
         gram = inner(responses, responses)
         amplitudes = solve(regularised(gram), inner(responses, self.basis) * signal)
-        powers = (energy(amplitudes) * diagonal(gram)).sum(1) / responses.shape[-1]
-        noise = (self.noise_variance * self.active).sum(1, keepdim=True)
-        return 10 * (powers / noise + 1e-10).log10() if self.noise_known else torch.full_like(powers, torch.nan)
+        return energy(amplitudes) * diagonal(gram) / responses.shape[-1]
+
+    def decibels(self, powers: Tensor) -> Tensor:
+        """(B, K) `powers` over the noise, both summed over the band."""
+        ratios = powers.sum(1) / (self.noise_variance * self.active).sum(1, keepdim=True)
+        return 10 * (ratios + 1e-10).log10() if self.noise_known else torch.full_like(ratios, torch.nan)
 
     def weighted(self, model_error: Tensor | None = None) -> Tensor:
         """The basis scaled to errors of unit variance, if the (B,) variance `model_error` adds to the noise's."""

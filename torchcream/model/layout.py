@@ -14,6 +14,8 @@ from torchcream.model.pairs import Pairs
 # An array that is thinner than this many wavelengths cannot tell its two sides apart.
 _FLAT_WAVELENGTHS = 0.05
 _PAPER_BAND = 5
+# Sound travels at between these speeds in air, water and rock.
+_SOUND_MPS = (100.0, 10_000.0)
 # Sources are searched down to this share of the aperture from its centre, which is just outside the array.
 _NEAREST_APERTURES = 0.55
 # Beyond these, the usual cause is millimetres or gigahertz in place of metres or hertz.
@@ -61,6 +63,7 @@ class Layout:
         if self.spacing_m == 0:
             first, second = sorted(nearest[closest])
             raise CaptureError(f"positions_m puts elements {first} and {second} in the same place")
+        self._widest_gap_m = float(distances_m[:, 1].max())
         self.frame, self.rank = _frame(centred_m, self.wavelength_m)
         self.local_m = centred_m @ self.frame[: self.rank].T
         self._check_units(float(np.median(distances_m[:, 1])), speed_mps)
@@ -97,6 +100,16 @@ class Layout:
             f"{found} at {self.frequencies_hz.max():g} Hz and {speed_mps:g} m/s, so the units look wrong: "
             "frequencies_hz must be in Hz and positions_m in metres, and sound needs speed_mps"
         )
+
+    @property
+    def is_sound(self) -> bool:
+        """Sound has a diffuse field, and no mutual coupling."""
+        return _SOUND_MPS[0] < self.speed_mps < _SOUND_MPS[1]
+
+    @property
+    def can_alias(self) -> bool:
+        """Whether some elements are so far from all others that two directions can look nearly alike."""
+        return self._widest_gap_m >= self.wavelength_m / 2
 
     def chart(self, device: torch.device) -> Chart:
         return Chart(self.frame, self.rank, self.beamwidths, device)

@@ -34,6 +34,8 @@ class Manifold:
         self.outputs = model.outputs
         self.wavenumbers = model.wavenumbers(beam_split)
         self.frequencies_hz = model.frequencies_hz
+        self.may_wait = True
+        """Whether the host may read the positions from the device, to see if a fast path holds."""
         self.stride = 1
         """It has one in so many of the model's subcarriers."""
         positions_m = model.true_positions_m()
@@ -85,17 +87,22 @@ class Manifold:
             near.chart = self.chart.with_range(self.layout.depth_per_m, self.layout.nearest_m)
         return near
 
+    def far(self) -> Self:
+        """The same manifold with plane waves."""
+        far = self._copy()
+        far.chart = self.model.chart() if self.chart.has_range else self.chart
+        return far
+
     def in_angles(self) -> Self:
         """The same manifold with azimuth and elevation in radians as coordinates, which reach behind the array too."""
         other = self._copy()
         other.chart = self.layout.sphere_chart(self.device)
         return other.near() if self.chart.has_range else other
 
-    def rotated(self, rotation: Tensor) -> Self:
-        """The manifold of snapshots that a unitary (M, P, P) `rotation` has been applied to."""
+    def at_channels(self) -> Self:
+        """The manifold as the N channels see it, before the combiner and the whitening."""
         other = self._copy()
-        other.combining = rotation if self.combining is None else rotation @ self.combining
-        other.mixing = other._mixing()
+        other.combining, other.mixing = None, self.stored
         return other
 
     def _mixing(self) -> Tensor | None:
@@ -110,6 +117,13 @@ class Manifold:
             return 0.0
         return calibration.uncertainty.at(coordinates)[..., 0].mean(-1)
 
+    def response_variances(self, coordinates: Tensor) -> Tensor:
+        """(B, K) `response_variance` of each source."""
+        calibration = self.model.calibration
+        if calibration is None or calibration.uncertainty is None:
+            return torch.zeros_like(coordinates[..., 0])
+        return calibration.uncertainty.at(coordinates)[..., 0]
+
     @property
     def plain(self) -> bool:
         """Whether an uncoupled response is the unit-norm steering vector of a plane wave."""
@@ -121,7 +135,7 @@ class Manifold:
         """Whether each element's response is its neighbour's times one factor, on which the fast paths rest."""
         if not (self.plain and self.pairs.in_line and self.chart.rank == 1):
             return False
-        if self.positions_m.is_meta or self.positions_m.requires_grad:
+        if not self.may_wait or self.positions_m.is_meta or self.positions_m.requires_grad:
             return False
         return bool(self.positions_m.diff(n=2, dim=0).norm() < _EVEN_SPACING * self.layout.spacing_m)
 

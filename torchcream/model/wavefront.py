@@ -53,6 +53,12 @@ def spherical_wave(wavenumbers: Tensor, positions_m: Tensor, directions: Tensor,
     )
 
 
+def diffuse_coherence(wavenumbers: Tensor, positions_m: Tensor) -> Tensor:
+    """(M, N, N) coherence sin(k·d)/(k·d), between elements d apart, of independent plane waves from all round."""
+    distances_m = (positions_m[:, None] - positions_m).norm(dim=-1)
+    return torch.sinc(wavenumbers[:, None, None] * distances_m / torch.pi)
+
+
 def times(rows: Tensor, gains: Tensor) -> Tensor:
     """The product of (..., n, N) responses and gains, each a value and then its derivatives."""
     gains = gains.to(rows.dtype)

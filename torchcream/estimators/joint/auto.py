@@ -1,115 +1,148 @@
-"""`joint` with every explanation competing: which captures are settled early, and which go through it all."""
-
-from collections.abc import Iterator
+"""`joint` with every explanation competing: the route that each capture takes to its solution."""
 
 import torch
 from torch import Tensor
 
 from torchcream._devices import indices_where
-from torchcream._records import concatenate, put_rows, select_rows
+from torchcream._records import concatenate
+from torchcream._tensors import rows_of
 from torchcream.estimators.joint.call import Call
-from torchcream.estimators.joint.outcome import Outcome
-from torchcream.estimators.joint.schedule import Schedule
-from torchcream.estimators.joint.scouting import scout_step, scouted
-from torchcream.estimators.result import Solution, Start
+from torchcream.estimators.joint.outcome import Groups, Outcome
+from torchcream.estimators.joint.paper import Paper, paper_fit
+from torchcream.estimators.result import Start
 from torchcream.fitting.count import count_and_floor
-from torchcream.fitting.evidence.banded import BandedOrigin
-from torchcream.fitting.evidence.samples import Samples
-from torchcream.fitting.subspace import SMALLEST_ITERATED, Subspace, whitened_chunks
+from torchcream.fitting.evidence import banded
+from torchcream.fitting.evidence.explanation import Explanation, joined, ranked
+from torchcream.fitting.evidence.menu import ERRORS, RANGE
+from torchcream.fitting.evidence.ranks import TERM_COST
+from torchcream.fitting.evidence.search import Search, usual_rank
+from torchcream.fitting.evidence.signal import signal_of
+from torchcream.fitting.subspace import Subspace, whitened_chunks
 from torchcream.fitting.votes import TALKER_DENSITY, find_talkers, is_sparse
 
+# Budgets. From this many channels on, the search is so dear that the paper's model is given the first try.
+_PAPER_FIRST = 32
 _MOST_TALKERS = 6
-
-Groups = list[tuple[Tensor, Solution]]
-"""Indices of captures, and their solution."""
+# Coherent sources share a vector, so the paper's model is tried with up to this many more than there are vectors.
+_MOST_HIDDEN_SOURCES = 3
 
 
 class Auto:
-    """Solves a call.
+    """Solves a call for K `sources`, or for the number that the evidence gives."""
 
-    The paper's model goes first. Where it fits with coefficients that jump from one subcarrier to the next, no
-    smooth term can compete, and the capture is settled. The others go through the whole competition.
-    """
+    def __init__(self, call: Call, sources: int | None, start: Start | None = None) -> None:
+        self.call, self.sources, self.start, self.outcome = call, sources, start, Outcome(call)
 
-    def __init__(self, call: Call, near_field: bool | None, gradients: bool) -> None:
-        self.call, self._options = call, (near_field, gradients)
-        self.outcome = Outcome(call, near_field, gradients)
-
-    def with_sources(self, sources: int, subspace: Subspace, start: Start | None) -> Solution:
-        """With K given, and its subspace."""
-        call = self.call
-        subspace = call.subspace(call.every, sources) if call.is_changed else subspace
-        guess = (None, None) if start is None else (start._coordinates(call.manifold.chart), start.coupling)
-        banded, settled = call.banded(call.manifold, call.every, sources, subspace, *guess)
-        rest = indices_where(~settled, call.stop.fixed)
-        if len(rest) == 0:
-            return self.outcome.of_banded(banded, call.every)
-        solution = self.outcome.blank(sources)
-        done = indices_where(settled, call.stop.fixed)
-        if len(done):
-            solution = put_rows(solution, done, self.outcome.of_banded(banded, done))
-        for index, found in self._talkers(sources):
-            solution, settled = put_rows(solution, index, found), settled.index_fill(0, index, True)
-            rest = indices_where(~settled)
-        if len(rest) == 0:
-            return solution
-        # With K given, the subspace of a large array holds all that matters, at a small part of the cost.
-        small = call.manifold.outputs < SMALLEST_ITERATED or self.outcome.exact or not subspace.noise_known
-        samples = call.samples(rest) if small else Samples.of_subspace(subspace[rest], self.outcome.counts[rest])
-        for index, found, wins in self._winners(rest, samples, sources, torch.full_like(rest, sources), [banded]):
-            solution = put_rows(solution, index, select_rows(wins & ~settled[index], found, solution[index]))
-        return solution
-
-    def counting(self) -> Groups:
-        """With the count left to the evidence. The eigenvalues only say where to look."""
-        call = self.call
-        hint, flat = count_and_floor(call.manifold, call.snapshots, call.snapshot_count)
-        groups, origins, settled = self._talkers(None), [], call.every < 0
+    def solutions(self, subspace: Subspace | None = None) -> Groups:
+        """`subspace` is that of the K sources, if it is at hand."""
+        call, groups = self.call, self._talkers()
+        call.drop_leakage()
+        if call.tries_banded and call.manifold.outputs >= _PAPER_FIRST:
+            groups += self._paper_first(subspace)
+        is_left = call.every >= 0
         for index, _ in groups:
-            settled[index] = True
-        for sources in sorted(set(hint.tolist()) - {0}) if not call.is_sound else ():
-            index = indices_where(hint == sources)
-            banded, fits = call.banded(call.manifold, index, sources, call.subspace(index, sources))
-            origins.append(banded)
-            # The banded fit tests only the signal subspace, so the eigenvalues must vouch for the rest.
-            fits = fits & flat[index]
-            settled[index], done = fits, indices_where(fits)
-            if len(done):
-                groups.append((index[done], self.outcome.of_banded(banded, done)))
-        rest = indices_where(~settled)
-        if call.finds_more_offsets(rest):
-            return Auto(call, *self._options).counting()
-        if len(rest):
-            winners = self._winners(rest, call.samples(rest), None, hint[rest], origins)
-            groups += [(index[wins], found[wins]) for index, found, wins in winners if wins.any()]
+            is_left[index] = False
+        index = indices_where(is_left) if groups else call.every
+        if len(index):
+            call.take_offsets(index[indices_where(call.offsets_in(index, thorough=True))])
+            groups += self._searched(index)
         return groups
 
-    def _winners(
-        self, index: Tensor, samples: Samples, sources: int | None, hint: Tensor, banded: list[BandedOrigin]
-    ) -> Iterator[tuple[Tensor, Solution, Tensor]]:
-        """Hold the competition on the captures `index`. The results are those of `Outcome.of_winners`."""
-        if scout_step(self.call) > 1:
-            ledger, settled = scouted(self.call, index, samples, sources, hint)
-            is_settled = torch.zeros_like(self.call.offsets).index_copy(0, index, settled)
-            rest = indices_where(~settled)
-            if len(rest) < len(index):
-                for own, found, wins in self.outcome.of_winners(ledger, index):
-                    yield own, found, wins & is_settled[own]
-            index, samples, hint = index[rest], samples[rest], hint[rest]
-        if len(index):
-            yield from self.outcome.of_winners(Schedule(self.call, index, samples, sources, hint).run(banded), index)
+    def _paper_first(self, subspace: Subspace | None) -> Groups:
+        """The captures on which the paper's model fits so plainly that the search could not beat it."""
+        call, groups = self.call, []
+        if self.sources is None:
+            counts, is_flat = count_and_floor(call.manifold, call.snapshots, call.snapshot_count)
+        else:
+            counts, is_flat = torch.full_like(call.every, self.sources), call.every >= 0
+        # The errors of a measured noise are rough too, and only the search allows for them.
+        if call.manifold.model.noise is not None or (self.sources or 0) >= call.manifold.outputs:
+            return []
+        is_flat &= ~call.offsets_in(call.every, thorough=False)
+        for sources in sorted(set((counts * is_flat).tolist()) - {0}):
+            index = indices_where((counts == sources) & is_flat)
+            own = (
+                call.subspace(index, sources)
+                if subspace is None
+                else subspace[index]
+                if len(index) < len(counts)
+                else subspace
+            )
+            paper = paper_fit(call, index, sources, own, self.start)
+            with torch.no_grad():
+                signs = banded.is_beyond_terms(paper.problem, paper.fit)
+                paper = paper.persisted(signs.any(-1))
+                # The paper's coupling marks every source. If only one shows it, that may be noise.
+                settled = signs.all(-1) & banded.is_well_tested(paper.problem, paper.fit)
+                if not call.options.terms:
+                    settled |= banded.is_plainly_ideal(paper.problem, paper.fit)
+                if call.options.near_field is None and settled.any():
+                    settled &= banded.curvature_gain(paper.problem, paper.fit) < 2 * TERM_COST
+            if len(rows := indices_where(settled)):
+                groups.append((index[rows], self.outcome.of_paper(paper.part(rows).persisted(rows >= 0))))
+        return groups
 
-    def _talkers(self, sources: int | None) -> Groups:
-        """The captures of speech in a room, which are settled by votes. Those pass no gradient, and see no range."""
+    def _searched(self, index: Tensor) -> Groups:
         call = self.call
-        raw = call.snapshot_count == call.snapshots.shape[-1] and not (call.stop.fixed or call.snapshots.is_meta)
-        if not (call.is_sound and raw) or call.physical or self.outcome.gradients or call.manifold.chart.has_range:
+        signal = signal_of(
+            call.manifold, rows_of(call.snapshots, index), call.counts[index], call.noise_models, self.sources
+        )
+        search = Search(call.menu, signal, self.sources, call.stop)
+        table = search.run(None if self.start is None else self.start[index]._coordinates(call.menu.near.chart))
+        papers = self._papers(search, table, index) if call.tries_banded else []
+        table = joined([table, *(paper.explanation(search.moves, index) for paper in papers)])
+        return self.outcome.of_table(table, signal, index, papers)
+
+    def _papers(self, search: Search, table: Explanation, index: Tensor) -> list[Paper]:
+        """The paper's model, wherever the best explanation has something that could be standing in for it."""
+        call, menu = self.call, self.call.menu
+        rows = ranked(table.capture, table.score.masked_fill(table.count == 0, torch.inf), len(index), 1)[0][:, 0]
+        best, rank = table[rows], usual_rank(search.signal)
+        switches = best.switches & ~menu.required
+        # On one subcarrier the channels can mimic any response.
+        is_doubtful = best.is_rough | switches[:, ERRORS] | (switches.any(1) & (menu.errors.profiles.shape[1] == 1))
+        is_doubtful |= (
+            (best.count > rank) | (search.signal.rank > search.signal.clear).any(1) | (not search.signal.noise_known)
+        )
+        least = best.count if self.sources else rank.minimum(best.count)
+        most = best.count.minimum(least + _MOST_HIDDEN_SOURCES) * is_doubtful
+        papers = []
+        for sources in range(max(1, int(least.min())), min(int(most.max()), call.manifold.outputs - 2) + 1):
+            is_tried = (least <= sources) & (sources <= most)
+            is_near = is_tried & switches[:, RANGE] & (best.count >= sources)
+            for own, near in ((is_tried, False), (is_near, True)):
+                if len(rows := indices_where(own)):
+                    strongest = best.strengths[rows].sum(1).topk(min(sources, best.present.shape[2])).indices
+                    places = best.coordinates[rows].take_along_dim(strongest[..., None], 1) if near else None
+                    paper = paper_fit(
+                        call, index[rows], sources, call.subspace(index[rows], sources), self.start, places
+                    )
+                    with torch.no_grad():
+                        papers.append(
+                            paper.persisted(
+                                banded.is_beyond_terms(paper.problem, paper.fit).any(-1) | (best.leak_share[rows] > 0.1)
+                            )
+                        )
+        return papers
+
+    def _talkers(self) -> Groups:
+        """The captures of speech in a room, which are settled by votes. Those pass no gradient, and see no range."""
+        call, options = self.call, self.call.options
+        is_raw = call.snapshot_count == call.snapshots.shape[-1]
+        if (
+            not (call.manifold.layout.is_sound and is_raw)
+            or options.required
+            or options.gradients
+            or options.near_field
+        ):
             return []
         index = indices_where(is_sparse(call.snapshots))
         if len(index) == 0:
             return []
         parts = whitened_chunks(call.snapshots[index], call.manifold.whitener)
-        talkers = concatenate([find_talkers(call.manifold, part, sources or _MOST_TALKERS) for part in parts])
-        counts = (talkers.density > TALKER_DENSITY).sum(-1) if sources is None else torch.full_like(index, sources)
+        talkers = concatenate([find_talkers(call.manifold, part, self.sources or _MOST_TALKERS) for part in parts])
+        counts = (
+            (talkers.density > TALKER_DENSITY).sum(-1) if self.sources is None else torch.full_like(index, self.sources)
+        )
         owns = {count: talkers.applies & (counts == count) for count in set(counts[talkers.applies].tolist())}
         return [(index[own], self.outcome.of_talkers(talkers[own], index[own], count)) for count, own in owns.items()]

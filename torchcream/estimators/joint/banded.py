@@ -13,7 +13,7 @@ from torchcream.fitting.banded.band import repetitions
 from torchcream.fitting.banded.fit import Fit, fit_banded
 from torchcream.fitting.banded.implicit import attach
 from torchcream.fitting.banded.stages import BandedFit
-from torchcream.fitting.evidence.likelihood import CALIBRATION_ALLOWANCE
+from torchcream.fitting.evidence.presence import probabilities
 from torchcream.fitting.evidence.verdict import separate
 from torchcream.fitting.priors import within_noise
 from torchcream.fitting.subspace import Subspace
@@ -25,6 +25,8 @@ _WIDEST_BAND = {1: 8, 2: 9}
 _CHANCE_COHERENCE, _CHANCE_DEVIATIONS = 1.5, 6.0
 # Where the model misfits, the weights are those of its error, and any source that explains something counts.
 _MISFIT_NOISE = 1e-3
+# A calibration's error differs from one direction to the next, and the stored figure is only its mean.
+_CALIBRATION_ALLOWANCE = 3.0
 
 
 def greatest_band(manifold: Manifold) -> int:
@@ -46,7 +48,7 @@ def banded_solution(problem: BandedFit, fit: Fit, exact: bool, gradients: bool) 
             fit = replace(fit, coupling=fit.coupling[..., : int(fit.band.max())])
         left = problem.freedom.left(fit.band)
         if subspace.noise_known:
-            expected = left + CALIBRATION_ALLOWANCE * manifold.response_variance(fit.coordinates) * energy(
+            expected = left + _CALIBRATION_ALLOWANCE * manifold.response_variance(fit.coordinates) * energy(
                 problem.data.flatten(1)
             )
             misfit, mismatch = fit.cost / expected, ~within_noise(fit.cost, expected)
@@ -61,7 +63,10 @@ def banded_solution(problem: BandedFit, fit: Fit, exact: bool, gradients: bool) 
         covariance = inverse(2 * fit.information) * noise[:, None, None]
         resolved = problem.detected(fit, torch.where(mismatch, _MISFIT_NOISE, noise))
         resolved &= separate(manifold.chart, fit.coordinates, covariance).all(-1)
-        power_db = subspace.power_db(manifold.response(fit.coordinates, fit.coupling))
+        powers = subspace.powers(manifold.response(fit.coordinates, fit.coupling))
+        snr = manifold.outputs * powers / subspace.noise_variance[..., None]
+        strengths = subspace.snapshot_count * snr.square() / (1 + snr)
+        presence = probabilities(strengths, subspace.active[..., None] & (snr >= 0), 0 * subspace.active)
     coordinates, coupling = fit.coordinates, fit.coupling
     if gradients:
         coordinates, coupling = attach(manifold, subspace.weighted(model_error), coordinates, coupling, fit.band)
@@ -77,7 +82,9 @@ def banded_solution(problem: BandedFit, fit: Fit, exact: bool, gradients: bool) 
         misfit,
         mismatch,
         reliable=trusted[:, None].expand(-1, problem.sources),
-        power_db=power_db,
+        power_db=subspace.decibels(powers),
+        presence=presence,
+        spectra=powers,
     )
 
 

@@ -1,6 +1,6 @@
 """The module."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -8,13 +8,17 @@ from torch import Tensor
 
 from torchcream._algebra import energy, residual_rows
 from torchcream._devices import indices_where
+from torchcream._records import concatenate
 from torchcream._tensors import rows_of
 from torchcream.errors import OptionError, require_choice, require_count
 from torchcream.estimators.base import Estimator
 from torchcream.estimators.joint.auto import Auto
 from torchcream.estimators.joint.banded import banded_solution, widest_band
-from torchcream.estimators.joint.call import Call
+from torchcream.estimators.joint.call import Call, Options
+from torchcream.estimators.joint.fixed import Fixed
 from torchcream.estimators.joint.impedance import no_impedance, with_impedance
+from torchcream.estimators.joint.outcome import Groups
+from torchcream.estimators.joint.table import Kind
 from torchcream.estimators.result import Estimate, Solution, Start, merge
 from torchcream.fitting.banded.stages import BandedFit
 from torchcream.fitting.descent import Stopping
@@ -22,7 +26,6 @@ from torchcream.fitting.subspace import Subspace, signal_subspace
 from torchcream.methods import CAPTURE_COUPLINGS
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
-from torchcream.model.terms.base import ArrayTerm
 
 _MOST_HIDDEN_SOURCES = 3
 # A smaller misfit than this is put down to the array, not to a hidden source.
@@ -40,13 +43,16 @@ class Joint(Estimator):
             same without the banded model, and with the physical coupling always kept. `none` fits nothing, `banded`
             the paper's model alone, and `impedance` the inverse of a matrix with one value for each lag.
         band: fixes the banded model, with L coefficients counting the leading 1; 1 is no coupling.
-        terms: subclasses of `ArrayTerm`, which compete too.
+        terms: subclasses of `ArrayTerm` and of `NoiseModel`, which compete too.
         near_field: True fits every source's range, and False none. By default `auto` and `physical` decide by the
             evidence, and the other models take sources as far.
         max_iterations: the cap on Gauss-Newton steps in each descent.
         fixed_iterations: take a fixed number of steps, and never wait for the device to test convergence. `auto`
-            then compares the ideal array, the terms and the banded model from one start each. It does not look for
-            range, offsets or other noise, and does not name the cause of a misfit.
+            then compares the ideal array, the terms, the sources' own errors and the banded model from one start each.
+            It does not look for range, offsets or other noise, and does not name the cause of a misfit.
+        explanation: names as `Estimate.model` gives them, such as `["physical", "channels"]`; `[]` is the ideal array.
+            That one model is fitted to K given sources, with no search, in a fixed number of steps. Unless it names
+            `banded` or a model of the noise, the call never waits for the device.
     """
 
     def __init__(
@@ -55,10 +61,11 @@ class Joint(Estimator):
         *,
         coupling: str = "auto",
         band: int | None = None,
-        terms: Sequence[Callable[[ArrayModel], ArrayTerm]] = (),
+        terms: Sequence[Kind] = (),
         near_field: bool | None = None,
         max_iterations: int = 50,
         fixed_iterations: bool = False,
+        explanation: Sequence[str] | None = None,
     ) -> None:
         super().__init__(model)
         require_count("max_iterations", max_iterations)
@@ -69,6 +76,11 @@ class Joint(Estimator):
         self.band = 1 if coupling in ("none", "impedance") else band
         if terms and not self._competes:
             raise OptionError("terms compete by their evidence, which needs coupling='auto' or 'physical' and no band")
+        self.explanation = None if explanation is None else _checked_names(explanation, self.coupling)
+        if self.explanation is not None:
+            near_field, fixed_iterations = "range" in self.explanation, True
+            if set(self.explanation) - {"range"} == {"banded"}:
+                self.coupling, self.band = "banded", model.layout.default_band(model.outputs, 1)
         self.terms, self.near_field = tuple(terms), near_field
         self.max_iterations, self.fixed_iterations = max_iterations, fixed_iterations
 
@@ -76,16 +88,65 @@ class Joint(Estimator):
     def _competes(self) -> bool:
         return self.coupling in ("auto", "physical")
 
-    def _auto(self, manifold: Manifold, snapshots: Tensor, snapshot_count: int) -> Auto:
-        stop = Stopping(self.max_iterations, self.fixed_iterations)
-        call = Call(manifold, snapshots, snapshot_count, stop, self.coupling == "physical", self.terms, self.near_field)
-        return Auto(call, self.near_field, self._wants_gradients(snapshots))
+    @property
+    def _searches(self) -> bool:
+        return self._competes and not self.fixed_iterations
+
+    def _most_sources(self) -> int:
+        """Only the sources that share a subcarrier count against the channels."""
+        return super()._most_sources() * (self.model.subcarriers if self._searches else 1)
+
+    def _manifold(self) -> Manifold:
+        manifold = super()._manifold()
+        manifold.may_wait = self.explanation is None
+        return manifold
+
+    def _call(self, manifold: Manifold, snapshots: Tensor, snapshot_count: int, searches: bool = False) -> Call:
+        required = self.explanation or ["physical"] * (self.coupling == "physical")
+        stop, gradients = (
+            Stopping(self.max_iterations, self.fixed_iterations and not searches),
+            self._wants_gradients(snapshots),
+        )
+        return Call(
+            manifold, snapshots, snapshot_count, Options(stop, self.terms, required, self.near_field, gradients)
+        )
+
+    def _published(self, call: Call, groups: Groups, spectrum: bool) -> Estimate:
+        parts = [
+            self._publish(call.manifold, rows_of(call.snapshots, index), call.snapshot_count, found, spectrum)
+            for index, found in groups
+        ]
+        return parts[0] if len(parts) == 1 else merge(parts, [index for index, _ in groups])
+
+    def _estimate(
+        self,
+        manifold: Manifold,
+        snapshots: Tensor,
+        sources: int,
+        snapshot_count: int,
+        spectrum: bool,
+        start: Start | None = None,
+        subspace: Subspace | None = None,
+    ) -> Estimate:
+        if self.explanation is not None and self._competes and sources:
+            call = self._call(manifold, snapshots, snapshot_count)
+            return self._published(call, [(call.every, Fixed(call, sources, start).named(self.explanation))], spectrum)
+        if not (self._searches and sources):
+            return super()._estimate(manifold, snapshots, sources, snapshot_count, spectrum, start, subspace)
+        # The search finds its own vectors.
+        call = self._call(manifold, snapshots, snapshot_count)
+        return self._published(call, Auto(call, sources, start).solutions(subspace), spectrum)
 
     def _solve(
         self, manifold: Manifold, snapshots: Tensor, subspace: Subspace, sources: int, start: Start | None
     ) -> Solution:
         if self._competes:
-            return self._auto(manifold, snapshots, subspace.snapshot_count).with_sources(sources, subspace, start)
+            call = self._call(manifold, snapshots, subspace.snapshot_count)
+            if self.fixed_iterations:
+                fixed = Fixed(call, sources, start)
+                return fixed.best_of_a_few(subspace) if self.explanation is None else fixed.named(self.explanation)
+            indices, solutions = zip(*Auto(call, sources, start).solutions(subspace), strict=True)
+            return concatenate(solutions)[torch.cat(indices).argsort()]
         stop, gradients = Stopping(self.max_iterations, self.fixed_iterations), self._wants_gradients(snapshots)
         exact = snapshots.dtype == torch.complex128
         if self.band is not None:
@@ -112,14 +173,12 @@ class Joint(Estimator):
     def _count_and_estimate(
         self, manifold: Manifold, snapshots: Tensor, snapshot_count: int, spectrum: bool
     ) -> Estimate:
+        if self.explanation is not None:
+            raise OptionError("an explanation needs the number of sources, because it is fitted without a search")
         if not self._competes:
             return self._with_hidden_sources(manifold, snapshots, snapshot_count, spectrum)
-        groups = self._auto(manifold, snapshots, snapshot_count).counting()
-        parts = [
-            self._publish(manifold, rows_of(snapshots, index), snapshot_count, found, spectrum)
-            for index, found in groups
-        ]
-        return merge(parts, [index for index, _ in groups])
+        call = self._call(manifold, snapshots, snapshot_count, searches=True)
+        return self._published(call, Auto(call, None).solutions(), spectrum)
 
     def _with_hidden_sources(
         self, manifold: Manifold, snapshots: Tensor, snapshot_count: int, spectrum: bool
@@ -144,6 +203,14 @@ class Joint(Estimator):
                 kept = indices_where(torch.ones_like(estimate.mismatch).index_fill(0, index[better], False))
                 estimate = merge([estimate[kept], more[better]], [kept, index[better]])
         return estimate
+
+
+def _checked_names(explanation: Sequence[str], coupling: str) -> list[str]:
+    if isinstance(explanation, str) or not all(isinstance(name, str) for name in explanation):
+        raise OptionError(f"explanation must be a list of names, such as ['physical', 'channels'], not {explanation!r}")
+    if coupling != "auto":
+        raise OptionError("an explanation names the whole model, so leave out coupling and band")
+    return list(explanation)
 
 
 @torch.no_grad()

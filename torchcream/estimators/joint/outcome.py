@@ -1,6 +1,6 @@
-"""From each capture's winning explanation to its solution: error bars, reliability, doubts and gradients."""
+"""From a capture's explanations to its solution."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -9,68 +9,54 @@ from torch.nn.functional import pad
 
 from torchcream._algebra import TINY, diagonal
 from torchcream._devices import indices_where
+from torchcream._records import put_rows
+from torchcream._tensors import rows_of
 from torchcream.estimators.joint.banded import banded_solution, greatest_band
 from torchcream.estimators.joint.call import Call
+from torchcream.estimators.joint.paper import Paper
 from torchcream.estimators.result import Solution
-from torchcream.fitting.evidence.banded import BandedOrigin
-from torchcream.fitting.evidence.causes import DOUBTS, causes_of, marks
-from torchcream.fitting.evidence.explanation import Explanation
-from torchcream.fitting.evidence.hypothesis import Hypothesis
-from torchcream.fitting.evidence.ledger import Ledger
-from torchcream.fitting.evidence.noise import ChannelLevels, DiffuseField
-from torchcream.fitting.evidence.refinement import refined
-from torchcream.fitting.evidence.verdict import (
-    Rivals,
-    is_blurred,
-    is_crowded,
-    is_detected,
-    is_sharp,
-    may_be_ghost,
-    separate,
-    without_needless_range,
-)
+from torchcream.fitting.evidence import verdict
+from torchcream.fitting.evidence.averaging import Standings, averaged, standings_of
+from torchcream.fitting.evidence.causes import DOUBTS, causes_of
+from torchcream.fitting.evidence.explanation import Explanation, with_room
+from torchcream.fitting.evidence.fit import stacks
+from torchcream.fitting.evidence.gradient import attached_signal, refined
+from torchcream.fitting.evidence.linearisation import responses_of
+from torchcream.fitting.evidence.menu import RANGE, Menu
+from torchcream.fitting.evidence.presence import probabilities
+from torchcream.fitting.evidence.signal import UNEVEN_NOISE, Signal
 from torchcream.fitting.votes import LEAST_VOTES, Talkers
 from torchcream.model.pairs import widen
 
-# Beyond about 35° RMS, channel phases leave a beam so ragged that its highest lobe can be anywhere.
-_WILD_PHASE_RAD = 0.61
-# Errors this large, 10° or 1.5 dB RMS, are worth a look for channels that are swapped or deaf.
-_SUSPICIOUS_ERROR = 0.17
-# Such phases leave this much of the signal in the responses. Whitening a diffuse field magnifies what lies outside.
-_LEAST_EXPLAINED, _LEAST_EXPLAINED_IF_DIFFUSE = 0.69, 0.5
 # A talker with less of the leading one's density of votes may be an echo.
 _RELIABLE_DENSITY = 0.55
+
+Groups = list[tuple[Tensor, Solution]]
+"""Indices of captures, and their solution."""
 
 
 class Outcome:
     """Makes solutions that can all be joined: each has the range as a coordinate, and the widest band."""
 
-    def __init__(self, call: Call, near_field: bool | None, gradients: bool) -> None:
-        manifold = self.manifold = call.manifold
-        self.snapshots, self.counts, self.offsets = call.snapshots, call.counts, call.offsets
-        self.frequency_error = call.frequency_error
-        self.stop, self.forced_near, self.gradients = call.stop, bool(near_field), gradients
-        self.exact, self.chart = call.snapshots.dtype == torch.complex128, manifold.near().chart
-        self.band = greatest_band(manifold)
-        terms = [kind(manifold.model).name for kind in call.kinds]
-        self.names = ("banded", *terms, "range", ChannelLevels.name, DiffuseField.name, "offsets", "votes")
-
-    def blank(self, sources: int) -> Solution:
-        """Room for the whole batch."""
-        batch = len(self.snapshots)
-        coordinates = self.counts.new_zeros(batch, sources, self.chart.axes)
-        solution = Solution.uncoupled(coordinates, len(self.manifold.wavenumbers))
-        solution = replace(
-            solution,
-            covariance=torch.diag_embed(coordinates.flatten(1)),
-            misfit=self.counts * 0,
-            mismatch=~solution.converged,
-            reliable=coordinates[..., 0] > 0,
-            power_db=coordinates[..., 0],
+    def __init__(self, call: Call) -> None:
+        self.call, self.manifold, self.chart = call, call.manifold, call.manifold.near().chart
+        names = [
+            "banded",
+            *(term.name for term in reversed(call.menu.terms)),
+            "ripple",
+            "scatter",
+            "roughness",
+            "range",
+        ]
+        self.names = tuple(
+            dict.fromkeys([*names, *(model.name for model in call.noise_models), UNEVEN_NOISE, "offsets", "votes"])
         )
-        return self._joinable(solution, torch.arange(batch, device=coordinates.device), [])
 
-    def _joinable(self, solution: Solution, index: Tensor, names: Sequence[str]) -> Solution:
+    def _marks(self, flags: Mapping[str, Tensor], like: Tensor) -> Tensor:
+        absent = torch.zeros_like(like, dtype=torch.bool)
+        return torch.stack([flags.get(name, absent) | absent for name in self.names], -1)
+
+    def _joinable(self, solution: Solution, index: Tensor, flags: Mapping[str, Tensor]) -> Solution:
         coordinates, covariance = solution.coordinates, solution.covariance
         assert covariance is not None
         batch, sources, axes = coordinates.shape
@@ -78,37 +64,29 @@ class Outcome:
             coordinates = pad(coordinates, (0, 1))
             covariance = pad(covariance.reshape(batch, sources, axes, sources, axes), (0, 1, 0, 0, 0, 1))
             covariance = covariance.flatten(3).flatten(1, 2)
-        elif not self.forced_near:
-            coordinates, covariance = without_needless_range(self.chart, coordinates, covariance)
-        flags = dict.fromkeys(names, index >= 0)
-        flags |= {
-            "banded": solution.band > 1,
-            "range": (coordinates[..., -1] > 0).any(-1),
-            "offsets": self.offsets[index],
-        }
+        elif not self.call.options.near_field and not self.call.stop.fixed:
+            coordinates, covariance = verdict.without_needless_range(self.chart, coordinates, covariance)
+        flags = {**flags, "banded": solution.band > 1, "range": (coordinates[..., -1] > 0).any(-1)}
         return replace(
             solution,
             coordinates=coordinates,
             covariance=covariance,
-            coupling=widen(solution.coupling, self.band),
-            kept=torch.stack([flags.get(name, index < 0) for name in self.names], -1),
+            coupling=widen(solution.coupling, greatest_band(self.manifold)),
+            kept=self._marks(flags | {"offsets": self.call.offsets[index]}, index),
             term_names=self.names,
-            doubts=marks(index, {}) if solution.doubts is None else solution.doubts,
-            culprits=index.new_zeros(batch, 2) if solution.culprits is None else solution.culprits,
-        )
+        ).completed(self.manifold.near())
 
-    def of_banded(self, origin: BandedOrigin, rows: Tensor) -> Solution:
-        """For some `rows` of a banded fit."""
-        origin = origin.part(rows)
-        with torch.no_grad():
-            origin = origin.persisted(origin.index >= 0)
-        return self._joinable(banded_solution(origin.problem, origin.fit, self.exact, self.gradients), origin.index, [])
+    def of_paper(self, paper: Paper, flags: Mapping[str, Tensor] | None = None) -> Solution:
+        solution = banded_solution(paper.problem, paper.fit, self.call.exact, self.call.options.gradients)
+        return self._joinable(solution, paper.index, flags or {})
 
     def of_talkers(self, talkers: Talkers, index: Tensor, sources: int) -> Solution:
         """The first K talkers of the captures `index`."""
         coordinates, variances = talkers.coordinates[:, :sources], talkers.variances[:, :sources]
         covariance = torch.diag_embed(variances.flatten(1))
-        distinct = separate(self.manifold.chart, coordinates, covariance) & (talkers.votes[:, :sources] > LEAST_VOTES)
+        distinct = verdict.separate(self.manifold.chart, coordinates, covariance) & (
+            talkers.votes[:, :sources] > LEAST_VOTES
+        )
         solution = replace(
             Solution.uncoupled(coordinates, len(self.manifold.wavenumbers)),
             resolved=distinct.all(-1),
@@ -118,128 +96,147 @@ class Outcome:
             reliable=distinct & (talkers.density[:, :sources] > _RELIABLE_DENSITY),
             power_db=talkers.power_db[:, :sources],
         )
-        return self._joinable(solution, index, ["votes"])
+        return self._joinable(solution, index, {"votes": index >= 0})
 
-    def of_winners(self, ledger: Ledger, index: Tensor) -> Iterator[tuple[Tensor, Solution, Tensor]]:
-        """For each entry that wins somewhere: the captures, their solution, and on which of them it does win."""
-        with torch.no_grad():
-            winner, unexplained = ledger.choice()
-            wild = ledger.figure("phase_error") > _WILD_PHASE_RAD
-            size = ledger.figure("phase_error").maximum(ledger.figure("gain_error"))
-            clear = ledger.clear_sources()
-            rivals = Rivals(ledger, self.chart)
-        for number, entry in enumerate(ledger.entries):
-            wins = (winner == number)[entry.explanation.index]
-            rows = indices_where(wins, self.stop.fixed)
-            if len(rows) == 0:
-                continue
-            explanation = entry.explanation[rows]
-            own = index[explanation.index]
-            if isinstance(entry.origin, BandedOrigin):
-                solution = self.of_banded(entry.origin, rows)
-            else:
-                solution = self._joinable(self._of_hypothesis(entry.origin, explanation, own), own, entry.names)
-            with torch.no_grad():
-                trust = self._trust(
-                    solution,
-                    explanation,
-                    entry.origin,
-                    rivals,
-                    number,
-                    unexplained[explanation.index],
-                    wild[explanation.index],
-                )
-                if clear is not None and trust.reliable is not None:
-                    place = explanation.power_db.argsort(-1, descending=True).argsort(-1)
-                    trust = replace(trust, reliable=trust.reliable & (place < clear[explanation.index, None]))
-                if not (self.stop.fixed or own.is_meta):
-                    trust = self._with_causes(trust, explanation, size[explanation.index] > _SUSPICIOUS_ERROR, own)
-            yield own, trust, wins[rows]
+    def of_table(self, table: Explanation, signal: Signal, index: Tensor, papers: Sequence[Paper]) -> Groups:
+        """For the captures `index`, whose `signal` the rows of the table explain."""
+        call, menu = self.call, self.call.menu
+        table, is_unexplained = verdict.without_empty_answers(table, signal)
+        standings = standings_of(table, self.chart, len(index))
+        if call.exact or call.options.gradients:
+            menu = call.new_menu() if call.options.gradients else menu
+            table = self._refined(menu, table, signal, standings, index)
+        counts = table.count[standings.rows[:, 0]]
+        groups: Groups = []
+        for sources in sorted(set(counts.tolist())):
+            rows = indices_where(counts == sources)
+            solution = self.of_standings(
+                menu, table, signal[rows], standings[rows], index[rows], sources, is_unexplained[rows]
+            )
+            for paper in papers:
+                if paper.problem.sources == sources:
+                    solution = self._with_paper(solution, paper, table[standings.rows[rows, 0]], index[rows])
+            groups.append((index[rows], self._with_causes(solution, signal.clear[rows], index[rows])))
+        return groups
 
-    def _of_hypothesis(self, hypothesis: Hypothesis, explanation: Explanation, index: Tensor) -> Solution:
-        coordinates = explanation.coordinates
-        if explanation.sources and (self.exact or self.gradients):
-            coordinates = refined(hypothesis, explanation, self.snapshots[index], self.exact, self.gradients)
-        covariance = explanation.covariance
-        if self.manifold.chart.rank < 3:
-            # A plane wave's phases go with the frequency times the direction cosines.
-            stretch = (self.frequency_error[index, None, None] * explanation.coordinates).flatten(1)
-            source = torch.arange(stretch.shape[1], device=index.device) // coordinates.shape[-1]
-            covariance = covariance + stretch[:, :, None] * stretch[:, None] * (source[:, None] == source)
-        return replace(
-            Solution.uncoupled(coordinates, len(self.manifold.wavenumbers)),
-            iterations=explanation.iterations,
-            converged=explanation.converged,
-            covariance=covariance,
-            misfit=explanation.misfit,
-            mismatch=~explanation.fits,
-            reliable=explanation.strength > 0,
-            power_db=explanation.power_db,
-        )
+    def _refined(
+        self, menu: Menu, table: Explanation, signal: Signal, standings: Standings, index: Tensor
+    ) -> Explanation:
+        """With the rows that are averaged solved to rounding error, or with their gradients."""
+        call = self.call
+        if call.options.gradients:
+            signal = attached_signal(signal, rows_of(call.snapshots, index), self.manifold.whitener, call.counts[index])
+        rows = standings.rows[standings.weights > 0]
+        rows = rows[(table.count[rows] > 0) & ~table.is_banded[rows]]
+        for places, own, model in stacks(menu, table[rows], table.switches[rows]):
+            found = refined(menu, model, signal, own, call.exact, call.options.gradients)
+            table = put_rows(table, rows[places], with_room(found, table.present.shape[2]))
+        return table
 
-    def _trust(
+    def of_standings(
         self,
-        solution: Solution,
-        explanation: Explanation,
-        origin: object,
-        rivals: Rivals,
-        number: int,
-        unexplained: Tensor,
-        wild: Tensor,
+        menu: Menu,
+        table: Explanation,
+        signal: Signal,
+        standings: Standings,
+        index: Tensor,
+        sources: int,
+        is_unexplained: Tensor,
+        switches: Sequence[bool] | None = None,
     ) -> Solution:
-        """The bars widened by the rivals, and each source's reliability."""
-        chart, coordinates, covariance = self.chart, solution.coordinates.detach(), solution.covariance
-        assert covariance is not None and solution.mismatch is not None and solution.reliable is not None
-        if explanation.sources == 0:
-            return solution
-        distinct = separate(chart, coordinates, covariance / explanation.fit_dispersion[:, None, None].sqrt())
-        distinct &= ~is_blurred(chart, explanation, coordinates) & ~may_be_ghost(explanation)
-        rivalry = rivals.of(explanation.index, number, coordinates)
-        own = diagonal(covariance).reshape(coordinates.shape)
-        widening = pad(rivalry.variances, (0, 1)).nan_to_num(0) / (own + TINY)
-        scale = torch.where(own > 0, widening.clamp(min=1), 1).sqrt().flatten(1)
-        covariance = covariance * scale[:, :, None] * scale[:, None]
-
-        crowded = is_crowded(explanation, self.manifold.outputs)
-        diffuse = isinstance(origin, Hypothesis) and isinstance(origin.noise, DiffuseField)
-        # Noise leaks too, and is no sign of anything.
-        leaks = (
-            explanation.explained < (_LEAST_EXPLAINED_IF_DIFFUSE if diffuse else _LEAST_EXPLAINED)
-        ) & ~explanation.fits
-        spread = diagonal(chart.own_blocks(covariance))[..., : chart.direction_axes].sum(-1).sqrt()
-        unreal = chart.beyond_endfire(coordinates, spread)
-        detected = is_detected(explanation) if isinstance(origin, Hypothesis) else solution.resolved[:, None]
-        if not isinstance(origin, Hypothesis):
-            # With as many coefficients as there are values, the paper's model fits anything.
-            detected = detected & (explanation.expected_leak >= 1)[:, None]
-        sound = ~(wild | crowded | unexplained | leaks)
-        reliable = sound[:, None] & detected & distinct & rivalry.agreed & is_sharp(chart, spread) & ~unreal
-        doubts = {
-            "phases": wild | (leaks & (explanation.weakest_db > 0) & ~unexplained & (not diffuse)),
-            "crowded": crowded,
-            "speed": unreal.any(-1),
-            "rival": (~rivalry.agreed & detected).any(-1) & sound,
-            "unexplained": unexplained,
-            "leftover": explanation.is_mostly_white & explanation.has_outlier & sound,
-        }
-        return replace(
-            solution,
+        """For captures whose winners have K sources, and no other `switches` on."""
+        winner, axes = with_room(table[standings.rows[:, 0]], sources), self.chart.axes
+        coordinates, covariance, is_agreed = averaged(table, standings, self.chart, sources)
+        if self.chart.rank < 3:
+            # A plane wave's phases go with the frequency times the direction cosines.
+            stretch = (self.call.frequency_error[index, None, None] * coordinates.detach()).flatten(1)
+            source = torch.arange(sources * axes, device=index.device) // axes
+            covariance = covariance + stretch[:, :, None] * stretch[:, None] * (source[:, None] == source)
+        switches = winner.switches.any(0).tolist() if switches is None else switches
+        with torch.no_grad():
+            found = verdict.verdict_of(
+                menu, menu.model(switches), signal, winner, coordinates, covariance, is_agreed, is_unexplained
+            )
+            noise = dict(
+                zip(
+                    [*(model.name for model in self.call.noise_models), UNEVEN_NOISE],
+                    signal.noise_kept.unbind(1),
+                    strict=True,
+                )
+            )
+            listed = verdict.names_of(menu, table[standings.rows]) | {
+                name: kept[:, None] for name, kept in noise.items()
+            }
+            presence = probabilities(winner.strengths * (signal.rank > 0)[..., None], winner.present, signal.rank)
+            powers = winner.powers * signal.levels[..., None]
+        solution = replace(
+            Solution.uncoupled(coordinates, len(self.manifold.wavenumbers)),
+            iterations=winner.iterations,
+            converged=winner.converged,
+            resolved=found.resolved,
             covariance=covariance,
-            resolved=(detected & distinct).all(-1) & ~crowded,
-            mismatch=solution.mismatch | unexplained | wild,
-            reliable=reliable,
-            doubts=marks(explanation.index, doubts),
+            misfit=winner.misfit,
+            mismatch=found.mismatch,
+            reliable=found.reliable,
+            power_db=10 * (powers.sum(1) / (signal.levels.sum(1, keepdim=True) + TINY) + 1e-10).log10(),
+            response=self._responses(menu, winner, switches),
+            presence=presence,
+            spectra=powers,
+            doubts=found.doubts,
+            listed_probabilities=standings.probabilities,
+            listed_counts=table.count[standings.rows],
+            listed_kept=self._marks(listed | {"offsets": self.call.offsets[index, None]}, standings.rows),
         )
+        return self._joinable(solution, index, {name: kept[:, 0] for name, kept in listed.items()})
 
-    def _with_causes(self, solution: Solution, explanation: Explanation, suspicious: Tensor, index: Tensor) -> Solution:
-        assert solution.reliable is not None and solution.doubts is not None and solution.culprits is not None
-        rows = indices_where(suspicious | ~solution.reliable.all(-1) | ~explanation.fits)
-        if len(rows) == 0 or explanation.sources == 0:
+    def _responses(self, menu: Menu, winner: Explanation, switches: Sequence[bool]) -> Tensor:
+        """(b, M, K, N) at the channels, with the terms and the sources' own errors."""
+        model = menu.model(switches)
+        responses = responses_of(model, winner.coordinates, winner.parameters[:, model.columns]).values
+        if model.errors is None:
+            return responses
+        return responses * model.errors.factors(winner.errors, self.chart.vectors(winner.coordinates))
+
+    def _with_paper(self, solution: Solution, paper: Paper, winners: Explanation, index: Tensor) -> Solution:
+        """With the paper's own result where it has won."""
+        place = torch.searchsorted(paper.index, index).clamp(max=len(paper.index) - 1)
+        is_near = paper.problem.manifold.chart.has_range
+        rows = indices_where(
+            winners.is_banded & (paper.index[place] == index) & (winners.switches[:, RANGE] == is_near)
+        )
+        if len(rows) == 0:
             return solution
-        rank = min(int(explanation.rank[rows].max()), explanation.sources)
-        doubts, culprits = causes_of(self.manifold, self.snapshots[index[rows]], max(1, rank))
+        return put_rows(solution, rows, self.as_paper(solution[rows], paper.part(place[rows]).persisted(rows >= 0)))
+
+    def as_paper(self, averaged: Solution, paper: Paper) -> Solution:
+        """The paper's own result. What the `averaged` one says of the rivals still holds."""
+        assert averaged.kept is not None and averaged.reliable is not None and averaged.covariance is not None
+        own = self.of_paper(paper, dict(zip(self.names, averaged.kept.unbind(1), strict=True)))
+        assert own.covariance is not None
+        widening = (diagonal(averaged.covariance) / (diagonal(own.covariance) + TINY)).clamp(min=1).sqrt()
+        kept = {
+            name: getattr(averaged, name) for name in ("doubts", "listed_probabilities", "listed_counts", "listed_kept")
+        }
+        covariance = own.covariance * widening[:, :, None] * widening[:, None]
+        return replace(own, covariance=covariance, reliable=averaged.reliable & own.resolved[:, None], **kept)
+
+    def _with_causes(self, solution: Solution, ranks: Tensor, index: Tensor) -> Solution:
+        """Faults of the wiring and of the file, which are looked for wherever something is amiss."""
+        assert solution.reliable is not None and solution.doubts is not None and solution.culprits is not None
+        assert solution.kept is not None and solution.mismatch is not None
+        rows = indices_where(
+            solution.mismatch | ~solution.reliable.all(-1) | solution.kept[:, self.names.index("channels")]
+            if "channels" in self.names
+            else solution.mismatch
+        )
+        sources = solution.coordinates.shape[1]
+        if len(rows) == 0 or sources == 0:
+            return solution
+        rank = min(max(1, int(ranks[rows].max())), sources)
+        with torch.no_grad():
+            doubts, culprits = causes_of(self.manifold.far(), self.call.snapshots[index[rows]].detach(), rank)
         # An array whose channels are not where the positions say has no direction that can be trusted.
-        scrambled = doubts[:, [DOUBTS.index("swapped"), DOUBTS.index("axes")]].any(-1)
+        scrambled = doubts[:, [DOUBTS.index(name) for name in ("swapped", "inverted", "axes")]].any(-1)
         return replace(
             solution,
             reliable=solution.reliable.index_copy(0, rows, solution.reliable[rows] & ~scrambled[:, None]),

@@ -1,7 +1,6 @@
-"""The paper's banded model as one of the explanations."""
+"""The paper's banded model as one of the explanations, and the signs that no other can beat it."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,110 +8,123 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcream._algebra import TINY, energy, inverse, power, residual_rows
-from torchcream._devices import in_chunks, indices_where
-from torchcream._records import put_rows, tensors_of
+from torchcream._devices import in_chunks
 from torchcream.fitting.banded.fit import Fit
 from torchcream.fitting.banded.stages import BandedFit
-from torchcream.fitting.evidence.explanation import Explanation, direction_variance, goodness_of, range_gain
-from torchcream.fitting.evidence.hypothesis import SOURCE_COST, TERM_COST
-from torchcream.fitting.evidence.ledger import Ledger
-from torchcream.fitting.evidence.likelihood import assess
-from torchcream.fitting.evidence.samples import Samples
+from torchcream.fitting.evidence.explanation import Explanation, Guess
+from torchcream.fitting.evidence.fit import unfitted
+from torchcream.fitting.evidence.linearisation import mixed
+from torchcream.fitting.evidence.menu import Menu
+from torchcream.fitting.evidence.ranks import TERM_COST
+from torchcream.fitting.evidence.score import ROUGHNESS_COST, USUAL_ERROR, source_costs, used_by
+from torchcream.fitting.evidence.signal import Signal
+from torchcream.fitting.priors import within_noise
 from torchcream.fitting.subspace import SMALLEST_ITERATED
+from torchcream.model.manifold import Manifold
 
 # Neighbouring subcarriers share nearly all of a smooth term's effect. Below this share, the misfit is not of one.
 _SMOOTH_SHARE = 0.65
-# An excess must be this many deviations of what noise leaves before its smoothness means anything.
-_EXCESS_DEVIATIONS = 4.0
-# On a small array, noise that is not white leaves a rough misfit too, of up to a few times what white noise does.
-_DECISIVE_EXCESS = 8.0
+# Antennas give the other coefficients about a tenth of the leading one's power, and the paper 1.5 times it.
+_STRONG_POWER = 0.5
+# With fewer channels than this beyond its coefficients, the paper's model can bend to fit what is not coupling.
+_SPARE_CHANNELS = 6
+# A budget: from this M·N³ on, the search takes a good part of a second, even where it finds nothing.
+_DEAR_TERMS = 2**25
+_CHANCE_DEVIATIONS = 4.0
 # The tests of a residual hold about this many tensors of the size of the data.
 _WORKING_COPIES = 8
 
 
-@dataclass(frozen=True)
-class BandedOrigin:
-    """A banded fit to the captures `index` of a call, and on which of them other starts have been `tried`."""
+def explanation_of(menu: Menu, signal: Signal, guess: Guess, problem: BandedFit, fit: Fit) -> Explanation:
+    """The fit's score by `score.py`. The `guess` has its sources, and none of the terms.
 
-    problem: BandedFit
-    fit: Fit
-    index: Tensor
-    tried: Tensor
-    is_complete: bool = False
+    The n coefficients share a Gaussian prior whose variance the data set. If they lower the misfit by g, that charges
+    them n·(1 + log(g/n)). The variance is at most 1, so what lies beyond that is charged on top.
+    """
+    rows, signal, manifold = unfitted(menu, signal, guess), signal[guess.capture], problem.manifold
+    sources, axes = fit.coordinates.shape[1:]
+    signal = replace(signal, weights=signal.weights * used_by(signal, guess.present.sum(-1)))
+    coupled, plain = (mixed(manifold.response(fit.coordinates, own), signal.whitener) for own in (fit.coupling, None))
+    left, amplitudes = residual_rows(coupled * (energy(coupled) + TINY).rsqrt()[..., None], signal.vectors)
+    leaks, spare = energy(left), (manifold.outputs - sources) * (signal.weights > 0).double()
+    count = (guess.present.sum((1, 2)) * (fit.band - 1)).double().clamp(min=TINY)
+    values = (spare.sum((1, 2)) - count - sources * axes / 2).clamp(min=1)
+    misfit = (signal.weights * leaks).sum((1, 2))
+    is_rough = ~within_noise(misfit, values)
+    roughness = (
+        is_rough
+        * (misfit - values)
+        * manifold.outputs
+        / (values * (signal.weights * signal.exposure).flatten(1).amax(1) + TINY)
+    )
+    weights = signal.weights_under(roughness)
 
-    def persisted(self, wanted: Tensor) -> Self:
-        if self.problem.stop.fixed:
-            return self if self.is_complete else replace(self, fit=self.problem.persist(self.fit), is_complete=True)
-        rows = indices_where(wanted & ~self.tried)
-        if len(rows) == 0:
-            return self
-        new = (self.problem if len(rows) == len(self.index) else self.problem.part(rows)).persist(self.fit[rows])
-        return replace(self, fit=put_rows(self.fit, rows, new), tried=self.tried | wanted)
-
-    def part(self, rows: Tensor) -> Self:
-        if len(rows) == len(self.index):
-            return self
-        return type(self)(self.problem.part(rows), self.fit[rows], self.index[rows], self.tried[rows])
-
-    def enter(self, ledger: Ledger, index: Tensor, samples: Samples, as_fallback: bool = False) -> None:
-        """Add it to the ledger of the captures `index`, which ascend.
-
-        Without coupling it is no explanation of its own. But it pools faint sources over the band, which the
-        likelihood's ranks do not, so it is entered all the same `as_fallback`.
-        """
-        place = torch.searchsorted(index, self.index).clamp(max=len(index) - 1)
-        rows = indices_where(
-            (index[place] == self.index) & ((self.fit.band > 1) | as_fallback), self.problem.stop.fixed
-        )
-        if len(rows):
-            own = self.part(rows)
-            ledger.add(own._explanation(samples[place[rows]], place[rows]), own, ["banded"], as_fallback)
-
-    def _explanation(self, samples: Samples, index: Tensor) -> Explanation:
-        """The n coefficients share a prior whose variance the data set. If they lower the cost by g, that charges
-        them n·(1 + log(g/n)). The prior's variance is at most 1, so what lies beyond that is charged on top.
-        """
-        fit, manifold = self.fit, self.problem.manifold
-        sources = fit.coordinates.shape[1]
-        responses = manifold.response(fit.coordinates, fit.coupling)
-        found = assess(samples, responses, None)
-        count = (found.repeats * sources * (fit.band - 1)).clamp(min=TINY)
-        goodness = goodness_of(samples, responses, found, 2 * count + fit.coordinates[0].numel())
-        plain = assess(samples, manifold.response(fit.coordinates), None)
-        dispersion = goodness.dispersion
-        gain = ((plain.cost - found.cost) / dispersion).clamp(min=0)
-        occam = torch.where(gain > count, count * (1 + (gain / count).log()), count)
-        # The leading coefficient is itself uncertain, by about this share of them all.
-        blur = (count / fit.strength.amin(-1).clamp(min=TINY))[:, None, None] * energy(fit.coupling)
-        relative = power(fit.coupling[..., 1:]) / (power(fit.coupling[..., 0]) + blur + TINY)[..., None]
-        excess = ((relative - 1).clamp(min=0).log1p().sum((2, 3)) * (found.rank > 0)).sum(1)
-        precision = 2 * fit.information / dispersion[:, None, None]
-        penalty = occam + excess + torch.linalg.slogdet(precision).logabsdet.clamp(min=0) / 2
-        nothing = penalty.new_zeros(len(index), 0)
-        return Explanation(
-            **tensors_of(goodness),
-            index=index,
-            coordinates=fit.coordinates,
-            covariance=inverse(precision),
-            penalty=torch.where(fit.band > 1, penalty + SOURCE_COST * sources + TERM_COST, torch.inf),
-            parameters=nothing,
-            variances=nothing,
-            determined=nothing,
-            noise=nothing,
-            fit_dispersion=dispersion,
-            iterations=fit.iterations,
-            converged=fit.converged,
-            variance=direction_variance(manifold.chart, inverse(precision)),
-            overreaches=fit.band < 0,
-            gain_error=0 * dispersion,
-            phase_error=0 * dispersion,
-            has_range=manifold.chart.has_range,
-            has_channels=False,
-        )
+    gain = (weights * (energy(residual_rows(plain, signal.vectors)[0]) - leaks)).sum((1, 2))
+    score = rows.score + (weights * leaks - spare * (weights + TINY).log()).sum((1, 2))
+    score = score + count * (1 + (gain / count).clamp(min=1).log()) + TERM_COST + np.log(problem.widest)
+    score = score + signal.noise_known * (roughness / USUAL_ERROR + is_rough * ROUGHNESS_COST)
+    # The leading coefficient is itself uncertain, by about this share of them all.
+    blur = (count / fit.strength.amin(-1).clamp(min=TINY))[:, None, None] * energy(fit.coupling)
+    relative = power(fit.coupling[..., 1:]) / (power(fit.coupling[..., 0]) + blur + TINY)[..., None]
+    score = score + ((relative - 1).clamp(min=0).log1p().sum(-1) * guess.present).sum((1, 2))
+    dispersion = (fit.cost / problem.freedom.left(fit.band)).clamp(min=1 if signal.noise_known else TINY)
+    precision = 2 * fit.information / dispersion[:, None, None]
+    score = score + torch.linalg.slogdet(precision).logabsdet.clamp(min=0) / 2
+    score = score + source_costs(menu, guess, amplitudes, signal, weights)
+    missing = menu.near.chart.axes - axes
+    return replace(
+        rows,
+        score=score.masked_fill(fit.band == 1, torch.inf).nan_to_num(torch.inf, torch.inf, torch.inf),
+        covariance=pad(inverse(precision).view(-1, sources, axes, sources, axes), (0, missing, 0, 0, 0, missing)),
+        strengths=(fit.strength / dispersion[:, None] / guess.present.sum(1).clamp(min=1))[:, None] * guess.present,
+        converged=fit.converged,
+        is_rough=is_rough & signal.noise_known,
+        is_banded=fit.band > 0,
+    )
 
 
-def is_rough(problem: BandedFit, fit: Fit) -> Tensor:
-    """(B, K) whether the ideal array leaves each source a significant misfit that changes at every subcarrier."""
+def is_beyond_terms(problem: BandedFit, fit: Fit) -> Tensor:
+    """(B, K) whether a source's coefficients jump from one subcarrier to the next, or are larger than antennas have."""
+    manifold = problem.manifold
+    signs = _is_rough(problem, fit)
+    if manifold.outputs >= SMALLEST_ITERATED:
+        relative = energy(fit.coupling[..., 1:]) / (power(fit.coupling[..., 0]) + TINY)
+        signs |= relative.median(1).values > _STRONG_POWER
+    return signs & (problem.widest > 1)
+
+
+def is_well_tested(problem: BandedFit, fit: Fit) -> Tensor:
+    """(B,) whether it has coupling, and fits with channels to spare."""
+    # Where the noise is unknown nothing tests the fit, but a band is chosen only if the cost levels off with it.
+    fits = problem.trusted(fit) if problem.subspace.noise_known else fit.converged
+    return fits & (fit.band > 1) & (problem.manifold.outputs - problem.sources - (fit.band - 1) >= _SPARE_CHANNELS)
+
+
+def is_plainly_ideal(problem: BandedFit, fit: Fit) -> Tensor:
+    """(B,) whether the terms are dear, and a fit without coupling leaves nothing that repeats across the band.
+
+    Of the sum over M subcarriers of what each source leaves, with its steering phases taken out, noise makes M times
+    the power of one. An error of the channels would make M² times.
+    """
+    manifold = problem.manifold
+    if len(manifold.wavenumbers) * len(manifold.positions_m) ** 3 < _DEAR_TERMS or not (fit.band == 1).any():
+        return fit.band < 0
+    relative = _relative_residual(manifold, fit.coordinates, problem.data)
+    repeated = energy(relative.sum(1).flatten(1)) / (energy(relative.flatten(1)) + TINY)
+    return (fit.band == 1) & problem.trusted(fit) & (repeated < 1 + _CHANCE_DEVIATIONS / relative[0, 0].numel() ** 0.5)
+
+
+def _relative_residual(manifold: Manifold, coordinates: Tensor, data: Tensor) -> Tensor:
+    """(b, M, K, P) what each source of the ideal array leaves, in units of the noise, and without its own phases."""
+    responses = manifold.response(coordinates)
+    residual, amplitudes = residual_rows(responses, data)
+    left = (amplitudes.conj() * (energy(amplitudes) + TINY).rsqrt()[..., None]) @ residual
+    phases = responses * manifold.outputs**0.5 if manifold.plain else responses.sgn()
+    return left.mul_(phases.conj_physical_())
+
+
+def _is_rough(problem: BandedFit, fit: Fit) -> Tensor:
+    """(B, K) whether the ideal array's misfit is beyond chance, and is not shared by neighbouring subcarriers."""
     manifold = problem.manifold
     if len(manifold.wavenumbers) < 2:
         return torch.zeros_like(fit.strength, dtype=torch.bool)
@@ -121,12 +133,7 @@ def is_rough(problem: BandedFit, fit: Fit) -> Tensor:
 
     def misfit(coordinates: Tensor, data: Tensor) -> Tensor:
         """(b, K, 2) its energy, and the part that neighbouring subcarriers share."""
-        responses = manifold.response(coordinates)
-        residual, amplitudes = residual_rows(responses, data)
-        # What each source leaves at each channel, in units of the noise, and with its steering phase taken out.
-        left = (amplitudes.conj() * (energy(amplitudes) + TINY).rsqrt()[..., None]) @ residual
-        phases = responses * manifold.outputs**0.5 if manifold.plain else responses.sgn()
-        relative = torch.view_as_real(left.mul_(phases.conj_physical_())[:, order]).flatten(3)
+        relative = torch.view_as_real(_relative_residual(manifold, coordinates, data)[:, order]).flatten(3)
         shared = torch.linalg.vecdot(relative[:, 1:], relative[:, :-1])
         return torch.stack([torch.linalg.vector_norm(relative, dim=(1, 3)).square(), shared.sum(1)], -1)
 
@@ -136,22 +143,22 @@ def is_rough(problem: BandedFit, fit: Fit) -> Tensor:
         found = found * (problem.freedom.left(fit.band) / (fit.cost + TINY))[:, None, None]
     noise = problem.freedom.per_lag[:, None] / problem.sources * (manifold.outputs - problem.sources)
     excess, shared = found[..., 0] - noise, found[..., 1]
-    significant = excess > _EXCESS_DEVIATIONS * noise.sqrt()
-    if manifold.outputs < SMALLEST_ITERATED:
-        significant &= excess > _DECISIVE_EXCESS * noise
-    return significant & (shared < _SMOOTH_SHARE * excess * (1 - 1 / len(frequencies_hz)))
+    return ~within_noise(found[..., 0], noise) & (shared < _SMOOTH_SHARE * excess * (1 - 1 / len(frequencies_hz)))
 
 
 def curvature_gain(problem: BandedFit, fit: Fit) -> Tensor:
-    """(B,) the most that a range for one of the sources would lower the cost, to first order."""
+    """(B,) the most that a range for one of the sources promises: g²/H, for its gradient and its Fisher information."""
     near = problem.manifold.near()
-    coupling = fit.coupling if fit.band.is_meta else fit.coupling[..., : int(fit.band.max())]
+    coupling = fit.coupling[..., : int(fit.band.max())]
 
     def gain(coordinates: Tensor, coupling: Tensor, data: Tensor) -> Tensor:
         # The response and its derivative by the range. Rounding to single precision is far below the noise.
         rows = near.steering(pad(coordinates, (0, 1)), slopes=True)[..., :: near.chart.axes, :].to(torch.complex64)
         rows = near.mix(near.pairs.couple(rows, coupling[..., None, :].to(rows.dtype)))
-        return range_gain(rows, data.to(rows.dtype)).double()
+        residual, amplitudes = residual_rows(rows[..., 0, :], data.to(rows.dtype))
+        slopes = residual_rows(rows[..., 0, :], rows[..., 1, :])[0]
+        pull = torch.linalg.vecdot(slopes, amplitudes.conj() @ residual).real.sum(1).double()
+        return (pull.clamp(min=0).square() / ((energy(slopes) * energy(amplitudes)).sum(1).double() + TINY)).amax(-1)
 
     gains = in_chunks(gain, _WORKING_COPIES * problem.data[0].nbytes, fit.coordinates, coupling, problem.data)
     return gains / (1.0 if problem.subspace.noise_known else fit.cost / problem.freedom.left(fit.band))

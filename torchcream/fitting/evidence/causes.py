@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchcream._algebra import power
+from torchcream._algebra import identity, power
 from torchcream.fitting.search import Grid
 from torchcream.fitting.subspace import signal_subspace
 from torchcream.model.manifold import Manifold
@@ -13,6 +13,7 @@ from torchcream.model.manifold import Manifold
 DOUBTS = (
     "phases",
     "swapped",
+    "inverted",
     "deaf",
     "axes",
     "speed",
@@ -61,27 +62,31 @@ def causes_of(manifold: Manifold, snapshots: Tensor, rank: int) -> tuple[Tensor,
 
     basis = basis_of(snapshots)
     as_given = plane_share(basis)
-    pairs, orders = _swaps(outputs, index.device)
-    swapped = basis[..., orders].permute(0, 3, 1, 2, 4).flatten(0, 1)
-    share, best = plane_share(swapped).view(len(index), -1).max(-1)
+    pairs, rewirings = _rewirings(outputs, basis)
+    rewired = (basis[:, None] @ rewirings[:, None]).flatten(0, 1)
+    share, best = plane_share(rewired).view(len(index), -1).max(-1)
     heard = power(basis).sum((1, 2))
     least, quietest = heard.min(-1)
     # Among many swaps, one makes random phases look like a wave. About P directions each have this chance.
     chance = len(pairs) * outputs * (1 - share).clamp(min=0) ** ((outputs - 1) / 2)
+    is_rewired, is_pair = mends(share) & (chance < _CHANCE), pairs[best, 0] != pairs[best, 1]
     raised = {
-        "swapped": mends(share) & (chance < _CHANCE),
+        "swapped": is_rewired & is_pair,
+        "inverted": is_rewired & ~is_pair,
         "deaf": least < _DEAF_SHARE * heard.median(-1).values,
         "axes": index < 0,
     }
     for axis, length in ((1, subcarriers), (3, count)):
         if length == outputs:
             raised["axes"] = raised["axes"] | mends(plane_share(basis_of(snapshots.transpose(2, axis))))
-    raised["deaf"] &= ~raised["axes"] & ~raised["swapped"]
-    return marks(index, raised), torch.where(raised["swapped"][:, None], pairs[best], quietest[:, None])
+    raised["deaf"] &= ~raised["axes"] & ~is_rewired
+    return marks(index, raised), torch.where(is_rewired[:, None], pairs[best], quietest[:, None])
 
 
-def _swaps(outputs: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """(n, 2) pairs of channels, and the (n, P) orders in which each pair has changed places."""
-    channels = torch.arange(outputs, device=device)
+def _rewirings(outputs: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """(n, 2) pairs of channels, and the (n, P, P) matrices that swap them. A channel paired with itself is inverted."""
+    channels = torch.arange(outputs, device=like.device)
     pairs = torch.combinations(channels) if outputs <= _MOST_FOR_ALL_PAIRS else channels.unfold(0, 2, 1)
-    return pairs, channels.repeat(len(pairs), 1).scatter(1, pairs, pairs.flip(1))
+    each = identity(like)
+    swaps = each[channels.repeat(len(pairs), 1).scatter(1, pairs, pairs.flip(1))]
+    return torch.cat([pairs, channels[:, None].expand(-1, 2)]), torch.cat([swaps, torch.diag_embed(1 - 2 * each)])

@@ -8,10 +8,10 @@ from torchcream._algebra import TINY, eigh, energy, identity, inner, power, regu
 from torchcream._devices import in_chunks, indices_where
 from torchcream._tensors import unit_scale
 from torchcream.fitting.descent import Stopping
-from torchcream.fitting.evidence.growth import Growth
-from torchcream.fitting.evidence.hypothesis import Hypothesis
-from torchcream.fitting.evidence.ledger import Ledger
-from torchcream.fitting.evidence.samples import Samples
+from torchcream.fitting.evidence.explanation import ranked
+from torchcream.fitting.evidence.menu import Menu
+from torchcream.fitting.evidence.search import Search
+from torchcream.fitting.evidence.signal import signal_of
 from torchcream.model.manifold import Manifold
 
 # The chance that a subcarrier without anything steady is taken to have it.
@@ -37,9 +37,7 @@ _ROUNDING = 1e-11
 
 
 @torch.no_grad()
-def has_offsets(
-    manifold: Manifold, snapshots: Tensor, count: int, stop: Stopping, is_sound: bool, thorough: bool
-) -> Tensor:
+def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stopping, thorough: bool) -> Tensor:
     """(B,) whether the time average of (B, M, P, T) snapshots is significant, and is not made of plane waves.
 
     The average is one snapshot, and the evidence judges it as it does any other: no source means a vector that
@@ -52,7 +50,9 @@ def has_offsets(
         return found
     scale = unit_scale(snapshots[..., :: columns // 2])
     if thorough:
-        steady = _is_steady(snapshots.resolve_conj(), scale, count, _DEPENDENCE_OF_SOUND if is_sound else _DEPENDENCE)
+        steady = _is_steady(
+            snapshots.resolve_conj(), scale, count, _DEPENDENCE_OF_SOUND if manifold.layout.is_sound else _DEPENDENCE
+        )
     else:
         steady = _is_plainly_steady(snapshots.resolve_conj(), scale, count)
     index = indices_where(steady.any(1))
@@ -60,13 +60,10 @@ def has_offsets(
         return found
     means = in_chunks(_without_chance, 32 * snapshots[0].numel(), snapshots[index], scale[index])
     means = means * steady[index, :, None, None]
-    samples = Samples.of_snapshots(means, manifold.whitener, manifold.wavenumbers.new_ones(len(index)))
-    ledger = Ledger(len(index), index.device)
-    most = max(1, outputs // _CHANNELS_FOR_A_WAVE)
-    growth = Growth(ledger, Hypothesis(manifold, samples, stop))
-    growth.begin(ledger.every)
-    growth.extend(ledger.every * 0 + 1, ledger.every * 0 + most)
-    return found.index_copy(0, index, ~ledger.holds("sources"))
+    signal = signal_of(manifold, means, manifold.wavenumbers.new_ones(len(index)), [], None)
+    table = Search(Menu(manifold, [], may_be_near=False), signal, None, stop).run()
+    scores = table.score.masked_fill(table.count > max(1, outputs // _CHANNELS_FOR_A_WAVE), torch.inf)
+    return found.index_copy(0, index, table.count[ranked(table.capture, scores, len(index), 1)[0][:, 0]] == 0)
 
 
 def _scaled(data: Tensor, scale: Tensor) -> Tensor:

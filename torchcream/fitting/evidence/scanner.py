@@ -1,94 +1,103 @@
-"""Where on the mesh one more source would explain most of what the others leave."""
+"""Where on the mesh one more source would explain most of what the others leave.
+
+This is RAP-MUSIC (Mosher and Leahy; MNE-Python's `rap_music`), with weights: a place whose response, projected off the
+other sources and scaled to unit norm, is z gains Σ_i w_i·|zᴴ·e_i|² at each subcarrier.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchcream._algebra import energy, orthonormal
-from torchcream.fitting.eigen import mixtures
-from torchcream.fitting.evidence.explanation import outside_rows
-from torchcream.fitting.evidence.likelihood import Assessment
-from torchcream.fitting.evidence.samples import Samples
+from torchcream._algebra import energy
+from torchcream.fitting.evidence.explanation import Guess
+from torchcream.fitting.evidence.fit import mixer_of
+from torchcream.fitting.evidence.linearisation import mixed, responses_of, span_of
+from torchcream.fitting.evidence.menu import ERRORS, RANGE, Menu
+from torchcream.fitting.evidence.score import used_by
+from torchcream.fitting.evidence.signal import Signal
 from torchcream.fitting.search import SCAN_GUARD, Grid
-from torchcream.model.manifold import Manifold
 
-# A scan reads this many rows of the residual in full, over all subcarriers. Of more, it reads a sketch of each.
-_MOST_SCANNED_ROWS, _SKETCH_ROWS = 512, 6
-# The brightest points of a far search, along each axis in a plane twice as many, that hold a near source.
+# A place on the mesh misses a source by up to this share of its power, which is all that a weight can ask for.
+_MESH_ERROR = 0.1
+# A subcarrier that gains less than it would be charged still ranks the places, with this weight.
+_UNPAID_WEIGHT = 0.03
+# A place outside the field of view is taken if it gains twice what any inside does. An alias gains the same.
+_OUTSIDE_WEIGHT = 0.5
+# A budget: ranges are tried in the brightest directions of a far search, so many along each axis.
 _BLURRED_POINTS = 48
 # A place this far from a source is outside its main lobe.
 _CLEAR_BEAMWIDTHS = 0.8
-# A place outside the field of view is taken if it gains twice what any inside does. An alias gains the same.
-_OUTSIDE_WEIGHT = 0.5
-# About what the likelihood charges a subcarrier for holding a source. Chance gains below it would outweigh a tone.
-_SUBCARRIER_CHARGE = 4.0
-# Small weights that rank the places where no subcarrier gains as much as that charge, or anything at all.
-_UNPAID_WEIGHT, _POWER_WEIGHT = 0.03, 1e-3
-# Below this, the rounding of single precision would take over from the guard.
-_LEAST_GUARD = 1e-5
+
+
+@dataclass(frozen=True)
+class Place:
+    """(b, 1, A) coordinates, and (b,) their gain as a share of the most that any place gains."""
+
+    coordinates: Tensor
+    share: Tensor
+
+
+def whitened_responses(menu: Menu, signal: Signal, guess: Guess, switches: list[bool]) -> Tensor:
+    """(b, M, K, P) with the terms, for the guesses' own `signal`. `switches` holds all that any of them has on."""
+    model = menu.model([*switches[:ERRORS], False, switches[RANGE]])
+    values = responses_of(model, guess.coordinates, guess.parameters[:, model.columns]).values
+    return mixed(values, mixer_of(menu, signal)) * guess.is_source[:, None, :, None]
 
 
 class Scanner:
-    """Unless `held_to_view`, it also finds sources outside the field of view, which would distort those inside.
+    """Unless `held_to_view`, it also finds sources outside the field of view, which would distort those inside."""
 
-    A scanner for near sources takes the `far` one of the same array as its guide.
-    """
+    def __init__(self, menu: Menu, held_to_view: bool) -> None:
+        self._menu, self._far = menu, Grid(menu.manifold.far())
+        self._weights = torch.where(self._far.visible, 1, 0.0 if held_to_view else _OUTSIDE_WEIGHT) * self._far.possible
+        manifold = menu.manifold
+        sizes = manifold.wavenumbers.square() * manifold.positions_m.square().sum(-1).mean() / 2
+        self._sizes = sizes.detach().clamp(max=1)
 
-    def __init__(self, manifold: Manifold, held_to_view: bool, far: "Scanner | None" = None) -> None:
-        self.held_to_view = held_to_view
-        self._chart, self._grid = manifold.chart, Grid(manifold)
-        self._squared_sizes = manifold.wavenumbers.square() * manifold.positions_m.detach().square().sum(-1).mean() / 2
-        self._far_grid: Grid | None = None if far is None else far._grid
+    @cached_property
+    def _near(self) -> Grid:
+        return Grid(self._menu.near)
 
-    def best_place(self, samples: Samples, found: Assessment, clear_of: Tensor | None = None) -> Tensor:
-        """(b, 1, A) beside the sources that were assessed, or the best in view that is `clear_of` (b, K, A) places.
-
-        Of the residual's n dimensions, let the place take the share s of the power. As a source of its own, it then
-        gains −log(n·s) − (n − 1)·log((1 − s)·n/(n − 1)) for each snapshot, if n·s exceeds 1.
-        """
-        rows, left = outside_rows(samples, found), samples.powers.shape[-1] - found.vectors.shape[2]
-        total = energy(rows.flatten(2)) + left * samples.floor
-        rows = _leading(rows * total.rsqrt()[..., None, None])
-        length, floor = rows.shape[2], (samples.floor / total).T[..., None].float()
-
-        charge = (_SUBCARRIER_CHARGE / samples.count).float()[:, None]
-
+    def best_place(self, signal: Signal, others: Tensor, near: bool, clear_of: Tensor | None = None) -> Place:
+        """Beside sources with the (b, M, K, P) responses `others`, and outside the lobe of a (b, 1, A) place."""
+        sources = (energy(others) > 0).sum(-1)
+        basis = span_of(others)[0] if others.shape[2] else others
+        is_free = used_by(signal, signal.rank) & ~used_by(signal, sources)
+        left = signal.vectors - (signal.vectors @ basis.mH) @ basis
+        # A vector that is explained counts by what it leaves, so that a faint echo shows beside the noise.
+        outputs, leaks = left.shape[-1], energy(left)
+        weights = signal.weights / (1 + signal.weights * torch.where(is_free, _MESH_ERROR, leaks) / outputs)
+        weights = weights * used_by(signal, signal.rank)
+        rows, length = torch.cat([left * weights.sqrt()[..., None], basis], 2), left.shape[2]
+        if signal.whitener is not None:
+            whitener = signal.whitener.conj().expand(-1, rows.shape[1], -1, -1)
+            rows = torch.cat([rows @ whitener, whitener], 2)
+        charge = ((weights * leaks).amax(-1) / 2).T[..., None].float()
         # Where the array is small against the wavelength, all responses are alike, and the others leave little of any.
-        room_left = self._squared_sizes.clamp(max=1) ** (2 * found.vectors.shape[2])
-        guard = 1 + ((SCAN_GUARD - 1) * room_left).clamp(min=_LEAST_GUARD)[:, None, None].float()
+        guard = 1 + ((SCAN_GUARD - 1) * self._sizes ** (2 * sources)).clamp(min=1e-5).T[..., None].float()
+        end = length + basis.shape[2]
 
         def gain(squares: Tensor, norms: Tensor) -> Tensor:
-            room = (guard * norms - squares[:, :, length:].sum(2)).clamp(min=1e-30)
-            taken = squares[:, :, :length].sum(2)
-            share = (taken / room + floor).clamp(1 / left, 1 - 1e-6)
-            gains = -(left * share).log() - (left - 1) * ((1 - share) * left / (left - 1)).log()
-            return (gains - charge).clamp(min=0) + _UNPAID_WEIGHT * gains + _POWER_WEIGHT * taken / room
+            norms = norms if signal.whitener is None else squares[:, :, end:].sum(2)
+            gains = squares[:, :, :length].sum(2) / (guard * norms - squares[:, :, length:end].sum(2)).clamp(min=1e-30)
+            return (gains - charge).clamp(min=0) + _UNPAID_WEIGHT * gains
 
-        probes, grid = torch.cat([rows, found.vectors], 2), self._grid
-        directions = self._far_grid or grid
-        weights = (
-            torch.where(directions.visible, 1, 0.0 if self.held_to_view else _OUTSIDE_WEIGHT) * directions.possible
-        )
-        if self._far_grid is not None:
-            # A near source is blurred to a far search, but it is still there. Ranges are tried only within the blur.
-            blurred = directions.scan(probes, gain, found.scale).nan_to_num(0) * weights
-            best = blurred.topk(min(blurred.shape[1], _BLURRED_POINTS * self._chart.direction_axes**2)).indices
-            cells = best.unique()
-            weights = torch.zeros_like(blurred).scatter(1, best, 1) * weights
-            grid, weights = grid.at_directions(cells), weights[:, cells].repeat(1, grid.shape[0])
-        scores, allowed = grid.scan(probes, gain, found.scale) * weights, weights > 0
+        grid, chart = self._far, self._menu.near.chart
+        scores = grid.scan(rows, gain).nan_to_num(0) * self._weights
+        if near:
+            # A near source is blurred to a far search, but it is still there.
+            best = scores.topk(min(scores.shape[1], _BLURRED_POINTS * chart.direction_axes**2)).indices
+            cells = best.unique() if self._menu.manifold.may_wait else torch.arange(scores.shape[1], device=best.device)
+            allowed = (torch.zeros_like(scores).scatter(1, best, 1) * self._weights)[:, cells]
+            grid = self._near.at_directions(cells)
+            scores = grid.scan(rows, gain).nan_to_num(0) * allowed.repeat(1, grid.shape[0])
+        points, others_only = pad(grid.points, (0, chart.axes - grid.points.shape[1])), scores
         if clear_of is not None:
-            gaps = self._chart.offsets(grid.points, clear_of[:, :, None]) / self._chart.beamwidth
-            in_view = weights == 1
-            allowed = in_view & (gaps.norm(dim=-1).amin(1) > _CLEAR_BEAMWIDTHS)
-        return grid.points[scores.nan_to_num(0).masked_fill(~allowed, -torch.inf).argmax(-1, keepdim=True)]
-
-
-def _leading(rows: Tensor) -> Tensor:
-    """A few rows that hold the leading part of the covariance of (b, M, J, P) rows, by two steps of power iteration."""
-    if rows.shape[2] <= 2 * _SKETCH_ROWS or rows.shape[1] * rows.shape[2] <= _MOST_SCANNED_ROWS:
-        return rows
-    rows = rows.to(torch.complex64)
-    vectors = mixtures(rows.shape[2], _SKETCH_ROWS, rows).T @ rows
-    for _ in range(2):
-        vectors = orthonormal(vectors @ rows.mH) @ rows
-    return vectors.to(torch.complex128)
+            gaps = (chart.offsets(points, clear_of) / chart.beamwidth)[..., :-1].norm(dim=-1)
+            others_only = scores * (gaps > _CLEAR_BEAMWIDTHS)
+        highest, cell = others_only.max(-1, keepdim=True)
+        place = points[cell] if near else pad(grid.summits(scores, cell), (0, 1))
+        return Place(place, highest[:, 0] / scores.amax(-1).clamp(min=1e-30))

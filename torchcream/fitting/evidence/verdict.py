@@ -1,81 +1,151 @@
-"""What can be trusted of each capture's winning explanation."""
+"""What can be trusted of each capture's winning explanation, and what it is called."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchcream._algebra import diagonal
-from torchcream._records import Batched
-from torchcream._tensors import pick
+from torchcream._algebra import TINY, diagonal
+from torchcream.fitting.banded.band import above_chance
+from torchcream.fitting.evidence.averaging import SAME_SOURCE_BEAMWIDTHS
+from torchcream.fitting.evidence.causes import marks
 from torchcream.fitting.evidence.explanation import Explanation
-from torchcream.fitting.evidence.hypothesis import TERM_COST
-from torchcream.fitting.evidence.ledger import RIVAL_COST, Ledger
+from torchcream.fitting.evidence.menu import ERRORS, RANGE, RIPPLE, SCATTER, Menu, Model
+from torchcream.fitting.evidence.ranks import TERM_COST
+from torchcream.fitting.evidence.score import used_by
+from torchcream.fitting.evidence.signal import UNTRUSTED_UNEVENNESS, Signal
 from torchcream.model.chart import Chart
 
-# Two explanations have the same source if they put it within this. An error bar wider than this says too little.
-SAME_SOURCE_BEAMWIDTHS = 0.25
-# The best of some hundred directions gains up to about this from noise, beside 1 for each amplitude.
-_LEAST_STRENGTH = 10.0
-_FEW_SPARE_CHANNELS = 3
-# The ghosts of errors that are left after the terms lie further than this below their source.
-_GHOST_DB = 15.0
-# Noise with a correlation of 0.8 between neighbours peaks at about this far above its mean.
-_COLOURED_NOISE_DB = 10.0
+# Errors of this share of the power, such as phases of 35° RMS, leave a beam whose highest lobe can be anywhere.
+_WILD_SHARE = 0.37
+# A vector that no source explains is worth a doubt from this SNR on, summed over the channels.
+_LOUD_CLUTTER = 3.0
+# Of ripple and scatter, one that has less than this share of their variance is not named.
+_NAMED_SHARE = 0.25
 
 
 @dataclass(frozen=True)
-class Rivalry(Batched):
-    """How the winner's K sources fare under the other explanations."""
+class Verdict:
+    """(b, K) `reliable`, (b,) `resolved` and `mismatch`, and the (b, n) `marks` of the doubts."""
 
-    agreed: Tensor
-    """(b, K) whether every rival has a source there too."""
-    variances: Tensor
-    """(b, K, A) of the directions about the winner's, averaged over the explanations by their probability."""
+    reliable: Tensor
+    resolved: Tensor
+    mismatch: Tensor
+    doubts: Tensor
 
 
-class Rivals:
-    """Every entry's sources and weight, side by side."""
+def without_empty_answers(table: Explanation, signal: Signal) -> tuple[Explanation, Tensor]:
+    """No source is no answer where the data are not noise: the best explanation that has some stands instead.
 
-    def __init__(self, ledger: Ledger, chart: Chart) -> None:
-        self.chart, axes = chart, chart.direction_axes
-        explanations = [entry.explanation for entry in ledger.entries]
-        most = max(1, *(explanation.sources for explanation in explanations))
+    Also (B,) where it does so although its evidence is the lesser.
+    """
+    is_loud = _has_clutter(signal, 0 * signal.rank) | (signal.unevenness > UNTRUSTED_UNEVENNESS)
+    is_loud &= signal.noise_known
+    is_empty, unknown = table.count == 0, torch.full_like(signal.freedom, torch.inf)
+    empty, best = (
+        unknown.scatter_reduce(0, table.capture, table.score.masked_fill(other, torch.inf), "amin")
+        for other in (~is_empty, is_empty)
+    )
+    is_loud &= best.isfinite()
+    return replace(table, score=table.score.masked_fill(is_empty & is_loud[table.capture], torch.inf)), is_loud & (
+        empty < best
+    )
 
-        def table(figures: list[Tensor], absent: float) -> Tensor:
-            """(B, entries, most, A)."""
-            whole = figures[0].new_full((len(ledger.every), len(figures), most, axes), absent)
-            for number, (explanation, values) in enumerate(zip(explanations, figures, strict=True)):
-                whole[explanation.index, number, : explanation.sources] = values[..., :axes]
-            return whole
 
-        self._places = table([e.coordinates for e in explanations], torch.inf)
-        self._variances = table([diagonal(e.covariance).reshape(e.coordinates.shape) for e in explanations], 0)
-        self._scores, self._overreaching = ledger.scores(), ledger.overreaching()
+def _has_clutter(signal: Signal, sources: Tensor) -> Tensor:
+    """(b,) whether a loud vector is left by the (b, M) `sources`."""
+    is_free = used_by(signal, signal.clear) & ~used_by(signal, sources)
+    return (is_free & (signal.powers > _LOUD_CLUTTER)).flatten(1).any(1) & signal.noise_known
 
-    def _offsets(self, index: Tensor, coordinates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """From each source to every entry's, and then (b, entries, K) the beamwidths to the nearest, and its place."""
-        beamwidth = self.chart.beamwidth[: self.chart.direction_axes]
-        offsets = self.chart.offsets(self._places[index][:, :, None], coordinates[:, None, :, None, : len(beamwidth)])
-        distance, nearest = (offsets / beamwidth).norm(dim=-1).nan_to_num(torch.inf).min(-1)
-        return offsets, distance, nearest
 
-    def contradict(self, explanation: Explanation, other: Tensor) -> Tensor:
-        """(b,) whether one of its sources is a beamwidth from all those of each capture's entry `other`."""
-        distance = self._offsets(explanation.index, explanation.coordinates)[1]
-        return (pick(distance, other[explanation.index, None])[:, 0] > 1).any(-1)
+def verdict_of(
+    menu: Menu,
+    model: Model,
+    signal: Signal,
+    winner: Explanation,
+    coordinates: Tensor,
+    covariance: Tensor,
+    is_agreed: Tensor,
+    is_unexplained: Tensor,
+) -> Verdict:
+    """For the averaged (b, K, A) coordinates, their covariance, and the (b, K) sources on which the rivals agree."""
+    chart, outputs, sources = menu.near.chart, signal.vectors.shape[-1], winner.present.sum(-1)
+    vectors = sources.minimum(signal.rank)
+    is_detected = above_chance(winner.strengths.sum(1), (winner.present * vectors[..., None]).sum(1))
+    is_distinct = separate(chart, coordinates, covariance)
+    spread = diagonal(chart.own_blocks(covariance))[..., :-1].sum(-1).sqrt()
+    is_sharp = spread < SAME_SOURCE_BEAMWIDTHS * chart.beamwidth[:-1].norm()
+    is_unreal = chart.beyond_endfire(coordinates, spread)
 
-    def of(self, index: Tensor, number: int, coordinates: Tensor) -> Rivalry:
-        """For the captures `index`, whose winner is the entry `number`, with sources at (b, K, A) coordinates."""
-        offsets, distance, nearest = self._offsets(index, coordinates)
-        shifts = pick(offsets, nearest[..., None], 3)[:, :, :, 0]
-        variances = pick(self._variances[index], nearest, 2) + shifts.square()
-        behind = (self._scores[index] - self._scores[index, number, None]).nan_to_num(torch.inf)[..., None]
-        same = distance < SAME_SOURCE_BEAMWIDTHS
-        weights = ((-behind.clamp(min=0)).exp() * same)[..., None]
-        averaged = torch.where(weights > 0, weights * variances, 0).sum(1) / weights.sum(1)
-        # The sources of an explanation that overreaches are not believed. But if it fits, the bars must allow for it.
-        return Rivalry((same | (behind > RIVAL_COST) | self._overreaching[index, :, None]).all(1), averaged)
+    # With one channel to spare, nothing can show a further source. Two sets of j sources with the rank r span at most
+    # 2·j − r dimensions if they give the same signals, so once that reaches P, another set can fit as well.
+    is_crowded = (
+        (sources > 0)
+        & ((sources >= outputs - 1) | (2 * sources - signal.clear.minimum(sources).clamp(min=1) >= outputs))
+    ).any(1)
+    # Sources that fill every dimension pass for uneven noise, with a few faint peaks.
+    loudness = winner.powers.sum(1) * outputs / winner.present.sum(1).clamp(min=1)
+    is_uneven = signal.unevenness > UNTRUSTED_UNEVENNESS
+    is_buried = is_uneven[:, None] & (loudness < outputs)
+    is_wild = (_phase_variance(menu, model, winner) + winner.leak_share * signal.noise_known > _WILD_SHARE) & (
+        winner.count > 0
+    )
+    has_clutter = _has_clutter(signal, sources)
+
+    is_sound = ~(is_wild | is_crowded | is_unexplained) & winner.converged
+    is_found = is_detected & is_distinct
+    names = names_of(menu, winner)
+    doubts = {
+        "phases": is_wild & ~is_unexplained,
+        "crowded": is_crowded | is_buried.any(-1),
+        "speed": is_unreal.any(-1),
+        "rival": (~is_agreed & is_detected).any(-1) & is_sound,
+        "unexplained": is_unexplained,
+        "leftover": has_clutter & is_sound & ~signal.noise_kept[:, -1],
+    }
+    return Verdict(
+        reliable=is_sound[:, None] & is_found & is_agreed & is_sharp & ~is_unreal & ~is_buried,
+        resolved=is_found.all(-1) & ~is_crowded,
+        mismatch=names["ripple"]
+        | names["scatter"]
+        | names["roughness"]
+        | is_uneven
+        | has_clutter
+        | is_unexplained
+        | is_wild,
+        doubts=marks(winner.count, doubts),
+    )
+
+
+def _phase_variance(menu: Menu, model: Model, winner: Explanation) -> Tensor:
+    """(b,) of the phases that the diagonal terms give the channels. Their mean and their slopes cannot be seen."""
+    phases, first = torch.zeros_like(winner.roughness)[:, None, None], 0
+    for term, profiles in model.chain.profiles.items():
+        if term.diagonal:
+            own = winner.parameters[:, model.columns[first : first + term.size * profiles.shape[1]]]
+            phases, first = phases + profiles.imag @ own.unflatten(1, (-1, term.size)), first + own.shape[1]
+    visible = max(1, len(menu.manifold.positions_m) - menu.near.chart.axes)
+    return (phases - phases.mean(-1, keepdim=True)).square().sum(-1).mean(1) / visible
+
+
+def names_of(menu: Menu, rows: Explanation) -> dict[str, Tensor]:
+    """For each name of `Estimate.model`, whether the (...) rows have it."""
+    names: dict[str, Tensor] = {"banded": rows.is_banded, "range": rows.switches[..., RANGE]}
+    for number, term in enumerate(menu.terms):
+        names.setdefault(term.name, rows.switches[..., number])
+    ripple, scatter = rows.variances[..., RIPPLE], rows.variances[..., SCATTER]
+    floor = (menu.manifold.response_variances(rows.coordinates) * rows.is_source).sum(-1) / rows.count.clamp(min=1)
+    # Errors that a calibration always has are named only where they are beyond its own uncertainty.
+    has_errors = rows.switches[..., ERRORS] & (ripple + scatter > floor + TINY) & (rows.misfit > 1) & (rows.count > 0)
+    names["ripple"], names["scatter"] = (
+        has_errors & (own > _NAMED_SHARE * (ripple + scatter)) for own in (ripple, scatter)
+    )
+    # On one subcarrier, roughness is ripple.
+    is_narrow = rows.present.shape[-2] == 1
+    return names | {
+        "ripple": names["ripple"] | (rows.is_rough & is_narrow),
+        "roughness": rows.is_rough & (not is_narrow),
+    }
 
 
 def separate(chart: Chart, coordinates: Tensor, covariance: Tensor) -> Tensor:
@@ -94,52 +164,3 @@ def without_needless_range(chart: Chart, coordinates: Tensor, covariance: Tensor
     nearness, variance = coordinates[..., -1].detach(), chart.own_blocks(covariance)[..., -1, -1].clamp(min=1e-200)
     price = TERM_COST + (chart.nearest / variance.sqrt()).log().clamp(min=0)
     return chart.made_far(coordinates, covariance, (nearness <= 0) | (nearness.square() / (2 * variance) < price))
-
-
-def is_detected(explanation: Explanation) -> Tensor:
-    """(b, K) whether each source explains clearly more than one that is fitted to noise would, and more than all
-    that the explanation leaves unexplained. Below that, it may be a part of the model's error.
-    """
-    by_noise = explanation.loud_subcarriers * explanation.rank + _LEAST_STRENGTH
-    by_model = torch.where(explanation.fits | explanation.pooled, 0, explanation.leak - explanation.expected_leak)
-    return explanation.strength > torch.maximum(by_noise, by_model)[:, None]
-
-
-def is_crowded(explanation: Explanation, outputs: int) -> Tensor:
-    """(b,) whether there may be more sources than the channels can count.
-
-    Such sources fill every dimension, and pass for noise with a few faint peaks. With one channel to spare nothing
-    can show that. With a few, the sign is a noise that is stronger than a source, and not quite white.
-
-    Coherent sources need more room. Any two sets of K sources with rank r span at most 2·K − r dimensions if they
-    give the same signals. Once that reaches the number of channels, another set can fit as well.
-    """
-    spare = outputs - explanation.sources
-    ambiguous = (explanation.rank > 0) & (2 * explanation.sources - explanation.rank >= outputs)
-    if spare > _FEW_SPARE_CHANNELS or spare <= 1:
-        return ambiguous | (spare <= 1)
-    return ambiguous | ((explanation.dispersion > 1) & (explanation.weakest_db < 0))
-
-
-def is_blurred(chart: Chart, explanation: Explanation, coordinates: Tensor) -> Tensor:
-    """(b, K) whether a source may be one slice of noise that comes from a wide sector.
-
-    Such noise is cut into weak sources less than a beamwidth apart, and what they leave is still not white.
-    """
-    gaps = (chart.offsets(coordinates[:, :, None], coordinates[:, None]) / chart.beamwidth).norm(dim=-1)
-    return ~explanation.is_white[:, None] & ((gaps < 1).sum(-1) > 1) & (explanation.power_db < _COLOURED_NOISE_DB)
-
-
-def may_be_ghost(explanation: Explanation) -> Tensor:
-    """(b, K) whether a source is a faint copy of another's signal, on an array that has errors.
-
-    Whatever part of those errors the terms do not describe looks just like that.
-    """
-    faint = explanation.power_db < explanation.power_db.amax(-1, keepdim=True) - _GHOST_DB
-    has_errors = ~explanation.fits | (explanation.terms > 0)
-    return faint & (has_errors & (explanation.rank < explanation.sources))[:, None]
-
-
-def is_sharp(chart: Chart, spread: Tensor) -> Tensor:
-    """Whether (b, K) standard errors of the coordinates say where within its beam a source is."""
-    return spread < SAME_SOURCE_BEAMWIDTHS * chart.beamwidth[: chart.direction_axes].norm()

@@ -46,6 +46,11 @@ class ArrayTerm:
         self.is_wideband = high_hz > low_hz
         self.detuning = (model.frequencies_hz.double() - self.centre_hz) / (self.half_width_hz or 1.0)
 
+    @classmethod
+    def suits(cls, model: ArrayModel) -> bool:
+        """Whether an array of this kind can have the imperfection."""
+        return True
+
     def profiles(self) -> Tensor:
         """(M, n) complex. By default 1 and j: each coefficient is one complex number for the whole band."""
         return torch.tensor([1, 1j], dtype=torch.complex128, device=self.device).expand(len(self.detuning), -1)

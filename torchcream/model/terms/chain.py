@@ -22,12 +22,12 @@ class Responses:
     term_slopes: list[Tensor]
     """For each term, (B, M, K, Q, P) derivatives by its coefficients.
 
-    A diagonal term has the (B, M, K, N) responses before the combiner instead, which hold the same.
+    The diagonal terms share one last entry instead: the (B, M, K, N) responses before the combiner, which hold the same.
     """
 
 
 class Chain:
-    """A manifold and its terms, in the order in which they act. A diagonal term, if there is one, comes last.
+    """A manifold and its terms, in the order in which they act. Diagonal terms come last.
 
     The coefficients of the terms that are free at each frequency lie side by side as `local`, (B, M, Q). The
     parameters of the smooth terms lie side by side as `shared`, (B, U), each term's by profile and then by
@@ -63,7 +63,7 @@ class Chain:
         for term in self.terms:
             prepared = term.prepare(self.coefficients(term, local, shared), directions)
             if term.diagonal:
-                rows = term.apply(prepared, transformed(rows, manifold.stored))
+                rows = term.apply(prepared, rows if last else transformed(rows, manifold.stored))
                 last = [rows[..., 0, :]]
                 continue
             before, rows = rows[..., :1, :], term.apply(prepared, rows)

@@ -1,5 +1,6 @@
 """The errors of a receiver's channels."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,17 +48,23 @@ class GainsAndPhases(ChannelErrors):
     wideband_groups = (GAIN, PHASE)
 
 
-class GainsPhasesAndDelays(ChannelErrors):
-    """What one capture tries next. Tilts are left out: for one source, they could stand in for any other error."""
+class Delays(ChannelErrors):
+    """Cables of unequal length, exp(j·τ_n·f/f_c). Tilts are left to the ripple: they could mimic any error."""
 
-    wideband_groups = (GAIN, PHASE, DELAY)
+    kindred = wideband_groups = (0,)
+
+    @classmethod
+    def suits(cls, model: ArrayModel) -> bool:
+        return bool(np.ptp(model.layout.frequencies_hz) > 0)
+
+    def profiles(self) -> Tensor:
+        return 1j * self.model.frequencies_hz.double()[:, None] / self.centre_hz
 
 
-class GainsPhasesAndSkews(GainsPhasesAndDelays):
-    """What it tries if those misfit: delays that leave the phase at the band's centre alone. A receiver has them if
-    its channels are sampled at different times, or if its phases were aligned at one frequency.
+class Skews(Delays):
+    """Delays that leave the phase at the band's centre alone, exp(j·s_n·t). A receiver has them if its channels are
+    sampled at different times, or if its phases were aligned at one frequency.
     """
 
     def profiles(self) -> Tensor:
-        skew = 1j * self.detuning / self.detuning.square().mean().sqrt()
-        return torch.cat([super().profiles()[:, :DELAY], skew[:, None]], -1)
+        return 1j * self.detuning[:, None] / self.detuning.square().mean().sqrt()

@@ -40,6 +40,10 @@ class PhysicalCoupling(ArrayTerm):
         self._steepness = min(1.0, 2 * _QUALITY * self.half_width_hz / self.centre_hz)
         self._degrees = 3 if self.is_wideband else 1
 
+    @classmethod
+    def suits(cls, model: ArrayModel) -> bool:
+        return not model.layout.is_sound
+
     def profiles(self) -> Tensor:
         powers = (self._steepness * self.detuning[:, None]) ** torch.arange(self._degrees, device=self.device)
         return torch.stack([powers + 0j, 1j * powers], -1).flatten(1)

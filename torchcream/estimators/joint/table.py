@@ -1,0 +1,51 @@
+"""The terms and the models of the noise that the default tries. To add one, write its file and give it a row here."""
+
+from collections.abc import Callable, Sequence
+
+from torchcream.errors import OptionError
+from torchcream.model.array import ArrayModel
+from torchcream.model.noises.base import NoiseModel
+from torchcream.model.noises.diffuse import DiffuseField
+from torchcream.model.noises.levels import ChannelLevels
+from torchcream.model.noises.neighbours import NeighbourNoise
+from torchcream.model.terms.base import ArrayTerm
+from torchcream.model.terms.channels import Delays, GainsAndPhases, Skews
+from torchcream.model.terms.physical import PhysicalCoupling
+
+Kind = Callable[[ArrayModel], ArrayTerm | NoiseModel]
+
+KINDS: tuple[type[ArrayTerm | NoiseModel], ...] = (
+    PhysicalCoupling,
+    GainsAndPhases,
+    Delays,
+    Skews,
+    ChannelLevels,
+    NeighbourNoise,
+    DiffuseField,
+)
+
+# A budget: each costs the cube of the number of elements, which is seconds beyond this many.
+_MOST_ELEMENTS = 300
+
+
+def parts_of(
+    model: ArrayModel, own: Sequence[Kind], required: Sequence[str] = ()
+) -> tuple[list[ArrayTerm], list[NoiseModel]]:
+    """The rows that suit the array or whose names are `required`, and a user's `own`. They last for one call."""
+    is_small = model.elements <= _MOST_ELEMENTS
+    first = {kind.name: kind for kind in reversed(KINDS)}
+    parts = [
+        kind(model)
+        for kind in KINDS
+        if (is_small and kind.suits(model)) or (kind.name in required and first[kind.name] is kind)
+    ]
+    for kind in own:
+        part = kind(model) if callable(kind) else None
+        if not isinstance(part, ArrayTerm | NoiseModel):
+            raise OptionError(f"terms takes subclasses of ArrayTerm and NoiseModel, not {kind!r}")
+        if part.name in (other.name for other in parts):
+            raise OptionError(f"two terms are called {part.name!r}; give each a name of its own")
+        parts += [part] * part.suits(model)
+    return [part for part in parts if isinstance(part, ArrayTerm)], [
+        part for part in parts if isinstance(part, NoiseModel)
+    ]

@@ -1,0 +1,291 @@
+"""The fit of explanations: Gauss-Newton steps, with the priors' variances and the roughness learned on the way."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcream._algebra import TINY, power
+from torchcream._devices import chunk_length
+from torchcream._records import tensors_of
+from torchcream._tensors import rows_of
+from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS, Step, Stopping, Unknowns, descend
+from torchcream.fitting.evidence.explanation import Explanation, Guess, joined, with_room
+from torchcream.fitting.evidence.linearisation import Linearisation, linearise
+from torchcream.fitting.evidence.menu import ERRORS, RANGE, RIPPLE, Menu, Model
+from torchcream.fitting.evidence.posterior import Posterior, posterior_of
+from torchcream.fitting.evidence.score import (
+    ROUGHNESS_COST,
+    USUAL_ERROR,
+    error_cost,
+    fixed_costs,
+    source_costs,
+    used_by,
+)
+from torchcream.fitting.evidence.signal import Signal
+from torchcream.fitting.priors import KINDRED_VALUES, LONGEST_TERM_STEP
+
+# A fit has converged when its next step, and its next variances, promise less evidence than these.
+_SETTLED_STEP, _SETTLED_VARIANCES = 0.05, 0.25
+# A whole descent gains less than this many times what one of its steps promises.
+_PROSPECT = 15.0
+# A step's promise is partly the linearisation's error, so a variance changes by at most this factor at once.
+_LARGEST_FACTOR = 30.0
+# A misfit is put down to chance up to this many deviations, and this share, which allows for the weights' own error.
+_CHANCE_DEVIATIONS, _CHANCE_SHARE = 2.0, 0.05
+# A variance that ν real values have set gives errors like Student's t, whose 95% interval is wider by about √(1 + 4/ν).
+_STUDENT = 4.0
+
+
+@dataclass(frozen=True)
+class Point(Unknowns):
+    """The model's own parameters, and the rest as in `Guess`."""
+
+    coordinates: Tensor
+    parameters: Tensor
+    variances: Tensor
+    roughness: Tensor
+
+    def halfway_to(self, other: Self) -> Self:
+        return type(self)(*map(lambda mine, theirs: (mine + theirs) / 2, vars(self).values(), vars(other).values()))
+
+
+@dataclass(frozen=True)
+class _Step(Step):
+    score: Tensor
+    settled: Tensor
+    covariance: Tensor
+    errors: Tensor
+    amplitudes: Tensor
+    separations: Tensor
+    leaks: Tensor
+    values: Tensor
+
+
+def stacks(menu: Menu, guesses: Guess, switches: Tensor) -> Iterator[tuple[Tensor, Guess, Model]]:
+    """The rows that are fitted in one call, their guesses, and their model. Rows with errors are dearer than the
+    others, and go by themselves. In a stack, whatever a row lacks has a variance of zero.
+    """
+    table = torch.cat([switches.long(), guesses.count[:, None]], 1).numpy(force=True)
+    subcarriers, elements = guesses.present.shape[1], len(menu.manifold.positions_m)
+    for with_errors in (0, 1):
+        (places,) = (table[:, ERRORS - 1] == with_errors).nonzero()
+        if len(places) == 0:
+            continue
+        *flags, sources = table[places].max(0).tolist()
+        size = max(elements, 8 * sources) * max(1, with_errors * sources)
+        length = chunk_length(64 * max(subcarriers, 9) * size**2, switches.device, 2**26)
+        for rows in torch.as_tensor(places, device=switches.device).split(length):
+            yield rows, with_room(guesses[rows], sources), menu.model([flag > 0 for flag in flags])
+
+
+def fitted(menu: Menu, signal: Signal, guesses: Guess, stop: Stopping) -> Explanation:
+    return joined(
+        [Fit(menu, model, signal, own).solve(stop) for _, own, model in stacks(menu, guesses, guesses.switches)]
+    )
+
+
+def unfitted(menu: Menu, signal: Signal, guess: Guess) -> Explanation:
+    """With the `fixed_costs` as its score, which is all that an explanation without sources has."""
+    rows, sources, axes = guess.coordinates.shape
+    none, nothing = torch.zeros_like(guess.roughness), guess.present * 0.0
+    return Explanation(
+        **tensors_of(guess),
+        score=fixed_costs(menu, signal[guess.capture], guess),
+        converged=none == 0,
+        covariance=none.new_zeros(rows, sources, axes, sources, axes),
+        errors=none.new_zeros(rows, menu.errors.profiles.shape[1], sources, len(menu.manifold.positions_m)) + 0j,
+        strengths=nothing.double(),
+        powers=nothing.double(),
+        misfit=none + 1,
+        leak_share=none,
+        is_rough=none > 0,
+        is_banded=none > 0,
+    )
+
+
+def mixer_of(menu: Menu, signal: Signal) -> Tensor | None:
+    """(b or 1, M or 1, P, N) the map from the channels to the signal's whitened outputs; None for the identity."""
+    combining = menu.manifold.combining
+    if combining is None:
+        return signal.whitener
+    combining = combining.reshape(1, -1, *combining.shape[-2:])
+    return combining if signal.whitener is None else signal.whitener @ combining
+
+
+class Fit:
+    """Of b explanations that share a model. `signal` is that of the whole batch."""
+
+    def __init__(self, menu: Menu, model: Model, signal: Signal, guess: Guess) -> None:
+        self.menu, self.model, self.guess, signal = menu, model, guess, signal[guess.capture]
+        self.constant = fixed_costs(menu, signal, guess)
+        sources, self.mixer = guess.present.sum(-1), mixer_of(menu, signal)
+        self.signal = replace(signal, weights=signal.weights * used_by(signal, sources)).leading(guess.present.shape[2])
+        self.spare = (signal.vectors.shape[-1] - sources)[..., None] * (self.signal.weights > 0).double()
+        """(b, M, R) the dimensions in which each vector tests the model."""
+        self.axes = model.chain.manifold.chart.axes
+        is_free = pad(guess.switches[:, RANGE:], (len(menu.prior_widths) - 1, 0), value=True)[:, None, : self.axes]
+        self.widths = (menu.prior_widths[: self.axes] * (is_free & guess.is_source[..., None])).flatten(1)
+        self.members = pad(menu.members[model.columns], (0, 0, 0, self.widths.shape[1]))
+        """(U, G) for the real unknowns, of which the coordinates have no variance to learn."""
+        self.start = Point(guess.coordinates, guess.parameters[:, model.columns], guess.variances, guess.roughness)
+        if model.errors is not None:
+            shape = (model.errors.profiles.shape[1], guess.present.shape[2], -1)
+            scatter = model.errors.modes[0].expand(shape).flatten()
+            self.error_members = pad(torch.stack([torch.ones_like(scatter), scatter], 1), (len(menu.largest) - 2, 0))
+            """(n, G) the share of each variance that each error has."""
+            floor = menu.manifold.response_variances(guess.coordinates)[:, None, :, None]
+            self.floor = floor.expand(-1, *shape[:2], len(menu.manifold.positions_m)).flatten(1)
+
+    def at(self, index: Tensor, point: Point) -> tuple[Tensor, Linearisation, Posterior, Tensor]:
+        """For the explanations `index`: the weights, the model about the point, and each unknown's (b, J, G) shares."""
+        signal = self.signal if len(index) == len(self.signal.rank) else self.signal[index]
+        weights = signal.weights_under(point.roughness)
+        rows = signal.vectors * torch.where(weights > 0, weights.clamp(min=TINY).sqrt(), 0)[..., None]
+        mixer = self.mixer if signal.whitener is None or self.mixer is None else rows_of(self.mixer, index)
+        found = linearise(
+            self.model, rows, rows_of(self.guess.present, index), mixer, point.coordinates, point.parameters
+        )
+        widths = rows_of(self.widths, index)
+        deviations = (point.variances @ self.members.T).sqrt() + pad(widths, (point.parameters.shape[1], 0))
+        shares, error_deviations = self.members.expand(len(index), -1, -1), None
+        if self.model.errors is not None:
+            parts = self.error_members * point.variances[:, None]
+            variances = parts.sum(-1) + rows_of(self.floor, index)
+            shares, error_deviations = torch.cat([shares, parts / (variances[..., None] + TINY)], 1), variances.sqrt()
+        values = pad(point.parameters, (0, widths.shape[1]))
+        return weights, found, posterior_of(found, values, deviations, error_deviations), shares
+
+    def moved(self, point: Point, step: Tensor) -> Point:
+        """By as much of a (b, U) step as the linearisation can be trusted over."""
+        change, moves = step.split([point.parameters.shape[1], self.widths.shape[1]], 1)
+        moves = pad(moves.unflatten(1, (-1, self.axes)), (0, point.coordinates.shape[2] - self.axes))
+        beamwidths = (moves.detach() / self.menu.near.chart.beamwidth).norm(dim=-1)
+        lengths = torch.cat([change.detach().abs() / LONGEST_TERM_STEP, beamwidths / LONGEST_STEP_BEAMWIDTHS], 1)
+        share = lengths.amax(1, keepdim=True).clamp(min=1).reciprocal()
+        return Point(
+            point.coordinates + share[..., None] * moves,
+            point.parameters + share * change,
+            *list(vars(point).values())[2:],
+        )
+
+    def solve(self, stop: Stopping) -> Explanation:
+        guess, signal = self.guess, self.signal
+        every = torch.arange(len(guess.count), device=guess.count.device)
+        descent = descend(self._propose, self.start, every, stop)
+        point, step = descent.point, descent.step
+        batch, sources, axes = guess.coordinates.shape
+        ended = replace(
+            guess,
+            coordinates=point.coordinates,
+            parameters=guess.parameters.index_copy(1, self.model.columns, point.parameters),
+            variances=point.variances,
+            roughness=point.roughness,
+            iterations=guess.iterations + descent.iterations,
+        )
+        weights, outputs = signal.weights_under(point.roughness), signal.vectors.shape[-1]
+        excess = (
+            (weights * step.leaks).sum((1, 2)) - (self.spare * weights / (signal.weights + TINY)).sum((1, 2))
+        ).clamp(min=0)
+        widening = (self.spare * ((signal.weights + TINY) / (weights + TINY)).log()).sum((1, 2))
+        powers = (power(step.amplitudes) * signal.powers[:, :, None]).sum(-1) / outputs
+        misfit = (signal.weights * step.leaks).sum((1, 2)) / step.values.clamp(min=1)
+        if not signal.noise_known:
+            powers = powers * outputs / (point.roughness + TINY)[:, None, None]
+            misfit = (weights * step.leaks).sum((1, 2)) / step.values.clamp(min=1)
+        covariance = step.covariance.view(batch, sources, self.axes, sources, self.axes)
+        errors = (
+            guess.coordinates.new_zeros(
+                batch, self.menu.errors.profiles.shape[1], sources, len(self.menu.manifold.positions_m)
+            )
+            + 0j
+        )
+        return Explanation(
+            **tensors_of(ended),
+            score=(step.score + source_costs(self.menu, ended, step.amplitudes, signal, weights)).nan_to_num(
+                torch.inf, torch.inf, torch.inf
+            ),
+            converged=step.settled,
+            covariance=pad(covariance, (0, axes - self.axes, 0, 0, 0, axes - self.axes)),
+            errors=errors if self.model.errors is None else step.errors.view_as(errors),
+            strengths=(power(step.amplitudes) * weights[:, :, None]).sum(-1) * step.separations,
+            powers=powers,
+            misfit=misfit,
+            leak_share=excess * outputs / ((self.spare * weights).sum((1, 2)) + TINY),
+            is_rough=(widening > ROUGHNESS_COST) & signal.noise_known,
+            is_banded=guess.count < 0,
+        )
+
+    def _propose(self, index: Tensor, point: Point) -> tuple[Point, _Step]:
+        weights, found, posterior, shares = self.at(index, point)
+        spare, pure = rows_of(self.spare, index), rows_of(self.signal.weights, index)
+        noise_shares = (weights + TINY) / (pure + TINY)
+        widening = -(spare * noise_shares.log()).sum((1, 2))
+        cost = posterior.cost - (spare * (weights + TINY).log()).sum((1, 2)) + rows_of(self.constant, index)
+        cost = cost + error_cost(self.signal, point.variances, point.roughness, widening)
+
+        determined = (posterior.determined[:, None] @ shares)[:, 0]
+        variances, unsettled = self._variances(point.variances, (posterior.squares[:, None] @ shares)[:, 0], determined)
+        whole = spare.sum((1, 2)) + TINY
+        values = (whole - posterior.determined.sum(1) / 2).clamp(min=TINY)
+        noise_share = (spare * noise_shares).sum((1, 2)) / whole
+        exposure = rows_of(self.signal.exposure, index)
+        slope = (spare * weights * exposure).sum((1, 2)) * values / (whole * self.signal.vectors.shape[-1]) + TINY
+        roughness = _roughness(point.roughness, posterior.misfits, values, noise_share, slope)
+        if self.signal.noise_known:
+            roughness = roughness.clamp(max=1)
+        unsettled = unsettled + ((roughness - point.roughness) * slope).square() / (2 * values + 1)
+
+        settled = (posterior.gain < _SETTLED_STEP) & (unsettled < _SETTLED_VARIANCES)
+        last = settled | ~cost.isfinite()
+        last |= cost - _PROSPECT * (posterior.gain + unsettled) > rows_of(self.guess.to_beat, index)
+        places = slice(point.parameters.shape[1], None)
+        pulls = posterior.pulls[..., places]
+        doubt = shares @ (_STUDENT / (determined + 1 + KINDRED_VALUES * self.menu.kin.sum(1)))[..., None]
+        covariance = (
+            posterior.covariance[:, places, places]
+            * (1 + (1 - noise_share) * _STUDENT / (2 * values + 1))[:, None, None]
+        )
+        proposal = replace(self.moved(point, posterior.step), variances=variances, roughness=roughness)
+        return proposal, _Step(
+            cost=cost,
+            # The variances follow their own rules, which need not lower the score to the last digit.
+            ceiling=cost + 1,
+            last=last,
+            score=cost - posterior.gain.clamp(max=1),
+            settled=settled,
+            covariance=covariance + (pulls.mH @ (doubt * pulls)).real,
+            errors=posterior.errors,
+            amplitudes=found.amplitudes * (weights + TINY).rsqrt()[:, :, None],
+            separations=found.separations,
+            leaks=found.leaks / (weights + TINY),
+            values=values,
+        )
+
+    def _variances(self, variances: Tensor, squares: Tensor, determined: Tensor) -> tuple[Tensor, Tensor]:
+        """MacKay's update v ← v·Σz²/Σγ of the (b, G) variances, as in scikit-learn's `BayesianRidge`, and its promise.
+
+        A small array shows too few values to set a variance by, so kindred groups borrow some from each other.
+        """
+        borrowed = KINDRED_VALUES * self.menu.kin.sum(1) * determined.clamp(max=1)
+        squares = squares + borrowed * (variances @ self.menu.kin) / (variances + TINY)
+        determined = determined + borrowed + pad(2 * variances[:, RIPPLE:] / USUAL_ERROR, (variances.shape[1] - 2, 0))
+        factor = ((squares + TINY) / (determined + TINY)).clamp(1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
+        learned = (variances * factor).minimum(self.menu.largest)
+        return learned, ((squares - determined) * ((learned + TINY) / (variances + TINY)).log()).abs().sum(1) / 4
+
+
+def _roughness(
+    roughness: Tensor, misfits: tuple[Tensor, Tensor], values: Tensor, noise_share: Tensor, slope: Tensor
+) -> Tensor:
+    """The roughness at which the misfit after the step is the one expected of so many complex `values`.
+
+    The expected misfit rises with the true roughness by `slope`. What chance would give the noise's part is forgiven.
+    Far from the minimum the step promises too much, so the roughness stays above a share of what is left now.
+    """
+    expected = values + noise_share * (_CHANCE_SHARE * values + _CHANCE_DEVIATIONS * values.sqrt()) + 0.25
+    now, after = (roughness + (misfit - expected) / slope for misfit in misfits)
+    return after.maximum(now.clamp(min=0) / _LARGEST_FACTOR).nan_to_num(0)

@@ -1,0 +1,185 @@
+"""The moves from one explanation to the next: a switch is turned, or a source is added, dropped or shifted."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torchcream._devices import indices_where
+from torchcream._tensors import pick
+from torchcream.fitting.evidence.explanation import Explanation, Guess, joined, with_room
+from torchcream.fitting.evidence.menu import ERRORS, RANGE, Menu
+from torchcream.fitting.evidence.presence import everywhere, selected
+from torchcream.fitting.evidence.promise import promises
+from torchcream.fitting.evidence.ranks import TERM_COST
+from torchcream.fitting.evidence.scanner import Scanner, whitened_responses
+from torchcream.fitting.evidence.score import USUAL_ERROR
+from torchcream.fitting.evidence.signal import Signal
+
+# A move is fitted if it promises this share of its prior odds, so that rivals are found as well as winners.
+_WORTH_A_FIT = 0.5 * TERM_COST
+# A new term is taken to explain all but this share of the roughness, until the fit shows otherwise.
+_HOPED_SHARE = 0.1
+# A new prior starts no wider than this share of its largest variance, so that the first steps stay short.
+_FIRST_SHARE = 0.03
+# A budget: each step costs the cube of the number of the sources' errors.
+_MOST_ERRORS = 1200
+# A source is shifted to another place that gains this share of its own, less four times the array's error.
+_RIVAL_SHARE = 0.9
+
+
+class Moves:
+    """For the captures of one `signal`. Each move maps rows to guesses, which may be fewer or more."""
+
+    def __init__(self, menu: Menu, signal: Signal, held_to_view: bool) -> None:
+        self.menu, self.signal, self.scanner = menu, signal, Scanner(menu, held_to_view)
+
+    def _responses(self, signal: Signal, guess: Guess) -> Tensor:
+        return whitened_responses(self.menu, signal, guess, guess.switches.any(0).tolist())
+
+    def placed(self, capture: Tensor, count: Tensor, most: int, near: bool, given: Tensor | None = None) -> Guess:
+        """The ideal array with the (n,) `count` of sources, at most K, placed one after the other unless `given`."""
+        menu, signal, rows = self.menu, self.signal[capture], len(capture)
+        switches = menu.required.repeat(rows, 1)
+        switches[:, RANGE] = near
+        variances = (menu.largest * _FIRST_SHARE * menu.required[menu.owners]).repeat(rows, 1)
+        variances[:, ERRORS:] *= _FIRST_SHARE
+        coordinates = variances.new_zeros(rows, most, menu.near.chart.axes)
+        parameters, roughness = variances.new_zeros(rows, len(menu.members)), variances.new_full((rows,), USUAL_ERROR)
+        none = torch.zeros_like(roughness)
+        guess = Guess(
+            capture,
+            count,
+            coordinates,
+            signal.rank,
+            switches,
+            parameters,
+            variances,
+            roughness,
+            0 * count,
+            0 * count - 1,
+            none,
+            none + torch.inf,
+        )
+        guess = replace(guess, present=everywhere(signal, guess))
+        others = signal.vectors[:, :, :0]
+        for source in range(most if given is None else 0):
+            coordinates[:, source : source + 1] = self.scanner.best_place(signal, others, near).coordinates
+            if source < most - 1:
+                others = whitened_responses(
+                    menu, signal, with_room(guess, source + 1), [False] * (len(menu.names) - 1) + [near]
+                )
+        return replace(guess, coordinates=(coordinates if given is None else given) * guess.is_source[..., None])
+
+    def switched(self, parents: Explanation) -> Guess:
+        """Each switch that is on, off; each one that promises enough, on; and all such terms together."""
+        menu, switches = self.menu, parents.switches
+        is_open = ~switches & menu.allowed & menu.has_base(switches)
+        gains, variances = promises(menu, self.signal, parents.guess(), is_open)
+        is_term = torch.arange(len(menu.names), device=gains.device) < len(menu.terms)
+        # Roughness can stand in for a term, and so hide its promise. The errors promise whatever a term does.
+        misfits = (parents.is_rough | (switches & ~menu.required)[:, ERRORS])[:, None]
+        wanted = is_open & ((gains > _WORTH_A_FIT) | (misfits & is_term & menu.is_base))
+        errors = menu.errors.profiles.shape[1] * parents.count * len(menu.manifold.positions_m)
+        wanted[:, ERRORS] = (
+            is_open[:, ERRORS] & (parents.is_rough | (wanted & is_term).any(1)) & (errors <= _MOST_ERRORS)
+        )
+
+        together = wanted & is_term
+        turned = torch.cat([torch.diag_embed(wanted | (switches & ~menu.required)), together[:, None]], 1)
+        rows, moves = (
+            (turned.any(-1) & torch.cat([wanted | switches, together.sum(1, keepdim=True) > 1], 1)).nonzero().T
+        )
+        return self.with_switches(parents[rows], switches[rows] ^ turned[rows, moves], variances[rows])
+
+    def with_switches(self, parents: Explanation, switches: Tensor, variances: Tensor | None = None) -> Guess:
+        """What is new starts from zero, with the (n, S) variances that it has promised, or those of the misfit."""
+        menu = self.menu
+        switches = switches & menu.has_base(switches)
+        is_on, is_new = switches[:, menu.owners], (switches & ~parents.switches)[:, menu.owners]
+        first = (parents.leak_share / 2 + 0.1 / self._weight(parents))[:, None]
+        first = first if variances is None else first.maximum(variances[:, menu.owners])
+        coordinates = parents.coordinates.clone()
+        coordinates[..., -1] *= switches[:, RANGE:]
+        is_lost = (parents.switches & ~switches).any(1)
+        hoped = parents.roughness * torch.where(is_new.any(1), _HOPED_SHARE, 1)
+        return replace(
+            parents.guess(),
+            switches=switches,
+            coordinates=coordinates,
+            parameters=parents.parameters * (is_on.double() @ menu.members.T),
+            variances=torch.where(is_new, first.minimum(menu.largest * _FIRST_SHARE), parents.variances * is_on),
+            roughness=torch.where(is_lost, parents.roughness + parents.leak_share, hoped),
+        )
+
+    def _weight(self, parents: Explanation) -> Tensor:
+        """(n,) how well the band measures an error of one channel in the strongest source."""
+        return parents.strengths.sum(1).amax(-1).clamp(min=1) / self.menu.manifold.outputs
+
+    def added(self, parents: Explanation, must: bool = False) -> Guess:
+        """With one more source, where the residual is highest: in every subcarrier, and in only some.
+
+        A row may have neither, unless it `must`.
+        """
+        signal, near = self.signal[parents.capture], bool(parents.switches[:, RANGE].any())
+        others = self._responses(signal, parents) * parents.present[..., None]
+        place = self.scanner.best_place(signal, others, False).coordinates
+        if near:
+            place = torch.where(
+                parents.switches[:, RANGE:, None], self.scanner.best_place(signal, others, True).coordinates, place
+            )
+        grown = with_room(parents.anew(leak_before=parents.leak_share), parents.coordinates.shape[1] + 1)
+        is_new = one_hot(parents.count, grown.coordinates.shape[1])[..., None] > 0
+        grown = replace(grown, count=parents.count + 1, coordinates=torch.where(is_new, place, grown.coordinates))
+        is_whole = (parents.present == everywhere(signal, parents)).flatten(1).all(1)
+        # A source that is new has not settled, so its vector is rough at first.
+        is_free = (signal.rank > parents.present.sum(-1)).any(1)
+        grown = replace(
+            grown,
+            present=everywhere(signal, grown),
+            roughness=grown.roughness.maximum(is_free * _HOPED_SHARE * USUAL_ERROR),
+        )
+        is_whole &= grown.count < self.menu.manifold.outputs
+        whole = grown[indices_where(is_whole)]
+        return joined([whole, self.reselected(grown, ~is_whole, must)]) if signal.rank.shape[1] > 1 else whole
+
+    def reselected(self, parents: Guess, wanted: Tensor | bool = False, must: bool = False) -> Guess:
+        """With each source in the subcarriers that suit it, where that is a gain and a change, or is `wanted`.
+
+        Each source has to be in some, unless the row `must` be kept.
+        """
+        signal = self.signal[parents.capture]
+        present, gain = selected(signal, self._responses(signal, parents), parents.count)
+        is_sound = (present.any(1) == parents.is_source).all(1)
+        is_gain = (present != parents.present).flatten(1).any(1) & (gain > 0) & is_sound
+        return parents.anew(present=present)[indices_where(is_gain | (wanted & (is_sound | must)))]
+
+    def dropped(self, parents: Explanation) -> Guess:
+        """Without the weakest source."""
+        strengths = parents.strengths.sum(1).masked_fill(~parents.is_source, -1)
+        order = strengths.argsort(-1, descending=True)
+        guess = parents.anew(count=parents.count - 1, roughness=parents.roughness + parents.leak_share)
+        return replace(
+            guess,
+            coordinates=pick(parents.coordinates, order) * guess.is_source[..., None],
+            present=pick(parents.present, order[:, None], 2) & guess.is_source[:, None],
+        )
+
+    def shifted(self, parents: Explanation) -> Guess:
+        """With one source in its best other place, beside the rest. Side lobes and aliases can come near to it."""
+        rows, sources = parents.is_source.nonzero().T
+        guess, signal = parents.anew()[rows], self.signal[parents.capture[rows]]
+        is_moved = one_hot(sources, guess.coordinates.shape[1]) > 0
+        others = self._responses(signal, guess) * (guess.present & ~is_moved[:, None])[..., None]
+        # Only the subcarriers that hold the source have a say.
+        signal = replace(
+            signal, rank=signal.rank.minimum(guess.present.sum(-1)) * (guess.present & is_moved[:, None]).any(-1)
+        )
+        place = self.scanner.best_place(signal, others, False, pick(guess.coordinates, sources[:, None]))
+        guess = replace(
+            guess,
+            coordinates=torch.where(is_moved[..., None], place.coordinates, guess.coordinates),
+            roughness=guess.roughness.clamp(min=USUAL_ERROR),
+        )
+        return guess[indices_where(place.share > _RIVAL_SHARE - 4 * parents.leak_share[rows].clamp(max=USUAL_ERROR))]

@@ -1,0 +1,1 @@
+"""Models of the noise, whose parameters a fit can find."""
