@@ -1,5 +1,7 @@
 """TF32, emulated by rounding the factors of every product that the user's setting would let a GPU round."""
 
+import itertools
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -109,6 +111,33 @@ def test_a_backend_setting_is_restored(owner):
         assert not allows_tf32()
     finally:
         owner.fp32_precision = "none"
+
+
+@pytest.mark.skipif(not HAS_BACKEND_SETTINGS, reason="needs torch 2.9")
+def test_every_mix_of_settings_is_restored():
+    owners = (torch.backends, torch.backends.cudnn, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)
+
+    def choose(common, *precisions):
+        torch.set_float32_matmul_precision(common)
+        for owner, precision in zip(owners, precisions, strict=True):
+            owner.fp32_precision = precision
+
+    def uncovered():
+        """Each setting as it reads once the wider ones are cleared, and then the common one."""
+        for owner in owners:
+            yield owner.fp32_precision
+            owner.fp32_precision = "none"
+        yield torch.get_float32_matmul_precision()
+
+    some = ("none", "ieee", "tf32")
+    try:
+        for common, *precisions in itertools.product(("highest", "high", "medium"), some, some, some, (*some, "bf16")):
+            choose(common, *precisions)
+            with full_precision():
+                assert not torch.backends.cuda.matmul.allow_tf32 and owners[3].fp32_precision in some[:2]
+            assert list(uncovered()) == [*precisions, common]
+    finally:
+        choose("highest", *["none"] * 4)
 
 
 def test_a_product_has_the_gradients_of_a_plain_one():

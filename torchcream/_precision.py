@@ -5,7 +5,7 @@ TF32 and bfloat16 keep ten bits or fewer of each factor, which is far above the 
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -22,25 +22,39 @@ class _Switch:
 
 def _switch_off() -> Callable[[], None]:
     """Ask for full precision, and return what undoes that."""
-    # From torch 2.9 on each backend has a setting of its own, and reading the common one raises if they disagree.
-    backends: list[Any] = [getattr(module, "matmul", None) for module in (torch.backends.cuda, torch.backends.mkldnn)]
-    own = [(backend, backend.fp32_precision) for backend in backends if hasattr(torch.backends, "fp32_precision")]
-    common = "highest"
-    with suppress(RuntimeError):
-        common = torch.get_float32_matmul_precision()
-    if common == "highest" and all(precision in ("none", "ieee") for _, precision in own):
+    # From torch 2.9 on each backend has a setting of its own beside the common one.
+    backends: list[Any] = []
+    if hasattr(torch.backends, "fp32_precision"):
+        backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
+    is_full = all(backend.fp32_precision in ("none", "ieee") for backend in backends)
+    if is_full and torch.get_float32_matmul_precision() == "highest":
         return lambda: None
+    own = _own_settings(backends)
+    # Reading the common setting raises while a backend allows something else.
+    for backend in backends:
+        backend.fp32_precision = "ieee"
+    common = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision("highest")
 
     def restore() -> None:
         torch.set_float32_matmul_precision(common)
-        for backend, precision in own:
-            # "none" follows the wider settings, as the backend may have done.
-            backend.fp32_precision = "none"
-            if backend.fp32_precision != precision:
-                backend.fp32_precision = precision
+        for backend, precision in zip(backends, own, strict=True):
+            backend.fp32_precision = precision
 
     return restore
+
+
+def _own_settings(backends: list[Any]) -> list[str]:
+    """One that is "none" reads as the wider setting that it follows, so those are cleared for a moment."""
+    wider: list[Any] = [torch.backends, torch.backends.cudnn] if backends else []
+    cleared = []
+    for owner in wider:
+        cleared.append(owner.fp32_precision)
+        owner.fp32_precision = "none"
+    own = [backend.fp32_precision for backend in backends]
+    for owner, precision in zip(wider, cleared, strict=True):
+        owner.fp32_precision = precision
+    return own
 
 
 @contextmanager
