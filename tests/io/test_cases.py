@@ -1,6 +1,9 @@
 """Files as people bring them, from the folder of cases beside the test data."""
 
+import numpy as np
 import pytest
+
+import torchcream as tc
 
 S = "--spacing 0.134907"
 FILES = {
@@ -30,6 +33,14 @@ FILES = {
     "coupled.npz --calibration information.ts": [50],
     "ring8.npz --positions tab_in_a_name.csv": [40],
 }
+FORMATS = {
+    **dict.fromkeys(("offset", "global_index", "real_phase", "subset", "second_half.sigmf-meta"), (25,)),
+    **dict.fromkeys(("other_attr.h5", "latin1_name.h5", "userblock1024.h5", "header70.mat"), (25,)),
+    "vds_same_file.h5": [25],
+    "regeometry.sigmf-meta": [25, 25],
+    "takes.sigmf": [25, -40],
+    "piped.flac --spacing 4cm": [25],
+}
 SIGNALS = {
     "clean_talker.wav --spacing 0.02": [40],
     "two_talkers_on_wide_line.wav --spacing 0.25": [-88, 5],
@@ -52,13 +63,30 @@ def cases(data):
 
 
 def estimate(cli, folder, line, **options):
-    return cli("estimate", *(folder / word if (folder / word).is_file() else word for word in line.split()), **options)
+    return cli("estimate", *(folder / word if (folder / word).exists() else word for word in line.split()), **options)
 
 
 @pytest.mark.parametrize("line", FILES)
 def test_each_file_gives_its_source(cli, cases, line):
     captures = estimate(cli, cases / "files", f"{line} --json").captures
     assert [capture["azimuth_deg"] for capture in captures] == [pytest.approx([one], abs=0.25) for one in FILES[line]]
+
+
+@pytest.mark.parametrize("line", FORMATS)
+def test_each_format_gives_its_source(cli, cases, line):
+    captures = estimate(cli, cases / "formats", f"{line} --json").captures
+    assert [capture["azimuth_deg"] for capture in captures] == [pytest.approx([one], abs=0.25) for one in FORMATS[line]]
+
+
+def test_each_touchstone_file_gives_its_impedances(cases):
+    truth = np.load(cases / "formats/touchstone/truth.npz")
+    paths = [path for path in (cases / "formats/touchstone").iterdir() if path.suffix != ".npz"]
+    assert paths
+    for path in paths:
+        impedance = truth["z4" if path.suffix == ".s4p" else "z2"]
+        expected = 50 * np.linalg.inv(impedance + 50 * np.eye(len(impedance)))
+        matrix = tc.load_touchstone(path, 0.1 * np.arange(len(impedance))).matrix[0].numpy() @ [1, 1j]
+        np.testing.assert_allclose(matrix, expected, atol=1e-9, err_msg=path.name)
 
 
 @pytest.mark.parametrize("line", SIGNALS)

@@ -36,7 +36,9 @@ def run(options: Namespace) -> None:
     refuse_overwriting(options.output, paths)
     networks = [name for name, _ in inputs if is_touchstone(name)]
     inputs = [(name, files) for name, files in inputs if name not in networks]
-    responses = {name: read_responses(name) for name, files in inputs if kind_of(files[0]) not in RECORDING_KINDS}
+    responses = {
+        name: read_responses(name) for name, files in inputs if kind_of(files[0], options.raw) not in RECORDING_KINDS
+    }
     pairs = [fields for fields in responses.values() if fields and "uncoupled_response" in fields]
     is_fitted = options.coupling not in ("auto", "full") or options.azimuth or options.elevation or options.range
     if (networks or pairs) and (is_fitted or len(networks) > 1 or len(inputs) > 1):

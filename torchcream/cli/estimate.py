@@ -2,11 +2,13 @@
 
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+
+from tqdm import tqdm
 
 from torchcream._files import refuse_overwriting
 from torchcream._text import counted
@@ -40,14 +42,30 @@ class _Findings:
     sample: list[tuple[str, Capture, dict[str, Any]]] = field(default_factory=list)
 
 
+class _Rows:
+    """Prints the table or the CSV, a few captures at a time."""
+
+    def __init__(self, options: Namespace, several_files: bool) -> None:
+        self.table = output.Table(bool(options.calibration), several_files)
+        self._is_csv, self._is_first = options.csv, True
+
+    def print(self, entries: Sequence[Entry], has_clock: bool) -> None:
+        lines = [output.as_csv(entries, self._is_first)] if self._is_csv else self.table.lines(entries, has_clock)
+        self._is_first = False
+        with tqdm.external_write_mode():
+            print("\n".join(lines), flush=True)
+
+
 def run(options: Namespace) -> None:
-    reading, inputs = file_options(options), list_inputs(options.words, options)
+    reading, inputs = replace(file_options(options), condensed=True), list_inputs(options.words, options)
+    rows = _Rows(options, several_files=len(inputs) > 1)
+    show = rows.print if options.window_s is not None and not options.json else None
     found: list[_Findings] = []
     for name, files in inputs:
         # The inputs share the panels of the plot.
         panels = max(1, _MOST_PLOTTED // len(inputs)) if options.plot and len(found) < _MOST_PLOTTED else 0
         try:
-            found.append(_estimate_input(name, files, reading, options, panels))
+            found.append(_estimate_input(name, files, reading, options, panels, show))
         except TorchcreamError as error:
             if len(inputs) == 1:
                 raise
@@ -55,7 +73,7 @@ def run(options: Namespace) -> None:
         else:
             _warn_again(name, found[-1].entries, named=len(inputs) > 1)
     if found:
-        _print(found, options)
+        _print(found, options, rows)
     # The angles come first, so that they are not lost if the plot fails.
     if found and options.plot:
         refuse_overwriting(options.plot, [file for _, files in inputs for file in files])
@@ -64,7 +82,15 @@ def run(options: Namespace) -> None:
         raise FileError(f"{len(inputs) - len(found)} of {counted(len(inputs), 'file')} could not be used")
 
 
-def _estimate_input(name: Path, files: list[Path], reading: FileOptions, options: Namespace, panels: int) -> _Findings:
+def _estimate_input(
+    name: Path,
+    files: list[Path],
+    reading: FileOptions,
+    options: Namespace,
+    panels: int,
+    show: Callable[[Sequence[Entry], bool], None] | None,
+) -> _Findings:
+    """`show` is given the entries as they finish."""
     findings = _Findings()
     arguments: dict[str, dict[str, Any]] = {}
     with _collected() as of_file:
@@ -74,7 +100,10 @@ def _estimate_input(name: Path, files: list[Path], reading: FileOptions, options
             for index, entry in enumerate(_estimate_part(part, arguments[part.recording], options.json)):
                 place = {"file": str(name), "recording": part.recording or None, "capture": len(findings.entries)}
                 time_s = None if part.times_s is None else part.times_s[index]
+                entry["warnings"] = list(dict.fromkeys([*map(str, of_file), *entry["warnings"]]))
                 findings.entries.append(place | {"time_s": time_s} | entry | {"method": options.method})
+            if show is not None:
+                show(findings.entries[-part.count :], part.has_clock)
             known = part.capture.azimuth_deg
             findings.known_counts += [0 if known is None else known.shape[-1]] * part.count
             findings.has_clock = part.has_clock
@@ -82,8 +111,6 @@ def _estimate_input(name: Path, files: list[Path], reading: FileOptions, options
             for index in part.usable[: panels - len(findings.sample)]:
                 title = f"{name.name}, capture {len(findings.entries) - part.count + index}: {options.method}"
                 findings.sample.append((title, part.batch([index])[0], arguments[part.recording]))
-    for entry in findings.entries:
-        entry["warnings"] = list(dict.fromkeys([*map(str, of_file), *entry["warnings"]]))
     return findings
 
 
@@ -185,18 +212,21 @@ def _warn_again(name: Path, entries: Sequence[Entry], named: bool) -> None:
         warn(about(name, text) if named else text)
 
 
-def _print(found: Sequence[_Findings], options: Namespace) -> None:
+def _print(found: Sequence[_Findings], options: Namespace, rows: _Rows) -> None:
     entries = [entry for findings in found for entry in findings.entries]
+    if options.json:
+        print(output.as_json(entries), flush=True)
+    elif options.window_s is None:
+        rows.print(entries, has_clock=True)
     if options.json or options.csv:
-        print(output.as_json(entries) if options.json else output.as_csv(entries), flush=True)
         return
-    lines = [output.as_table(entries, all(findings.has_clock for findings in found), bool(options.calibration))]
+    lines = rows.table.footnotes()
     lines += output.scores(entries, [count for findings in found for count in findings.known_counts])
     lines += output.grating_lobes(entries)
     for rank, shape in ((1, "line"), (2, "planar")):
         if any(findings.array_rank == rank for findings in found):
             lines.append(f"A {shape} array cannot tell a source from its mirror image behind the array.")
-    print("\n".join(lines), flush=True)
+    print(*lines, sep="\n", end="\n" if lines else "", flush=True)
 
 
 def _plot(found: Sequence[_Findings], options: Namespace) -> None:

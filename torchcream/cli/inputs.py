@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from torchcream._text import printable
@@ -35,15 +36,16 @@ def list_inputs(paths: Sequence[str], options: Namespace) -> list[tuple[Path, li
     flagged = [getattr(options, flag, None) for flag in ("output", "calibration", "noise")]
     others = {Path(path).resolve() for path in flagged if path}
     words = [Path(path) for path in paths]
-    if len(words) > 1 and all(map(is_one_channel, words)):
+    is_mono = partial(is_one_channel, options=file_options(options))
+    if len(words) > 1 and all(map(is_mono, words)):
         return [(words[0], words)]
     inputs = []
     for word in words:
         files = [word]
         if word.is_dir():
-            files = captures_in(word)
+            files = captures_in(word, options.raw)
             files = [file for file in files if file.resolve() not in others] or files
-        joined = len(files) > 1 and all(map(is_one_channel, files))
+        joined = len(files) > 1 and all(map(is_mono, files))
         inputs += [(word, files)] if joined else [(file, [file]) for file in files]
     return inputs
 

@@ -4,10 +4,10 @@ import csv
 import io
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from torchcream._text import aligned, counted, printable, spreadsheet_safe
+from torchcream._text import counted, printable, spreadsheet_safe
 from torchcream.cli.entries import PER_SOURCE, Entry
 
 FORMAT_VERSION = 1
@@ -39,7 +39,7 @@ def as_json(entries: Sequence[Entry]) -> str:
     return json.dumps({"captures": [entry | {"format_version": FORMAT_VERSION} for entry in entries]}, allow_nan=False)
 
 
-def as_csv(entries: Sequence[Entry]) -> str:
+def as_csv(entries: Sequence[Entry], header: bool = True) -> str:
     """A row for each source, and one for each capture that has none."""
 
     def cell(value: Any) -> Any:
@@ -51,7 +51,7 @@ def as_csv(entries: Sequence[Entry]) -> str:
 
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(_CSV_COLUMNS)
+    writer.writerows([_CSV_COLUMNS] if header else [])
     for entry in entries:
         for source in range(entry["sources"]) or (None,):
             row = entry | {"source": source, "format_version": FORMAT_VERSION}
@@ -60,39 +60,47 @@ def as_csv(entries: Sequence[Entry]) -> str:
     return text.getvalue().removesuffix("\n")
 
 
-def as_table(entries: Sequence[Entry], has_clock: bool, calibrated: bool) -> str:
-    """The columns that hold anything, and under them the warnings that the last column refers to."""
-    notes = list(dict.fromkeys(text for entry in entries for text in entry["warnings"]))
-    shown = [
-        key
-        for key in _SOURCE_COLUMNS
-        if key == "azimuth_deg"
-        or any(_value(entry, key, source) is not None for entry in entries for source in range(entry["sources"]))
-    ]
-    before = {"file": "file"} if _several_files(entries) else {}
-    before |= {"recording": "recording"} if any(entry["recording"] for entry in entries) else {}
-    before |= {"capture": "capture"}
-    if any(entry["time_s"] is not None for entry in entries):
-        before["time_s"] = "time (s)" if has_clock else "snapshot"
-    after = ["model"] + (["misfit"] if any(entry["misfit"] is not None for entry in entries) else [])
-    after += ["warnings"] if notes else []
-    plain = "calibrated" if calibrated else "ideal"
-    rows = [[*before.values(), "source", *(_SOURCE_COLUMNS[key][0] for key in shown), *after]]
-    for entry in entries:
-        place = [_cell(entry[key], ".6g" if key == "time_s" else "") for key in before]
-        about = {
-            "model": "+".join(entry["model"]) or (plain if entry["sources"] else "-"),
-            "misfit": _cell(entry["misfit"], ".3g"),
-            "warnings": " ".join(f"[{notes.index(text) + 1}]" for text in entry["warnings"]),
+class Table:
+    """The columns that hold anything, a few rows at a time. The headings come again when the columns change."""
+
+    def __init__(self, calibrated: bool, several_files: bool) -> None:
+        self._plain = "calibrated" if calibrated else "ideal"
+        self._used = {"capture", "source", "azimuth_deg", "model"} | ({"file"} if several_files else set())
+        self._widths: dict[str, int] = {}
+        self._notes: dict[str, int] = {}
+
+    def lines(self, entries: Sequence[Entry], has_clock: bool) -> list[str]:
+        headings = {"file": "file", "recording": "recording", "capture": "capture"}
+        headings |= {"time_s": "time (s)" if has_clock else "snapshot", "source": "source"}
+        headings |= {key: heading for key, (heading, _) in _SOURCE_COLUMNS.items()}
+        headings |= {key: key for key in ("model", "misfit", "warnings")}
+        rows = [row for entry in entries for row in self._rows(entry)]
+        self._used |= {key for row in rows for key, cell in row.items() if cell not in ("", "-") and key != "file"}
+        widths = {
+            key: max(self._widths.get(key, 0), *(len(row[key]) for row in (headings, *rows)))
+            for key in headings
+            if key in self._used
         }
-        if entry["sources"] == 0:
-            nothing = "skipped" if entry["skipped"] else "none"
-            rows.append([*place, nothing, *["-"] * len(shown), *(about[key] for key in after)])
-        for source in range(entry["sources"]):
-            cells = [_cell(_value(entry, key, source), _SOURCE_COLUMNS[key][1]) for key in shown]
-            rows.append([*place, str(source), *cells, *(about[key] if source == 0 else "" for key in after)])
-    footnotes = [printable(f"[{number}] {text}") for number, text in enumerate(notes, 1)]
-    return "\n".join([aligned(rows), *footnotes])
+        rows, self._widths = rows if widths == self._widths else [headings, *rows], widths
+        return ["  ".join(row[key].rjust(width) for key, width in widths.items()).rstrip() for row in rows]
+
+    def footnotes(self) -> list[str]:
+        """The warnings that the last column refers to."""
+        return [printable(f"[{number}] {text}") for text, number in self._notes.items()]
+
+    def _rows(self, entry: Entry) -> Iterator[dict[str, str]]:
+        numbers = [self._notes.setdefault(text, len(self._notes) + 1) for text in entry["warnings"]]
+        place = {key: printable(_cell(entry[key], "")).replace("\n", " ") for key in ("file", "recording", "capture")}
+        place["time_s"] = _cell(entry["time_s"], ".6g")
+        about = {
+            "model": "+".join(entry["model"]) or (self._plain if entry["sources"] else "-"),
+            "misfit": _cell(entry["misfit"], ".3g"),
+            "warnings": " ".join(f"[{number}]" for number in numbers),
+        }
+        for source in range(entry["sources"]) or (None,):
+            cells = {key: _cell(_value(entry, key, source), style) for key, (_, style) in _SOURCE_COLUMNS.items()}
+            cells["source"] = str(source) if source is not None else "skipped" if entry["skipped"] else "none"
+            yield place | cells | (dict.fromkeys(about, "") if source else about)
 
 
 def scores(entries: Sequence[Entry], known_counts: Sequence[int]) -> list[str]:

@@ -228,6 +228,8 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
         metavar="ORDER",
         help="of B (capture), M (subcarrier), P (channel) and T (time), such as PTM; RCT is a panel's rows and columns",
     )
+    add("--raw", type=str.lower, metavar="TYPE", help="the file is bare samples of a SigMF type: cf32_le, ci16_le, cu8")
+    add("--raw-channels", type=count, metavar="N", help="channels that are interleaved in each such file (default: 1)")
     add("--spacing", type=quantities.spacing, metavar="LENGTH", help="pitch of a line or panel: 0.05, 5cm or 0.5lambda")
     add("--positions", dest="positions_m", metavar="CSV", help="one element a row: y, or x,y,z, in metres")
     add("--carrier", dest="carrier_hz", type=hertz, metavar="HZ", help="centre of the band, such as 2.4GHz")

@@ -9,6 +9,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from torchcream._files import PathLike, writing
+from torchcream._text import printable
 from torchcream.errors import OptionError
 from torchcream.methods import METHODS
 
@@ -48,7 +49,7 @@ def style_of(method: str) -> dict[str, Any]:
 
 def literal(text: str) -> str:
     """Text that Matplotlib will neither read as mathematics nor hide from a legend."""
-    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+    return ("\u200b" if text.startswith("_") else "") + printable(text).replace("$", r"\$")
 
 
 def check_figure_path(path: PathLike) -> None:

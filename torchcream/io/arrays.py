@@ -1,8 +1,10 @@
 """A file's arrays by name, whatever its format."""
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -26,7 +28,7 @@ class Arrays:
         loaders: for each array's full name, a function that reads it.
         attributes: the same for HDF5 attributes, which count where no array has the name.
         groups: the names of groups and structs. Asking for one is an error, and not the absence of an array.
-        on_disk: the arrays that can be read a slice at a time.
+        on_disk: for the arrays that can be read a slice at a time, a function that opens them.
         column_major: whether MATLAB or Octave wrote the file, whose users tend to order the axes (P, T, M).
         home: the group that holds the data. Of several arrays with one name, the nearest to it is meant.
     """
@@ -36,7 +38,7 @@ class Arrays:
     loaders: Loaders = field(default_factory=dict)
     attributes: Loaders = field(default_factory=dict)
     groups: list[str] = field(default_factory=list)
-    on_disk: dict[str, Any] = field(default_factory=dict)
+    on_disk: dict[str, Callable[[], Any]] = field(default_factory=dict)
     column_major: bool = False
     home: str = ""
 
@@ -47,17 +49,29 @@ class Arrays:
         """The full names of the arrays that answer to `name`, which may hold the wildcards * and ?."""
         return sorted(_answering(list(self.loaders), name), key=natural_order)
 
-    def around(self, key: str) -> "Arrays":
-        """What belongs with the array `key`, which leaves out groups that hold an array of the same name."""
-        home, _, leaf = _slashed(key).rpartition("/")
-        rivals = [_slashed(other).removesuffix(leaf) for other in self.loaders if _slashed(other).endswith("/" + leaf)]
-        foreign = tuple(group for group in rivals if not f"{home}/".startswith(group))
+    def around(self, keys: Sequence[str]) -> Iterator["Arrays"]:
+        """What belongs with each of some arrays of one name. That leaves out other groups that hold such an array."""
+        leaf = _slashed(keys[0]).rpartition("/")[2]
+        rivals = {_slashed(key).removesuffix("/" + leaf) for key in self.loaders if _slashed(key).endswith("/" + leaf)}
 
-        def own(loaders: Loaders) -> Loaders:
-            return {name: it for name, it in loaders.items() if not _slashed(name).startswith(foreign)}
+        def owners(name: str) -> list[str]:
+            """The root, and the rival groups that hold the name, from the outermost."""
+            above = accumulate(_slashed(name).split("/")[:-1], "{}/{}".format)
+            return ["", *(group for group in above if group in rivals)]
 
-        groups = [name for name in self.groups if not _slashed(name).startswith(foreign)]
-        return replace(self, loaders=own(self.loaders), attributes=own(self.attributes), groups=groups, home=home)
+        owned, groups = defaultdict(list), set(self.groups)
+        for name in dict.fromkeys([*self.loaders, *self.attributes, *self.groups]):
+            # A rival group belongs to itself.
+            owned[owners(f"{name}/" if name in groups else name)[-1]].append(name)
+        for key in keys:
+            names = [name for owner in owners(key) for name in owned[owner]]
+            yield replace(
+                self,
+                loaders={name: self.loaders[name] for name in names if name in self.loaders},
+                attributes={name: self.attributes[name] for name in names if name in self.attributes},
+                groups=[name for name in names if name in groups],
+                home=_slashed(key).rpartition("/")[0],
+            )
 
     def __contains__(self, name: str) -> bool:
         return bool(_answering([*self.loaders, *self.attributes, *self.groups], name))

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,8 @@ from typing import Any
 import torch
 
 from torchcream._files import PathLike, writing
-from torchcream.errors import CaptureError, FileError, OptionError, TorchcreamError, TorchcreamWarning, warn_of
+from torchcream.errors import CaptureError, FileError, OptionError, TorchcreamError, TorchcreamWarning, warn, warn_of
+from torchcream.io.audio import open_audio
 from torchcream.io.axes import for_each_capture
 from torchcream.io.containers import as_numpy, open_arrays, write_npz
 from torchcream.io.kinds import RECORDING_KINDS, files_in, kind_of, warn_of_shell_order
@@ -20,10 +21,15 @@ from torchcream.io.named import FORMAT_VERSION, parts_of_arrays
 from torchcream.io.options import FileOptions
 from torchcream.io.parts import Part
 from torchcream.io.positions import read_positions
-from torchcream.io.recordings import Recording, joined, know_their_places, open_audio
+from torchcream.io.raw import raw_recording
+from torchcream.io.recordings import Recording
 from torchcream.io.sigmf import open_sigmf, streams_of
+from torchcream.io.streams import arrays_among, named_apart
 from torchcream.io.subcarriers import parts_of_recording
 from torchcream.model.capture import PER_CAPTURE, Capture, as_capture
+
+# A process may have as few as 256 files open. More mono files than this are opened again for each block.
+_MOST_OPEN_FILES = 32
 
 
 def load_capture(
@@ -50,8 +56,10 @@ def load_capture(
     hop_s: float | None = None,
     azimuth_deg: Any = None,
     elevation_deg: Any = None,
+    raw: str | None = None,
+    raw_channels: int | None = None,
 ) -> Capture:
-    """Read .npz, .npy, MATLAB .mat, HDF5, SigMF or audio. The options supply or override what the file holds.
+    """Read .npz, .npy, MATLAB .mat, HDF5, SigMF, audio or bare samples. The options supply or override what it holds.
 
     A capture of a batch that holds NaN is named in a warning and set to zero, so that the others keep their numbers.
 
@@ -73,10 +81,11 @@ def load_capture(
         start_s, duration_s: the stretch of time to use.
         window_s, hop_s: make a batch, whose capture i starts at `start_s + i·hop_s`. The hop defaults to the window.
         azimuth_deg, elevation_deg: (K,) or (B, K) known directions, for calibrating and scoring.
+        raw, raw_channels: the file is bare samples of a SigMF type such as `"cf32_le"`, with so many channels (or one).
     """
     options = FileOptions.among(locals())
     if isinstance(path, str | os.PathLike):
-        paths = captures_in(path) if Path(path).is_dir() else [Path(path)]
+        paths = captures_in(path, raw) if Path(path).is_dir() else [Path(path)]
     else:
         listed = list(path) if isinstance(path, Iterable) else [path]
         if not all(isinstance(one, str | os.PathLike) for one in listed):
@@ -130,42 +139,54 @@ def read_parts(paths: Sequence[Path], options: FileOptions) -> Iterator[Part]:
         raise CaptureError(f"every capture of {paths[0]} {reason}")
 
 
-def captures_in(folder: PathLike) -> list[Path]:
+def captures_in(folder: PathLike, raw: str | None = None) -> list[Path]:
     """A folder's captures in the order of their names. A SigMF collection stands for the recordings that it names."""
-    files = files_in(folder)
+    files = files_in(folder, raw)
     streams = {meta for file in files if file.suffix == ".sigmf-collection" for meta in streams_of(file)}
     return [file for file in files if file not in streams]
 
 
-def is_one_channel(path: Path) -> bool:
+def is_one_channel(path: Path, options: FileOptions | None = None) -> bool:
     """Whether the file is a recording of a single channel. One that cannot be read is not."""
+    options = replace(options or FileOptions(), rate_hz=1.0)
     try:
-        if kind_of(path) not in RECORDING_KINDS:
+        if kind_of(path, options.raw) not in RECORDING_KINDS:
             return False
-        with warnings.catch_warnings(action="ignore", category=TorchcreamWarning), _open(path, 1.0) as recordings:
-            return [recording.channels for recording in recordings] == [1]
+        quietly = warnings.catch_warnings(action="ignore", category=TorchcreamWarning)
+        with quietly, _open(path, options) as recordings:
+            return {recording.channels for recording in recordings} == {1}
     except TorchcreamError:
         return False
 
 
-def _open(path: Path, rate_hz: float | None) -> AbstractContextManager[list[Recording]]:
-    return open_sigmf(path, rate_hz) if kind_of(path) == "SigMF" else open_audio(path)
+def _open(path: Path, options: FileOptions, keep_open: bool = True) -> AbstractContextManager[list[Recording]]:
+    kind = kind_of(path, options.raw)
+    if kind == "raw":
+        return nullcontext([raw_recording(path, options)])
+    return open_sigmf(path, options.rate_hz) if kind == "SigMF" else open_audio(path, keep_open)
 
 
 def _parts(paths: Sequence[Path], options: FileOptions) -> Iterator[Part]:
-    if len(paths) == 1 and kind_of(paths[0]) not in RECORDING_KINDS:
+    kinds = [kind_of(path, options.raw) for path in paths]
+    if options.raw is not None and "raw" not in kinds:
+        warn(f"{paths[0]} describes itself, so --raw does not apply to it")
+    if len(paths) == 1 and kinds[0] not in RECORDING_KINDS:
         with open_arrays(paths[0]) as arrays:
             yield from parts_of_arrays(arrays, options)
         return
-    options.refuse("an audio or SigMF file", variable=options.variables, axes=options.axes)
-    for path in paths if len(paths) > 1 else ():
-        if kind_of(path) not in RECORDING_KINDS or not is_one_channel(path):
-            raise FileError(f"several files make one capture only if each is a recording of one channel; {path} is not")
+    options.refuse("an audio, SigMF or raw file", variable=options.variables, axes=options.axes)
     with ExitStack() as stack:
-        recordings = [one for path in paths for one in stack.enter_context(_open(path, options.rate_hz))]
-        if not know_their_places(recordings):
+        streams = []
+        for path, kind in zip(paths, kinds, strict=True):
+            keep_open = len(paths) <= _MOST_OPEN_FILES
+            streams.append(stack.enter_context(_open(path, options, keep_open)) if kind in RECORDING_KINDS else [])
+            if len(paths) > 1 and {recording.channels for recording in streams[-1]} != {1}:
+                raise FileError(
+                    f"several files make one capture only if each is a recording of one channel; {path} is not"
+                )
+        if any(stream[0].elements is None for stream in streams):
             warn_of_shell_order(paths, "become channels")
-        recordings = [joined(recordings)] if len(paths) > 1 else recordings
+        recordings = named_apart(arrays_among(streams))
         for index in options.chosen_recordings([recording.name for recording in recordings]):
             recording = replace(recordings[index], rate_hz=options.rate_hz or recordings[index].rate_hz)
             for part in parts_of_recording(str(paths[0]), recording, options):

@@ -4,6 +4,8 @@ import math
 import re
 from pathlib import Path
 
+import psutil
+
 from torchcream._files import PathLike
 from torchcream.errors import FileError
 
@@ -11,16 +13,30 @@ MOST_VALUES = 2**31
 """In one array, counting real and imaginary parts: 8 GiB in single precision."""
 # An array is held once as it was read, and once more while its axes or its type change.
 _COPIES = 2
+_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def available_bytes() -> float:
-    """What the system, this process's limit and its container all leave. Infinite where the system does not say."""
-    system = 1024 * _number("/proc/meminfo", r"MemAvailable:\s+(\d+)", math.inf)
-    process = _number("/proc/self/limits", r"Max address space\s+(\d+)", math.inf)
-    process -= 1024 * _number("/proc/self/status", r"VmSize:\s+(\d+)", 0)
-    container = _number("/sys/fs/cgroup/memory.max", r"(\d+)", math.inf)
-    container -= _number("/sys/fs/cgroup/memory.stat", r"\banon (\d+)", 0)
-    return max(0, min(system, process, container))
+    """What the system, this process's limit and its control groups all leave."""
+    limits = [psutil.virtual_memory().available, _left_in_cgroups()]
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        if (most := process.rlimit(psutil.RLIMIT_AS)[0]) != psutil.RLIM_INFINITY:
+            limits.append(most - process.memory_info().vms)
+    return max(0, min(limits))
+
+
+def _left_in_cgroups() -> float:
+    """What a container or a Slurm job leaves, which psutil does not see. The limit may lie on any group above ours."""
+    left = math.inf
+    for controllers, own in re.findall(r"^\d+:(|[^:]*\bmemory\b[^:]*):/(.*)$", _text(_OWN_CGROUPS), re.M):
+        # Version 1 has a tree for each controller, and version 2 one for all. Cached files give way, so do not count.
+        limit_file, used_key = ("memory.limit_in_bytes", "total_rss") if controllers else ("memory.max", "anon")
+        for group in (_CGROUPS / controllers / name for name in (Path(own), *Path(own).parents)):
+            if (limit := _text(group / limit_file).strip()).isdecimal():
+                used = re.search(rf"^{used_key} (\d+)", _text(group / "memory.stat"), re.M)
+                left = min(left, int(limit) - (int(used[1]) if used else 0))
+    return left
 
 
 def require_memory(what: str, needed_bytes: float, remedy: str) -> None:
@@ -44,9 +60,8 @@ def gibibytes(size_bytes: float) -> str:
     return f"{size_bytes / 2**30:,.2f} GiB"
 
 
-def _number(path: str, pattern: str, default: float) -> float:
+def _text(path: Path) -> str:
     try:
-        found = re.search(pattern, Path(path).read_text())
+        return path.read_text(errors="replace")
     except OSError:
-        return default
-    return float(found[1]) if found else default
+        return ""

@@ -33,6 +33,7 @@ _LABELS = ("azimuth_deg", "elevation_deg", "range_m")
 _ARRAYS = ("frequencies_hz", "positions_m", "combiner", *_LABELS)
 _SCALARS = ("speed_mps", "snapshot_count", "rate_hz", "carrier_hz")
 _SAMPLE_RATES = ("rate_hz", "sample_rate_hz", "sample_rate", "fs", "Fs")
+_CARRIERS = ("carrier_hz", "fc", "Fc")
 
 
 def parts_of_arrays(arrays: Arrays, options: FileOptions) -> Iterator[Part]:
@@ -57,8 +58,9 @@ def parts_of_arrays(arrays: Arrays, options: FileOptions) -> Iterator[Part]:
         name, its = "covariances", "snapshots"
     keys = [its] if is_pattern(its) else arrays.keys_of(its) or [its]
     groups = [key.removesuffix(its).rstrip("./") for key in keys]
-    for index in options.chosen_recordings(groups):
-        own = arrays if is_pattern(its) else arrays.around(keys[index])
+    chosen = options.chosen_recordings(groups)
+    owned = [arrays] if is_pattern(its) else arrays.around([keys[index] for index in chosen])
+    for index, own in zip(chosen, owned, strict=True):
         for part in _parts(own, name, keys[index], options):
             yield replace(part, recording=groups[index] if len(keys) > 1 else "")
 
@@ -66,6 +68,8 @@ def parts_of_arrays(arrays: Arrays, options: FileOptions) -> Iterator[Part]:
 def _parts(arrays: Arrays, name: str, key: str, options: FileOptions) -> Iterator[Part]:
     variables = options.variables or {}
     has_rate = options.rate_hz is not None or "rate_hz" in variables or "rate_hz" in arrays
+    # With --carrier, a matrix of snapshots is one subcarrier, whatever sample rate lies beside it.
+    has_rate = has_rate or (options.carrier_hz is None and any(rate in arrays for rate in _SAMPLE_RATES))
     has_subcarriers = options.bandwidth_hz is not None or "frequencies_hz" in variables or "frequencies_hz" in arrays
     if name == "samples" or (name == "snapshots" and has_rate and not has_subcarriers):
         return parts_of_recording(str(arrays.path), _recording(arrays, key, options), options)
@@ -74,7 +78,7 @@ def _parts(arrays: Arrays, name: str, key: str, options: FileOptions) -> Iterato
     fields = overridden(_fields(arrays, options, (*_ARRAYS, "speed_mps", "snapshot_count", "rate_hz")), options)
     require_positions(str(arrays.path), fields, options)
     own_hz, carrier_hz = fields.pop("frequencies_hz", None), options.carrier_hz
-    if own_hz is None and carrier_hz is None:
+    if own_hz is None and carrier_hz is None and (carrier_hz := _carrier_hz(arrays, options)) is None:
         raise CaptureError(
             f"{arrays.path} has no frequencies_hz; give --carrier and --bandwidth, or --variable frequencies_hz=NAME"
         )
@@ -171,6 +175,11 @@ def _fields(arrays: Arrays, options: FileOptions, wanted: tuple[str, ...]) -> di
     return fields
 
 
+def _carrier_hz(arrays: Arrays, options: FileOptions, names: tuple[str, ...] = _CARRIERS) -> float | None:
+    name = (options.variables or {}).get("carrier_hz") or next((name for name in names if name in arrays), None)
+    return None if name is None else arrays.scalar(name)
+
+
 def _channels(fields: dict[str, Any], options: FileOptions, shape: tuple[int, ...]) -> int | None:
     """How many channels the data must have, if that is known."""
     if "combiner" in fields:
@@ -185,12 +194,12 @@ def _recording(arrays: Arrays, key: str, options: FileOptions) -> Recording:
     rate_name = next((name for name in _SAMPLE_RATES if name in arrays), None)
     if rate_name is not None:
         options = replace(options, variables={"rate_hz": rate_name, **(options.variables or {})})
-    fields = _fields(arrays, options, ("positions_m", "combiner", *_LABELS, "speed_mps", "rate_hz", "carrier_hz"))
-    rate_hz, carrier_hz = options.rate_hz or fields.pop("rate_hz", None), fields.pop("carrier_hz", None)
+    fields = _fields(arrays, options, ("positions_m", "combiner", *_LABELS, "speed_mps", "rate_hz"))
+    rate_hz = options.rate_hz or fields.pop("rate_hz", None)
     if rate_hz is None:
         raise CaptureError(f"{arrays.path} holds time samples but no rate_hz; give --rate or --variable rate_hz=NAME")
     fields |= {label: fields[label].ravel() for label in _LABELS if label in fields}
-    samples = arrays.on_disk[key] if key in arrays.on_disk else arrays[key]
+    samples = arrays.on_disk[key]() if key in arrays.on_disk else arrays[key]
     if len(samples.shape) > 2 and samples.shape[-1] == 2 and samples.dtype.kind != "c":
         samples = as_complex("samples", samples)
     if options.axes is not None:
@@ -215,6 +224,8 @@ def _recording(arrays: Arrays, key: str, options: FileOptions) -> Recording:
         raise CaptureError(f"{arrays.path}: {key} is empty")
     first = read(0, 1)
     is_complex = np.iscomplexobj(first)
+    # Beside real samples, fc is more likely a tone's frequency or a filter's edge.
+    carrier_hz = options.carrier_hz or _carrier_hz(arrays, options, _CARRIERS if is_complex else _CARRIERS[:1])
     rows = size.get("R", 1)
     recording = Recording(key, read, len(first), size["T"], rate_hz, is_complex, carrier_hz, fields, True, rows=rows)
     stored = samples[(slice(0, 1),) * len(order)].dtype

@@ -56,6 +56,10 @@ class FileOptions:
     hop_s: float | None = None
     azimuth_deg: Any = None
     elevation_deg: Any = None
+    raw: str | None = None
+    raw_channels: int | None = None
+    condensed: bool = False
+    """Not among those arguments: whether a radio's windows may be condensed, though they would fit in memory."""
 
     def __post_init__(self) -> None:
         for name in (*_POSITIVE, "start_s"):
@@ -73,6 +77,10 @@ class FileOptions:
             raise OptionError("give --positions or --spacing, not both")
         if self.hop_s is not None and self.window_s is None:
             raise OptionError("--hop needs --window")
+        if self.raw_channels is not None:
+            require_count("raw_channels", self.raw_channels)
+            if self.raw is None:
+                raise OptionError("--raw-channels needs --raw")
         if self.channels is not None:
             for channel in self.channels:
                 require_count("each channel", channel, 0)

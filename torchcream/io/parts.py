@@ -88,9 +88,17 @@ def require_positions(label: str, fields: dict[str, Any], options: FileOptions) 
 
 
 def geometry(
-    fields: dict[str, Any], options: FileOptions, channels: int, rows: int, carrier_hz: float | None
+    fields: dict[str, Any],
+    options: FileOptions,
+    channels: int,
+    rows: int,
+    carrier_hz: float | None,
+    places: Sequence[int] | None = None,
 ) -> dict[str, Any]:
-    """`positions_m` and `combiner` for the chosen ones of a file's `channels`, which run through `rows` of a panel."""
+    """`positions_m` and `combiner` for the chosen ones of a file's `channels`, which run through `rows` of a panel.
+
+    `places` are the channels' numbers in a larger array, if the file says so.
+    """
     combiner, chosen = fields.get("combiner"), options.chosen_channels(channels)
     if combiner is not None and combiner.ndim != 2:
         raise CaptureError(f"combiner must have shape (N, P), not {combiner.shape}")
@@ -98,8 +106,12 @@ def geometry(
         elements = channels if combiner is None else len(combiner)
         spacing_m = spacing_in_metres(options, carrier_hz, fields.get("speed_mps", SPEED_OF_LIGHT_MPS))
         positions_m = rectangle_positions(rows, elements // rows, spacing_m)
+        if places is not None:
+            positions_m[:, 1] = spacing_m * as_tensor(np.subtract(places, min(places), dtype=float))
     else:
         positions_m = as_tensor(fields["positions_m"])
+        if places is not None and positions_m.ndim and len(positions_m) > max(channels, *places):
+            positions_m = positions_m[list(places)]
     if combiner is not None:
         combiner = combiner[:, chosen] if combiner.shape[1] == channels else combiner
         return {"positions_m": positions_m, "combiner": combiner.conj() if options.conjugate else combiner}

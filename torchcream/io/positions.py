@@ -13,7 +13,7 @@ from torchcream.errors import FileError
 
 _Rows = list[tuple[int, list[str]]]
 _LARGEST_BYTES = 2**24
-_METRES_PER = {"": 1.0, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "μm": 1e-6}
+_METRES_PER = {"": 1.0, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6}
 _HEADING = re.compile(r"(?:pos(?:ition)?s?[ _]?)?([xyz])(?:[ _/(\[]+([^\W\d]+)[)\]]?)?")
 # A spreadsheet's errors, such as #REF! and #N/A, are cells and not comments.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)|%|sep=|```")
@@ -32,7 +32,9 @@ def read_positions(path: PathLike) -> np.ndarray:
             rows = [(rows[0][0], [cell]) for cell in first]
         width, columns = len(rows[0][1]), _unnamed_columns(path, [cells for _, cells in rows])
     else:
-        width, columns, rows = len(first), _columns(path, first), [row for row in rows[1:] if row[1] != first]
+        rows = [row for row in rows[1:] if row[1] != first]
+        units = [] if any(map(_NUMBER.fullmatch, rows[0][1])) else rows[0][1]
+        width, columns, rows = len(first), _columns(path, first, units), [row for row in rows if row[1] != units]
     positions = np.zeros((len(rows), 3))
     for position, (line, cells) in zip(positions, rows, strict=True):
         if len(cells) > width or len(cells) <= max(column for column, _ in columns.values()):
@@ -78,22 +80,35 @@ def _unnamed_columns(path: PathLike, rows: list[list[str]]) -> dict[int, tuple[i
     return {axis: (axis, 1.0) for axis in range(3)}
 
 
-def _columns(path: PathLike, headings: list[str]) -> dict[int, tuple[int, float]]:
-    """For each axis that is named, its column and its unit."""
+def _columns(path: PathLike, headings: list[str], units: list[str]) -> dict[int, tuple[int, float]]:
+    """For each axis that is named, its column and its unit. `units` is the row of them under the header, if any."""
     columns = {}
+    headings = ["y_m"] if [heading.lower() for heading in headings] == ["positions_m"] else headings
     for column, heading in enumerate(headings):
         if heading.lower() in ("in", "ft", "cm", "mm", "um"):
             raise FileError(f"{path}: join the unit {heading!r} to its column's name, as in y_mm")
         if match := _HEADING.fullmatch(heading.lower()):
-            axis, unit = "xyz".index(match[1]), match[2] or ""
+            axis, unit = "xyz".index(match[1]), _symbol(match[2] or "")
+            if units:
+                below = _symbol("".join(units[column : column + 1]))
+                if below not in _METRES_PER or len({unit, below} - {""}) != 1:
+                    raise FileError(
+                        f"{path}: the row {units!r} under the header holds no numbers, "
+                        f"and gives the column {heading!r} no single unit of m, cm, mm or um"
+                    )
+                unit = unit or below
             if unit not in _METRES_PER or axis in columns:
                 raise FileError(f"{path}: cannot use the column {heading!r}; give x, y and z once, in m, cm, mm or um")
             columns[axis] = (column, _METRES_PER[unit])
-    if not columns and [heading.lower() for heading in headings] == ["positions_m"]:
-        return {1: (0, 1.0)}
     if not columns:
         raise FileError(f"{path}: the header {headings!r} names none of the columns x, y and z")
     return columns
+
+
+def _symbol(unit: str) -> str:
+    """Such as mm, from [mm] or Millimetres."""
+    unit = re.sub(r"met(re|er)s?$", "m", unit.lower().strip("()[] "))
+    return unit.replace("centi", "c").replace("milli", "m").replace("micro", "u").replace("μ", "u")
 
 
 def _rows(path: PathLike) -> _Rows:
@@ -103,7 +118,7 @@ def _rows(path: PathLike) -> _Rows:
             raise FileError(f"{path} is too large for a table of positions")
         text = unicodedata.normalize("NFKC", decode(source.read_bytes()))
         text = text.translate({0x2212: "-", 0x2013: "-", 0x200B: None, 0xFEFF: None, 0x1A: None})
-        text = re.sub(r" +(?=[(\[])", "", text)
+        text = re.sub(r"(?<=\w) +(?=[(\[])", "", text)
         text = re.sub(r"(?i)\b([xyz]) +([cmuμ]?m)\b", r"\1_\2", text)
         lines = [(number, line.strip(" ")) for number, line in enumerate(text.splitlines(), 1)]
         # NumPy writes its header as a comment.

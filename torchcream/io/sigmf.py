@@ -11,10 +11,13 @@ import tarfile
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from datetime import datetime
+from fractions import Fraction
+from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -22,33 +25,38 @@ from torchcream._files import PathLike, reading
 from torchcream._text import decode, natural_order
 from torchcream.errors import FileError, warn
 from torchcream.io.memory import check_size, gibibytes
-from torchcream.io.recordings import Reader, Recording, joined
-from torchcream.io.unsigned import as_signed
+from torchcream.io.raw import Samples, sample_type
+from torchcream.io.recordings import Reader, Recording, in_turn
+from torchcream.io.streams import arrays_among, named_apart
 
-_DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(?:_([lb]e))?")
+_GEOMETRY, _PHASE = "spatial:element_geometry", "spatial:phase_offset"
 
 
 @dataclass(frozen=True)
 class _Store:
-    """The files of a folder or an archive: the names to look through, and any file's size in bytes and contents."""
+    """The files of a folder or an archive: the names to look through, and any file's size and place on disk."""
 
     path: Path
     names: list[str]
     size: Callable[[str], int | None]
-    open: Callable[[str], IO[bytes]]
+    place: Callable[[str], tuple[Path, int]]
 
     def json(self, name: str) -> dict[str, Any]:
         size_bytes = self.size(name)
         if size_bytes is None:
             raise FileError(f"{self.path} needs {name}, which is missing")
         check_size(self.path, name, 0, size_bytes)
-        return json.loads(decode(self.open(name).read()))
+        file, first_byte = self.place(name)
+        return json.loads(decode(np.fromfile(file, np.uint8, size_bytes, offset=first_byte).tobytes()))
 
 
 @dataclass(frozen=True)
 class _Segment:
+    """`count` is the receiver's count at its first sample."""
+
     first_byte: int
     length: int
+    count: int
     metadata: dict[str, Any]
 
 
@@ -60,7 +68,7 @@ def open_sigmf(path: PathLike, rate_hz: float | None = None) -> Iterator[list[Re
     with ExitStack() as stack:
         with reading(path, "SigMF"):
             loose = path.suffix.lower() in (".sigmf-meta", ".sigmf-collection")
-            store = _folder(path, stack) if loose else _archive(path, stack)
+            store = _folder(path) if loose else _archive(path, stack)
             metas = [name for name in store.names if name.lower().endswith(".sigmf-meta")]
             recordings = []
             for name in store.names:
@@ -68,30 +76,31 @@ def open_sigmf(path: PathLike, rate_hz: float | None = None) -> Iterator[list[Re
                     collection = store.json(name)["collection"]
                     streams = [_stream_file(store, name, stream) for stream in collection["core:streams"]]
                     metas = [meta for meta in metas if meta not in streams]
-                    recordings += _arrays([_tunings(store, meta, collection, rate_hz) for meta in streams])
-            recordings += _arrays([_tunings(store, meta, {}, rate_hz) for meta in metas])
+                    recordings += arrays_among([_setups(store, meta, collection, rate_hz) for meta in streams])
+            recordings += arrays_among([_setups(store, meta, {}, rate_hz) for meta in metas])
         if not recordings:
             raise FileError(f"{path} holds no SigMF recording")
-        yield recordings
+        yield named_apart(recordings)
 
 
 def streams_of(collection: Path) -> list[Path]:
     """The metadata files that a collection in a folder names."""
-    with reading(collection, "SigMF"), ExitStack() as stack:
-        store = _folder(collection, stack)
+    with reading(collection, "SigMF"):
+        store = _folder(collection)
         streams = store.json(collection.name)["collection"]["core:streams"]
         return [collection.parent / _stream_file(store, collection.name, stream) for stream in streams]
 
 
-def _folder(path: Path, stack: ExitStack) -> _Store:
+def _folder(path: Path) -> _Store:
     def size(name: str) -> int | None:
         return (path.parent / name).stat().st_size if (path.parent / name).is_file() else None
 
-    return _Store(path, [path.name], size, lambda name: stack.enter_context((path.parent / name).open("rb")))
+    return _Store(path, [path.name], size, lambda name: (path.parent / name, 0))
 
 
 def _archive(path: Path, stack: ExitStack) -> _Store:
     member: Any
+    in_place = {}
     with path.open("rb") as file:
         head = file.read(512)
     if head.startswith(b"PK"):
@@ -100,20 +109,26 @@ def _archive(path: Path, stack: ExitStack) -> _Store:
     else:
         tar = stack.enter_context(tarfile.open(path))  # noqa: SIM115
         sizes, member = {info.name: info.size for info in tar if info.isfile()}, tar.extractfile
+        if head[257:262] == b"ustar":
+            in_place = {info.name: info.offset_data for info in tar if not info.issparse()}
     # macOS adds a hidden twin of each file.
     sizes = {name: size for name, size in sizes.items() if not PurePosixPath(name).name.startswith("._")}
 
-    def unpacked(name: str) -> IO[bytes]:
-        """Seeking back in compressed data starts from its beginning, so it is unpacked once, to a temporary file."""
-        if sizes[name] > shutil.disk_usage(tempfile.gettempdir()).free:
-            raise FileError(f"{path}: {name} unpacks to {gibibytes(sizes[name])}; set TMPDIR to a disk with that room")
-        copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        shutil.copyfileobj(member(name), copy)
-        copy.seek(0)
-        return copy
+    scratch = cache(lambda: Path(stack.enter_context(tempfile.TemporaryDirectory())))
+    numbers = {name: number for number, name in enumerate(sizes)}
 
-    is_plain_tar = head[257:262] == b"ustar"
-    return _Store(path, sorted(sizes, key=natural_order), sizes.get, member if is_plain_tar else unpacked)
+    @cache
+    def place(name: str) -> tuple[Path, int]:
+        """Seeking back in compressed data starts from its beginning, so it is unpacked once, to a temporary file."""
+        if name in in_place:
+            return path, in_place[name]
+        if sizes[name] > shutil.disk_usage(scratch()).free:
+            raise FileError(f"{path}: {name} unpacks to {gibibytes(sizes[name])}; set TMPDIR to a disk with that room")
+        with (scratch() / str(numbers[name])).open("wb") as copy:
+            shutil.copyfileobj(member(name), copy)
+        return Path(copy.name), 0
+
+    return _Store(path, sorted(sizes, key=natural_order), sizes.get, place)
 
 
 def _stream_file(store: _Store, collection: str, stream: Any) -> str:
@@ -123,19 +138,8 @@ def _stream_file(store: _Store, collection: str, stream: Any) -> str:
     return beside if store.size(beside) else next((key for key in store.names if key.endswith("/" + name)), beside)
 
 
-def _arrays(streams: list[list[Recording]]) -> list[Recording]:
-    """Join streams that each hold one channel, or that say which channels they hold. Each is a list of tunings."""
-    firsts = [tunings[0] for tunings in streams]
-    places = {recording.first_channel for recording in firsts} - {None}
-    if len(streams) > 1 and (len(places) == len(streams) or all(recording.channels == 1 for recording in firsts)):
-        if len({len(tunings) for tunings in streams}) > 1:
-            raise FileError(f"the channels that go with {firsts[0].name} are not all tuned alike")
-        return [joined(channels) for channels in zip(*streams, strict=True)]
-    return [recording for tunings in streams for recording in tunings]
-
-
-def _tunings(store: _Store, meta: str, collection: dict[str, Any], rate_hz: float | None) -> list[Recording]:
-    """A recording for each carrier that one metadata file names."""
+def _setups(store: _Store, meta: str, collection: dict[str, Any], rate_hz: float | None) -> list[Recording]:
+    """A recording for each carrier and geometry that one metadata file names."""
     document, stem = store.json(meta), PurePosixPath(meta).stem
     header = document["global"]
     dataset = str(PurePosixPath(meta).with_name(header.get("core:dataset", f"{stem}.sigmf-data")))
@@ -144,52 +148,47 @@ def _tunings(store: _Store, meta: str, collection: dict[str, Any], rate_hz: floa
     rate_hz = rate_hz or header.get("core:sample_rate")
     if not rate_hz or rate_hz < 0:
         raise FileError(f"{store.path} lacks a positive core:sample_rate; give --rate")
-    datatype = _DATATYPE.fullmatch(header.get("core:datatype", ""))
-    if datatype is None:
+    if (stored := sample_type(header.get("core:datatype"))) is None:
         raise FileError(f"{store.path} has the core:datatype {header.get('core:datatype')!r}, and not one like cf32_le")
-    is_complex, channels = datatype[1] == "c", int(header.get("core:num_channels", 1))
-    dtype = np.dtype(f"{'>' if datatype[3] == 'be' else '<'}{datatype[2][0]}{int(datatype[2][1:]) // 8}")
-    step_bytes = channels * dtype.itemsize * (2 if is_complex else 1)
-    segments = _segments(store, document, size_bytes, step_bytes)
-    file = store.open(dataset)
+    channels, first = int(header.get("core:num_channels", 1)), header.get("spatial:channel_index")
+    if channels < 1 or (first or 0) < 0:
+        raise FileError(f"{store.path} needs a positive core:num_channels, and no negative spatial:channel_index")
+    file, first_byte = store.place(dataset)
+    samples = Samples(file, *stored, channels)
+
+    def turn(segment: _Segment) -> complex:
+        return complex(np.exp(-1j * np.radians(segment.metadata.get(_PHASE, 0))))
 
     def reader(own: list[_Segment], shift: float = 0) -> Reader:
-        """Reads the segments as if nothing lay between them."""
-        edges = np.cumsum([0, *(segment.length for segment in own)]).tolist()
+        readers = [
+            samples.reader(first_byte + one.first_byte, shift, turn(one) if samples.is_complex else 1) for one in own
+        ]
+        return in_turn([(read, 0, segment.length) for read, segment in zip(readers, own, strict=True)])
 
-        def piece(segment: _Segment, start: int, stop: int) -> np.ndarray:
-            file.seek(segment.first_byte + start * step_bytes)
-            values = as_signed(np.frombuffer(file.read((stop - start) * step_bytes), dtype)).astype(np.float32) + shift
-            if not is_complex:
-                return values.reshape(-1, channels)
-            alignment = np.complex64(np.exp(-1j * np.radians(segment.metadata.get("spatial:phase_offset", 0))))
-            return alignment * values.view(np.complex64).reshape(-1, channels)
-
-        def read(start: int, stop: int) -> np.ndarray:
-            touched = range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop))
-            spans = [(own[n], max(start, edges[n]) - edges[n], min(stop, edges[n + 1]) - edges[n]) for n in touched]
-            with reading(store.path, "SigMF"):
-                return np.concatenate([piece(*span) for span in spans]).T
-
-        return read
-
-    by_carrier: dict[float | None, list[_Segment]] = {}
-    for segment in segments:
-        by_carrier.setdefault(segment.metadata.get("core:frequency"), []).append(segment)
+    # Real samples are turned only once they are spectra, so each phase of theirs is a recording too.
+    setups: dict[tuple[Any, ...], list[_Segment]] = {}
+    for segment in _segments(store, document, size_bytes, samples.step_bytes):
+        points = _points(collection | segment.metadata).tobytes()
+        key = (segment.metadata.get("core:frequency"), points, samples.is_complex or turn(segment))
+        setups.setdefault(key, []).append(segment)
+    is_retuned = len({key[0] for key in setups}) > 1
     return [
         Recording(
-            stem if len(by_carrier) == 1 else f"{stem}@{carrier_hz:.0f}",
+            f"{stem}@{carrier_hz:.0f}" if is_retuned else stem,
             reader(own),
             channels,
             sum(segment.length for segment in own),
             float(rate_hz),
-            is_complex,
+            samples.is_complex,
             carrier_hz,
-            _geometry(collection | own[0].metadata),
-            first_channel=header.get("spatial:channel_index"),
-            read_shifted=reader(own, 0.5) if dtype.kind == "u" else None,
+            _geometry(collection | own[0].metadata, int(first or 0), channels),
+            elements=None if first is None else tuple(range(int(first), int(first) + channels)),
+            read_shifted=reader(own, 0.5) if samples.dtype.kind == "u" else None,
+            spans=tuple((segment.count, segment.count + segment.length) for segment in own),
+            clock_s=_clock_s(own[0], rate_hz),
+            alignment=None if samples.is_complex else np.full(channels, turn(own[0]), np.complex64),
         )
-        for carrier_hz, own in by_carrier.items()
+        for (carrier_hz, *_), own in setups.items()
     ]
 
 
@@ -201,17 +200,18 @@ def _segments(store: _Store, document: dict[str, Any], size_bytes: int, step_byt
     offset = header.get("core:offset", 0) if starts[0] >= header.get("core:offset", 0) else 0
     header_bytes = np.cumsum([capture.get("core:header_bytes", 0) for capture in captures]).tolist()
     end_byte = size_bytes - header.get("core:trailing_bytes", 0)
-    lasting = ("core:frequency", "spatial:element_geometry")
+    lasting = ("core:frequency", _GEOMETRY)
     carried = {key: capture[key] for capture in reversed(captures) for key in lasting if key in capture}
-    segments = []
+    segments, lost = [], header.get("core:offset", 0) - offset
     for index, capture in enumerate(captures):
         first_byte = header_bytes[index] + (starts[index] - offset) * step_bytes
         length = (end_byte - first_byte) // step_bytes
         if index + 1 < len(captures):
             length = min(length, starts[index + 1] - starts[index])
         carried |= {key: capture[key] for key in lasting if key in capture}
+        lost = int(capture.get("core:global_index", starts[index] + lost)) - starts[index]
         if length > 0:
-            segments.append(_Segment(first_byte, length, carried | capture))
+            segments.append(_Segment(first_byte, length, starts[index] + lost, carried | capture))
     if not segments:
         raise FileError(f"{store.path} has no samples: its dataset ends before its first segment")
     if first_byte > end_byte or (end_byte - first_byte) % step_bytes:
@@ -224,9 +224,22 @@ def _segments(store: _Store, document: dict[str, Any], size_bytes: int, step_byt
     return data or segments
 
 
-def _geometry(metadata: dict[str, Any]) -> dict[str, Any]:
-    """The extension's axes are ours: x is the boresight, and a level line lies along y. A point may be unknown."""
-    elements = metadata.get("spatial:element_geometry")
-    if not elements or any("point" not in element for element in elements):
-        return {}
-    return {"positions_m": np.array([element["point"] for element in elements], float)}
+def _clock_s(segment: _Segment, rate_hz: float) -> Fraction | None:
+    """When the count was 0. The time of a segment may have any number of digits, and a `datetime` keeps six."""
+    if stamp := re.fullmatch(r"(.{19})(\.\d+)?Z", str(segment.metadata.get("core:datetime"))):
+        with suppress(ValueError):
+            whole_s = int(datetime.fromisoformat(stamp[1] + "Z").timestamp())
+            return whole_s + Fraction(stamp[2] or 0) - segment.count / Fraction(rate_hz)
+    return None
+
+
+def _points(metadata: dict[str, Any]) -> np.ndarray:
+    """The extension's axes are ours: x is the boresight, and a level line lies along y. An unknown point is NaN."""
+    return np.array([element.get("point", [np.nan] * 3) for element in metadata.get(_GEOMETRY) or ()], float)
+
+
+def _geometry(metadata: dict[str, Any], first: int, channels: int) -> dict[str, Any]:
+    """The points are those of the whole array, or of this recording's channels alone. Its own must be known."""
+    points = _points(metadata)
+    own = points[first : first + channels] if len(points) > channels else points
+    return {"positions_m": points} if len(points) and not np.isnan(own).any() else {}

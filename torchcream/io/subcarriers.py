@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+import torch
 from scipy import fft
 from tqdm import tqdm
 
@@ -18,6 +19,8 @@ from torchcream.model.capture import Capture
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_positions
 
 _SHORTEST_FRAME = 64
+# A stretch that is shorter than that gets a frame that leaves it a snapshot for each channel, down to this length.
+_SHORTEST_FRAME_OF_ALL = 16
 # Speech is steady for about this long: the shortest and the longest frame for sound.
 _SOUND_FRAMES_S = (0.016, 0.128)
 # Under a Hann frame of length L, a delay τ leaves (4π²/3)·(τ/L)² of a wave's power outside its steering vector,
@@ -29,7 +32,14 @@ _LEAST_FRAMES = 12
 _WIDE_BAND_BINS = 16
 # Snapshots beyond this are condensed, which keeps a long recording and its estimate within 1 GB.
 _MOST_SNAPSHOT_BYTES = 2**26
-_BLOCK_VALUES = 2**21
+# A radio's window with this many snapshots for each channel is condensed too, if the caller allows it.
+_MANY_SNAPSHOTS = 64
+# Values that are read at once, and values that are transformed at once, which stay in a processor's cache.
+_BLOCK_VALUES, _CACHED_VALUES = 2**19, 2**16
+# Adding up covariances costs as much as this many frames, so no fewer are transformed at once.
+_FEWEST_BLOCK_FRAMES = 16
+# A batch of windows covers at most this many samples, so that the first results do not wait for the last.
+_PART_VALUES = 2**24
 
 
 def parts_of_recording(label: str, recording: Recording, options: FileOptions) -> Iterator[Part]:
@@ -43,7 +53,7 @@ def parts_of_recording(label: str, recording: Recording, options: FileOptions) -
     speed_mps = SPEED_OF_SOUND_MPS if recording.is_sound and not carrier_hz else SPEED_OF_LIGHT_MPS
     fields = overridden({"speed_mps": speed_mps} | recording.fields, options)
     require_positions(label, fields, options)
-    fields |= geometry(fields, options, recording.channels, recording.rows, carrier_hz)
+    fields |= geometry(fields, options, recording.channels, recording.rows, carrier_hz, recording.elements)
     if options.has_spacing and "positions_m" in recording.fields:
         warn(f"--spacing replaces the positions that {label} holds, and numbers the channels along +y")
 
@@ -52,6 +62,8 @@ def parts_of_recording(label: str, recording: Recording, options: FileOptions) -
     chosen = options.chosen_channels(recording.channels)
     channels = len(np.arange(recording.channels)[chosen])
     shortest = _SHORTEST_FRAME if carrier_hz else max(_SHORTEST_FRAME, _power_of_two(_SOUND_FRAMES_S[0] * rate_hz))
+    if length < shortest:
+        shortest = max(_SHORTEST_FRAME_OF_ALL, 2 ** (2 * length // (channels + 1)).bit_length() // 2)
     frame = options.frame
     if frame is None:
         extent_m = np.linalg.norm(np.ptp(as_positions(fields["positions_m"]).numpy(force=True), axis=0))
@@ -77,25 +89,17 @@ def parts_of_recording(label: str, recording: Recording, options: FileOptions) -
     frames = (length - frame) // hop + 1
     snapshot_bytes = 8 * len(bins) * channels
     condensed = frames * snapshot_bytes > _MOST_SNAPSHOT_BYTES and frames > channels + 1
+    if options.condensed and options.window_s is not None and carrier_hz:
+        condensed = condensed or frames >= _MANY_SNAPSHOTS * channels
     columns = channels + 1 if condensed else frames
     # Condensing holds a few matrices in double precision.
     require_memory(label, snapshot_bytes * columns * (10 if condensed else 2), "narrow --band, or lower --frame")
-    taper = np.hanning(frame + 1)[:-1].astype(np.float32)
     progress = tqdm(total=len(starts) * frames, desc="reading", unit="frame", delay=1, leave=False, disable=None)
 
     def blocks(start: int) -> Iterator[np.ndarray]:
-        """(M, P, t) snapshots. Phases count from each frame's own start, so a constant stays constant in every bin."""
-        step = max(1, _BLOCK_VALUES // (frame * recording.channels))
-        for first in range(0, frames, step):
-            count = min(step, frames - first)
-            samples = recording.read(start + first * hop, start + (first + count - 1) * hop + frame)[chosen]
-            # Conjugating complex samples also mirrors their spectrum, so it must come before the transform.
-            samples = np.ascontiguousarray(samples.conj() if options.conjugate else samples)
-            with np.errstate(invalid="ignore"):
-                tapered = np.lib.stride_tricks.sliding_window_view(samples, frame, 1)[:, ::hop] * taper
-            spectra = (fft.fft if recording.is_complex else fft.rfft)(tapered)[..., bins].transpose(2, 0, 1)
-            progress.update(count)
-            yield np.ascontiguousarray(spectra.conj() if options.conjugate and not recording.is_complex else spectra)
+        for block in _spectra(recording, options, frame, bins, range(start, start + frames * hop, hop)):
+            progress.update(block.shape[-1])
+            yield block
 
     gather: Callable[[Iterator[np.ndarray]], np.ndarray] = condense if condensed else _concatenated
     fields["snapshot_count"] = frames if condensed else None
@@ -106,13 +110,38 @@ def parts_of_recording(label: str, recording: Recording, options: FileOptions) -
                 raise CaptureError(f"{label} {NOT_FINITE}; --window skips them, and --start and --duration avoid them")
             yield Part(Capture(as_tensor(snapshots), **fields), frame=frame)
             return
-        size = max(1, PART_BYTES // (snapshot_bytes * columns))
+        size = max(1, min(PART_BYTES // (snapshot_bytes * columns), _PART_VALUES // (length * channels)))
         for first in range(0, len(starts), size):
             own = starts[first : first + size]
             snapshots = np.stack([gather(blocks(start)) for start in own])
             unusable = blank_unusable(snapshots, windowed=True)
             part = Part(Capture(as_tensor(snapshots), **fields), unusable, frame=frame)
             yield replace(part, times_s=[(start + length / 2) / rate_hz for start in own])
+
+
+def _spectra(
+    recording: Recording, options: FileOptions, frame: int, bins: np.ndarray, starts: range
+) -> Iterator[np.ndarray]:
+    """(M, P, t) snapshots. Phases count from each frame's own start, so a constant stays constant in every bin."""
+    taper, middle = np.hanning(frame + 1)[:-1], frame // 2 if recording.is_complex else 0
+    if recording.is_complex:
+        # This moves 0 Hz to the middle bin, so that a band is a slice.
+        taper = taper * np.exp(2j * np.pi * (middle * np.arange(frame) % frame) / frame)
+    window = torch.from_numpy(taper.astype(np.complex64 if recording.is_complex else np.float32))
+    chosen, kept = options.chosen_channels(recording.channels), slice(bins[0] + middle, bins[-1] + middle + 1)
+    step = max(1, _BLOCK_VALUES // (starts.step * recording.channels))
+    for first in range(0, len(starts), step):
+        own = starts[first : first + step]
+        samples = recording.read(own[0], own[-1] + frame)[chosen]
+        # Conjugating complex samples also mirrors their spectrum, so it must come before the transform.
+        samples = np.require(samples.conj() if options.conjugate else samples, requirements="W")
+        cached = max(_FEWEST_BLOCK_FRAMES, _CACHED_VALUES // (frame * len(samples)))
+        for frames in torch.from_numpy(samples).contiguous().unfold(1, frame, starts.step).split(cached, 1):
+            spectra = (torch.fft.fft if recording.is_complex else torch.fft.rfft)(frames * window)
+            block = spectra.numpy()[..., kept].transpose(2, 0, 1)
+            if recording.alignment is not None:
+                block = block * recording.alignment[chosen, None]
+            yield block.conj() if options.conjugate and not recording.is_complex else block
 
 
 def condense(blocks: Iterator[np.ndarray]) -> np.ndarray:
@@ -122,13 +151,14 @@ def condense(blocks: Iterator[np.ndarray]) -> np.ndarray:
     unitary Fourier matrix U. The mean of F's columns then holds the same power as that of Y's, and taking it away
     leaves the same covariance, so a receiver's offset can still be told from a signal.
     """
-    gram: np.ndarray = np.zeros(1)
-    total: np.ndarray = np.zeros(1)
-    count = 0
+    moments, sums, count = torch.zeros(()), torch.zeros(()), 0
     for block in blocks:
-        precise = block.astype(np.complex128)
-        gram, total = gram + precise @ precise.conj().swapaxes(-1, -2), total + precise.sum(-1, keepdims=True)
-        count += block.shape[-1]
+        # A product of the (M, t, 2·P) real and imaginary parts takes under half the time of the complex one.
+        parts = torch.from_numpy(block.swapaxes(1, 2).astype(np.complex128, order="C").view(np.float64))
+        moments, sums, count = moments + parts.mT @ parts, sums + parts.sum(1), count + block.shape[-1]
+    real, imaginary = moments[:, ::2], moments[:, 1::2]
+    gram = torch.complex(real[..., ::2] + imaginary[..., 1::2], imaginary[..., ::2] - real[..., 1::2]).numpy()
+    total = sums.numpy().view(np.complex128)[..., None]
     if not np.isfinite(gram).all():
         return np.full((*gram.shape[:-1], gram.shape[-1] + 1), np.nan, np.complex64)
     steady = total / math.sqrt(count)
@@ -138,7 +168,7 @@ def condense(blocks: Iterator[np.ndarray]) -> np.ndarray:
 
 
 def _concatenated(blocks: Iterator[np.ndarray]) -> np.ndarray:
-    return np.concatenate(list(blocks), -1, dtype=np.complex64)
+    return np.concatenate([block.astype(np.complex64, order="C") for block in blocks], -1)
 
 
 def _frame(crossing: float, shortest: int, longest: float, length: int, channels: int) -> int:
