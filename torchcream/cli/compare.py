@@ -9,6 +9,7 @@ from torchcream._text import printable
 from torchcream.cli.inputs import load_inputs
 from torchcream.errors import OptionError, warn
 from torchcream.experiments.comparison import Input, run_method, write_comparison
+from torchcream.experiments.locks import locked
 from torchcream.experiments.results import result_files
 from torchcream.io.calibrations import load_calibration
 from torchcream.io.touchstone import is_touchstone, load_touchstone
@@ -30,7 +31,8 @@ def run(options: Namespace) -> None:
             warn(f"{method}: {note}")
     if not any(one.estimates for one in runs.values()):
         raise OptionError("none of the methods could serve these captures")
-    print(write_comparison(folder, runs, inputs))
+    with locked(folder):
+        print(write_comparison(folder, runs, inputs))
     print(f"report: {printable(str(folder / 'report.html'))}")
 
 

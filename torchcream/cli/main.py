@@ -40,10 +40,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             return 130
         except BrokenPipeError:
-            # The reader has gone; keep the interpreter's own last flush quiet.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            _drop_output()
             return 141
+        except OSError as error:
+            # Standard output, and the files that Hydra and Lightning write themselves.
+            print_error(f"{error.filename or 'cannot write the output'}: {error.strerror or error}")
+            try:
+                sys.stdout.flush()
+            except OSError:
+                _drop_output()
+            return 2
     return 0
+
+
+def _drop_output() -> None:
+    """Keep the interpreter's own last flush quiet."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _run(words: list[str]) -> None:

@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from omegaconf import DictConfig
+
 from torchcream.errors import OptionError, TorchcreamError
+from torchcream.experiments.config import build
 from torchcream.io.calibrations import load_calibration
 from torchcream.io.captures import load_capture
 from torchcream.io.positions import read_positions
@@ -13,6 +16,7 @@ from torchcream.io.touchstone import is_touchstone, load_touchstone
 from torchcream.model.array import ArrayModel
 from torchcream.model.capture import Capture
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, subcarrier_frequencies
+from torchcream.model.pairs import require_few_elements
 
 
 def own_array(
@@ -42,6 +46,15 @@ def own_array(
         raise OptionError("array.bandwidth_hz needs array.subcarriers, the number of parts that the band is cut into")
     positions = read_positions(positions_m) if isinstance(positions_m, str) else positions_m
     return ArrayModel(positions, subcarrier_frequencies(carrier_hz, bandwidth_hz, subcarriers), None, speed_mps)
+
+
+def array_of(node: DictConfig, command: str) -> ArrayModel:
+    """A config's array. Its trials take time and memory that grow with the square of even a line's elements."""
+    if isinstance(elements := node.get("elements"), int):
+        require_few_elements(elements, command)
+    model = build(node)
+    require_few_elements(model.elements, command)
+    return model
 
 
 def capture_of(file: str, key: str, other_remedy: str = "") -> Capture:

@@ -6,7 +6,7 @@ import re
 import shutil
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, wraps
 from importlib.metadata import version
 from importlib.resources import files
@@ -28,6 +28,23 @@ from torchcream.experiments.overrides import key_of, keys_of, nearest_key, quote
 _HYDRA_ERRORS = (HydraException, OmegaConfBaseException, yaml.YAMLError)
 # A number and then letters, but not a complex number such as 50j.
 _WITH_UNIT = re.compile(r"[+-]?[\d.]+(e[+-]?\d+)?\s*(?![ij]$)([^\W\d]+|m/s|°)")
+
+
+# What a callback of Hydra's holds until the command ends. Callbacks are pickled for workers, so cannot hold it.
+_UNTIL_THE_END = ExitStack()
+
+
+class _Refusal(BaseException):
+    """Carries an error out of a callback, where Hydra would turn any `Exception` into a warning."""
+
+
+@contextmanager
+def in_callback() -> Iterator[ExitStack]:
+    """Lets our errors out of a callback, and yields a stack for what must last until `launch` returns."""
+    try:
+        yield _UNTIL_THE_END
+    except TorchcreamError as error:
+        raise _Refusal(error) from error
 
 
 @contextmanager
@@ -76,8 +93,10 @@ def launch(name: str, task: Callable[[DictConfig], None], arguments: Sequence[st
     sys.argv = [f"torchcream {name}", *flags, *words]
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        with short_errors(lambda: _known_keys(name, words)):
+        with _UNTIL_THE_END, short_errors(lambda: _known_keys(name, words)):
             hydra.main("pkg://torchcream.conf", name, "1.3")(checked)()
+    except _Refusal as refusal:
+        raise refusal.args[0] from None
     except (FileExistsError, NotADirectoryError, PermissionError) as error:
         raise FileError(f"cannot write {error.filename}: {error.strerror}") from error
     finally:
@@ -124,6 +143,7 @@ def _top_keys(name: str) -> list[str]:
     return [*primary, *(group for entry in primary["defaults"] if isinstance(entry, dict) for group in entry)]
 
 
+@cache
 def _shipped(path: str) -> dict[str, Any]:
     return yaml.safe_load(files("torchcream.conf").joinpath(path).read_text("utf-8"))
 

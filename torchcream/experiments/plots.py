@@ -13,6 +13,7 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 
 from torchcream._files import PathLike
+from torchcream._text import natural_order
 from torchcream.errors import FileError
 from torchcream.experiments.style import figure, literal, styles_of
 from torchcream.experiments.tables import Row, label
@@ -150,13 +151,14 @@ def plot_curves(folder: Path, path: PathLike) -> None:
 
 def draw_curve(plot: Axes, folder: Path, metric: str) -> None:
     """One of `CURVES`, from Lightning's CSV logs."""
-    logs = sorted(folder.glob("curves/*/metrics.csv"))
+    logs = sorted(folder.glob("curves/*/metrics.csv"), key=lambda log: natural_order(log.parent.name))
     if not logs:
         raise FileError(f"{folder} holds no curves of torchcream train")
     rows = [row for log in logs for row in csv.DictReader(log.read_text(encoding="utf-8").splitlines())]
     for stage, name, colour in (("train", "training", "C0"), ("val", "validation", "C1")):
         key = f"{stage}_{metric}"
-        if points := sorted((int(row["epoch"]) + 1, float(row[key])) for row in rows if row.get(key)):
+        # Of an epoch that was trained again after a resumption, the later run counts.
+        if points := sorted({int(row["epoch"]) + 1: float(row[key]) for row in rows if row.get(key)}.items()):
             plot.plot(*np.transpose(points), ".-", label=name, color=colour)
     if metric != "loss":
         log_axis(plot.yaxis)

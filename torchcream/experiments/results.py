@@ -1,9 +1,11 @@
 """The per-trial results of each point of a sweep, as files and as rows of a table."""
 
+import copy
 import hashlib
 import json
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,8 @@ from torchcream.experiments.trials import TRUTH, Outcomes
 from torchcream.io.containers import open_arrays, write_npz
 
 FORMAT_VERSION = 1
+# A record takes about 20 kB of memory.
+_MOST_REMEMBERED = 2**14
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,7 @@ def path_of(folder: Path, record: dict[str, Any]) -> Path:
 
 
 def result_files(folder: PathLike) -> list[Path]:
-    return sorted(path for path in (Path(folder) / "results").glob("*.npz") if not path.name.startswith("."))
+    return sorted((Path(folder) / "results").glob("[!.]*.npz"), key=str)
 
 
 def save_point(path: Path, point: Point) -> None:
@@ -56,6 +60,13 @@ def save_point(path: Path, point: Point) -> None:
 
 
 def load_record(path: Path) -> dict[str, Any]:
+    """Each point of a sweep looks at all the others, so a file is read again only once it has changed."""
+    status = path.stat()
+    return _record(path.absolute(), status.st_ino, status.st_mtime_ns, status.st_size)
+
+
+@lru_cache(_MOST_REMEMBERED)
+def _record(path: Path, *_: int) -> dict[str, Any]:
     with open_arrays(path) as arrays:
         if "record" not in arrays:
             raise FileError(f"{path} is not a result of torchcream evaluate")
@@ -64,7 +75,7 @@ def load_record(path: Path) -> dict[str, Any]:
 
 
 def load_point(path: Path) -> Point:
-    record = load_record(path)
+    record = copy.deepcopy(load_record(path))
     outcomes: Outcomes = {}
     with open_arrays(path) as arrays:
         for entry in record["arrays"]:

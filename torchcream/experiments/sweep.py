@@ -16,8 +16,9 @@ from omegaconf import DictConfig, OmegaConf
 from torchcream._devices import resolve_device, worker_device
 from torchcream._text import printable
 from torchcream.errors import OptionError, require_choice, warn
-from torchcream.experiments.arrays import calibrated
-from torchcream.experiments.config import build, differences, launch, plain, versions, with_later_keys
+from torchcream.experiments.arrays import array_of, calibrated
+from torchcream.experiments.config import build, differences, in_callback, launch, plain, versions, with_later_keys
+from torchcream.experiments.locks import locked
 from torchcream.experiments.overrides import key_of
 from torchcream.experiments.report import write_report
 from torchcream.experiments.results import Point, load_point, load_record, path_of, result_files, save_point, value_of
@@ -70,7 +71,7 @@ def run_point(config: DictConfig) -> None:
 def _run(config: DictConfig, methods: Sequence[str], device: torch.device, label: str) -> Outcomes:
     if not isinstance(config.count_sources, bool):
         raise OptionError(f"count_sources must be true or false, not {config.count_sources!r}")
-    model, estimators = calibrated(build(config.array), config.calibration).to(device), {}
+    model, estimators = calibrated(array_of(config.array, "evaluate"), config.calibration).to(device), {}
     for name, node in config.get("estimators", {}).items():
         if str(name) in methods:
             if not (isinstance(node, DictConfig) and "_target_" in node):
@@ -108,9 +109,20 @@ def _digests(config: DictConfig) -> dict[str, str]:
 
 
 class ReportAtEnd(Callback):
+    """Also locks the folder, before Hydra writes its `multirun.yaml` there."""
+
+    def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
+        with in_callback() as stack:
+            stack.enter_context(locked(Path(config.hydra.run.dir)))
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        with in_callback() as stack:
+            stack.enter_context(locked(Path(config.hydra.sweep.dir)))
+
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         if result_files(config.hydra.sweep.dir):
-            print(write_report(config.hydra.sweep.dir))
+            with in_callback():
+                print(write_report(config.hydra.sweep.dir))
 
 
 def _swept_keys(folder: Path) -> list[str]:
@@ -134,12 +146,18 @@ def _as_numbers(node: Any) -> Any:
 
 def _file_of(folder: Path, record: dict[str, Any]) -> Path | None:
     """The file that holds this point. Refuses a folder whose points differ in more than the swept keys and methods."""
-    held = None
+    held, compared = None, set()
     for path in result_files(folder):
         other = load_record(path)
+        moved = {key for key in {*record["swept"], *other["swept"]} if value_of(record, key) != value_of(other, key)}
+        # The folder's points agree with each other, so one speaks for all that stand to this one as it does.
+        relation = (frozenset(moved), *_methods(other["identity"]), other["identity"]["torchcream"])
+        relation += tuple(other.get("files", {}).get(file) for file in record["files"])
+        if moved and relation in compared:
+            continue
+        compared.add(relation)
         shared = _methods(other["identity"]).keys() & _methods(record["identity"]).keys()
         changed = differences(_comparable(other["identity"], shared), _comparable(record["identity"], shared))
-        moved = [key for key in {*record["swept"], *other["swept"]} if value_of(record, key) != value_of(other, key)]
         stray = [key for key in changed if not any(f"{key}.".startswith(f"{swept}.") for swept in moved)]
         stray += [
             file for file, digest in record["files"].items() if other.get("files", {}).get(file, digest) != digest

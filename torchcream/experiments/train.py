@@ -1,13 +1,12 @@
 """`torchcream train`: fit a network, test it, and write its checkpoint."""
 
 import copy
-import json
 import logging
 import sys
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,21 +18,28 @@ from lightning.pytorch.loggers import CSVLogger
 from omegaconf import DictConfig
 from torch import nn
 
-from torchcream._files import reading, require_version, write_text
 from torchcream._text import printable
 from torchcream.errors import OptionError, require_count, warn
-from torchcream.experiments.arrays import capture_of
+from torchcream.experiments.arrays import array_of, capture_of
 from torchcream.experiments.config import (
     build,
-    differences,
     launch,
     plain,
     use_working_folder,
     versions,
-    with_later_keys,
 )
+from torchcream.experiments.locks import locked
 from torchcream.experiments.plots import plot_curves
-from torchcream.experiments.resuming import MovableCheckpoint, Stopping, cluster_plugins
+from torchcream.experiments.resuming import (
+    STATES,
+    AtomicCheckpoints,
+    MovableCheckpoint,
+    Stopping,
+    claim,
+    cluster_plugins,
+    first_whole,
+    make_room_for_network,
+)
 from torchcream.learned import checkpoint
 from torchcream.learned.batches import Batches, LineBatches
 from torchcream.learned.data import SceneData
@@ -48,14 +54,17 @@ from torchcream.simulation.receiver import Receiver
 from torchcream.simulation.simulator import Coupling
 from torchcream.simulation.solved import SolvedArray
 
-_FORMAT_VERSION = 1
-
 
 def main(arguments: Sequence[str]) -> None:
     launch("train", partial(train, command=sys.argv), arguments)
 
 
 def train(config: DictConfig, command: list[str]) -> None:
+    with ExitStack() as stack:
+        _train(config, command, stack)
+
+
+def _train(config: DictConfig, command: list[str], stack: ExitStack) -> None:
     # DDP starts the other ranks by repeating the command line.
     sys.argv = command
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
@@ -82,7 +91,7 @@ def train(config: DictConfig, command: list[str]) -> None:
         trainer = Trainer(
             **options,
             callbacks=[Stopping("val_loss", patience=config.patience), best, last],
-            plugins=cluster_plugins(),
+            plugins=[AtomicCheckpoints(), *cluster_plugins()],
             logger=CSVLogger(folder, "curves"),
             reload_dataloaders_every_n_epochs=1,
             use_distributed_sampler=False,
@@ -92,23 +101,23 @@ def train(config: DictConfig, command: list[str]) -> None:
     except Exception as error:
         raise OptionError(f"the trainer's options are not valid: {error}") from error
     record = {key: value for key, value in plain(config).items() if key != "folder"}
-    _claim(folder, record, trainer.is_global_zero)
-    resume = folder / "last.ckpt"
-    if resume.exists():
-        with reading(resume, "a training state"):
-            torch.load(resume, "cpu", weights_only=True)
-    trainer.fit(module, datamodule=data, ckpt_path=resume if resume.exists() else None, weights_only=True)
+    if trainer.is_global_zero:
+        stack.enter_context(locked(folder))
+    resume = first_whole([folder / name for name in STATES]) if claim(folder, record, trainer.is_global_zero) else None
+    trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     trainer.strategy.barrier()
     # Ranks that started in different seconds have different default folders. The first rank's holds the files.
     own_folder, folder = folder, Path(trainer.strategy.broadcast(str(folder)))
     if own_folder != folder:
         with suppress(OSError):
             own_folder.rmdir()
-    (figures,) = trainer.test(module, datamodule=data, ckpt_path=folder / "best.ckpt", weights_only=True, verbose=False)
+    chosen = first_whole([folder / name for name in reversed(STATES)])
+    (figures,) = trainer.test(module, datamodule=data, ckpt_path=chosen, weights_only=True, verbose=False)
     if trainer.is_global_zero:
         test = {name.removeprefix("test_"): value for name, value in figures.items()}
         path = folder / "network.safetensors"
         minutes = round((time.monotonic() - started) / 60, 1)
+        make_room_for_network(path, record)
         checkpoint.save_network(
             path,
             network,
@@ -129,7 +138,7 @@ def _data(config: DictConfig, on_a_line: bool) -> SceneData:
     options = plain(config.data)
     files = options.pop("files") or []
     captures = [capture_of(path, "data.files") for path in ([files] if isinstance(files, str) else files)]
-    model = captures[0].model() if captures else build(config.array)
+    model = captures[0].model() if captures else array_of(config.array, "train")
     scene = build(config.scene, snr_spread_db=options.pop("snr_spread_db"))
     loading = {name: options.pop(name) for name in ("batches_per_epoch", "held_out_batches", "workers")}
     if not on_a_line:
@@ -192,21 +201,3 @@ def _warn_of_replaced_keys(config: DictConfig) -> None:
         for start, winner in replaced.items():
             if key == start or (start.endswith(".") and key.startswith(start)):
                 warn(f"nothing reads {key}, because {winner} takes its place")
-
-
-def _claim(folder: Path, config: dict, write: bool) -> None:
-    """Resume only the same training. The trainer's options may change, so that it can go on for longer."""
-    path = folder / "config.json"
-    if path.exists() and (folder / "last.ckpt").exists():
-        with reading(path, "a training config"):
-            stored = json.loads(path.read_text(encoding="utf-8"))
-            require_version(path, stored["format_version"], _FORMAT_VERSION)
-            changed = [
-                key
-                for key in differences(with_later_keys(stored["config"]), with_later_keys(config))
-                if not key.startswith(("trainer.", "patience"))
-            ]
-        if changed:
-            raise OptionError(f"{folder} holds a training with another {', '.join(changed)}; choose another folder")
-    if write:
-        write_text(path, json.dumps({"format_version": _FORMAT_VERSION, "config": config}, indent=1))

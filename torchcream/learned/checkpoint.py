@@ -3,11 +3,15 @@
 A file holds numbers and text alone. What class takes its weights is decided by its reader, and never by the file.
 """
 
+import copy
 import hashlib
 import json
-from collections.abc import Callable
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.resources import files
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -32,6 +36,8 @@ _PITCH_MARGIN = 0.06
 # Two arrays have one shape if their distances agree within this share of the smallest.
 _SHAPE_MARGIN = 0.05
 _LARGEST_OPTION = 4096
+# Up to this, a network takes a few megabytes. Checking its shapes before it is built would add a second of imports.
+_HARMLESS_OPTION = 256
 
 
 def save_network(path: PathLike, network: nn.Module, model: ArrayModel, options: dict[str, Any], **record: Any) -> None:
@@ -54,14 +60,24 @@ def save_network(path: PathLike, network: nn.Module, model: ArrayModel, options:
 
 def read_record(path: PathLike, kind: str | None = None) -> dict[str, Any]:
     """What a checkpoint says of itself: `kind`, `array`, `network`, `config`, `seed`, `test` and `versions`."""
-    with reading(path, "a safetensors checkpoint") as source, safe_open(source, "pt") as file:
+    with _opened(path) as file:
         if "torchcream" not in (file.metadata() or {}):
             raise FileError(f"{path} is not a torchcream checkpoint")
         record = {"kind": "learned"} | json.loads(file.metadata()["torchcream"])
         require_version(path, record["format_version"], FORMAT_VERSION)
+        if record["kind"] not in _USES:
+            raise FileError(f"{path} holds a network of the unknown kind {record['kind']!r}")
         if kind not in (None, record["kind"]):
             raise FileError(f"{path} holds another kind of network; use it with {_USES[record['kind']]}")
-        if record["kind"] != "own" and max(record["network"].values()) > _LARGEST_OPTION:
+        # Within this block, a key that is missing or of the wrong type is an error that names the file.
+        options, array = {**record["network"]}, record["array"]
+        low, high = map(float, array["spacing_wavelengths"])
+        array |= {"elements": int(array["elements"]), "spacing_wavelengths": [low, high]}
+        if record["kind"] == "subspace-net":
+            array["shape"] = np.array(array["shape"], float).reshape(array["elements"], -1)[:, :3].tolist()
+        if record["kind"] == "own":
+            record["class"] = str(record["class"])
+        elif max(options.values()) > _LARGEST_OPTION:
             raise FileError(f"{path} describes a network that is too large to be real")
         return record
 
@@ -69,6 +85,8 @@ def read_record(path: PathLike, kind: str | None = None) -> dict[str, Any]:
 def read_network(path: PathLike) -> DirectionNetwork:
     options = read_record(path, "learned")["network"]
     with reading(path, "a safetensors checkpoint"):
+        if max(options.values()) > _HARMLESS_OPTION:
+            _require_shapes(path, _on_no_device(lambda: DirectionNetwork(**options)))
         network = DirectionNetwork(**options)
     _load_weights(path, network)
     return network.eval()
@@ -78,6 +96,8 @@ def read_subspace_network(path: PathLike, model: ArrayModel) -> SubspaceNetwork:
     options = read_record(path, "subspace-net")["network"]
     # The first weights are random, and must not disturb the caller's random numbers.
     with reading(path, "a safetensors checkpoint"), torch.random.fork_rng(devices=[]):
+        if max(options.values()) > _HARMLESS_OPTION:
+            _require_shapes(path, _on_no_device(lambda: SubspaceNetwork(model, **options).refiner))
         network = SubspaceNetwork(model, **options)
     _load_weights(path, network.refiner)
     return network.eval()
@@ -90,6 +110,13 @@ def read_own_network(path: PathLike, build: Callable[..., nn.Module], model: Arr
         numbers = name != "combiner" and np.shape(stored) == np.shape(values)
         if not (stored == values or (numbers and np.allclose(stored, values, rtol=1e-6, atol=1e-3))):
             raise CalibrationError(f"{path} was trained on an array with other {name.replace('_', ' ')}")
+    outline = None
+    # A user's class may need real values to be built. Its shapes are then checked only afterwards.
+    with suppress(Exception), torch.random.fork_rng(devices=[]):
+        spare = copy.deepcopy(model)
+        outline = _on_no_device(lambda: build(spare, **record["network"])) if isinstance(build, type) else None
+    if outline is not None:
+        _require_shapes(path, outline)
     try:
         network = build(model, **record["network"])
     except TypeError as error:
@@ -157,12 +184,33 @@ def _real(values: torch.Tensor) -> torch.Tensor:
     return torch.view_as_real(values.detach().resolve_conj()) if values.is_complex() else values.detach()
 
 
+@contextmanager
+def _opened(path: PathLike) -> Iterator[Any]:
+    with reading(path, "a safetensors checkpoint") as source, ExitStack() as stack:
+        if not str(source).isprintable():
+            # safetensors takes no name that is not Unicode.
+            source = Path(shutil.copy(source, Path(stack.enter_context(TemporaryDirectory()), "network")))
+        yield stack.enter_context(safe_open(source, "pt"))
+
+
+def _on_no_device(build: Callable[[], nn.Module]) -> nn.Module:
+    """A network whose tensors have shapes and take no memory."""
+    with torch.device("meta"):
+        return build()
+
+
+def _require_shapes(path: PathLike, network: nn.Module) -> None:
+    with _opened(path) as file:
+        shapes = {name: tuple(file.get_slice(name).get_shape()) for name in file.keys()}  # noqa: SIM118
+    if shapes != {name: _real(values).shape for name, values in network.state_dict().items()}:
+        raise FileError(f"the weights in {path} do not fit a {type(network).__name__}")
+
+
 def _load_weights(path: PathLike, network: nn.Module) -> None:
-    with reading(path, "a safetensors checkpoint") as source, safe_open(source, "pt") as file:
+    _require_shapes(path, network)
+    with _opened(path) as file:
         weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     own = network.state_dict()
-    if {name: _real(values).shape for name, values in own.items()} != {name: w.shape for name, w in weights.items()}:
-        raise FileError(f"the weights in {path} do not fit a {type(network).__name__}")
     network.load_state_dict(
         {name: torch.view_as_complex(w) if own[name].is_complex() else w for name, w in weights.items()}
     )

@@ -36,6 +36,11 @@ def _bin(values: np.ndarray, width: float) -> np.ndarray:
     return np.searchsorted(starts, values, side="right") - 1
 
 
+def require_few_elements(count: int, what: str) -> None:
+    if count > _MOST_ELEMENTS:
+        raise CaptureError(f"{count} elements are over the limit of {_MOST_ELEMENTS} for {what}")
+
+
 def widen(coupling: Tensor, band: int) -> Tensor:
     """Coefficients padded with zeros, or cut, to `band`."""
     return pad(coupling, (0, band - coupling.shape[-1]))
@@ -53,6 +58,8 @@ class Pairs:
         steps = np.diff(local_m[:, 0])
         self.in_line = local_m.shape[1] == 1 and bool(np.ptp(steps) < self._width_m / len(local_m))
         """Whether the elements are evenly spaced and in order, so that S_l is a pair of shifts."""
+        if not self.in_line:
+            require_few_elements(len(local_m), "an array of this shape")
         self.on_a_circle = local_m.shape[1] == 2 and bool(np.ptp(np.linalg.norm(local_m, axis=-1)) < self._width_m)
 
     @cached_property
@@ -61,8 +68,6 @@ class Pairs:
         count = len(self._local_m)
         if self.in_line:
             return np.abs(np.arange(count) - np.arange(count)[:, None])
-        if count > _MOST_ELEMENTS:
-            raise CaptureError(f"{count} elements are over the limit of {_MOST_ELEMENTS} for an array of this shape")
         separation = np.abs(self._local_m - self._local_m[:, None])
         distance = np.linalg.norm(separation, axis=-1)
         ring = self.on_a_circle and count > 4

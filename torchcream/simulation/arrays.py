@@ -11,6 +11,7 @@ from torchcream.model.geometry import (
     rectangle_positions,
     subcarrier_frequencies,
 )
+from torchcream.model.pairs import require_few_elements
 
 _PAPER_RF_CHAINS = 8
 
@@ -45,6 +46,8 @@ def make_array(
     require_count("rows", rows)
     if (shape == "rectangle") != (rows > 1) or elements % rows:
         raise OptionError(f"a {shape} of {elements} elements cannot have rows={rows}")
+    if shape != "line":
+        require_few_elements(elements, f"a {shape}")
     if rf_chains == "auto":
         rf_chains = None if elements % _PAPER_RF_CHAINS else _PAPER_RF_CHAINS
     if outputs is not None and rf_chains is None:
