@@ -67,10 +67,12 @@ def test_a_pipe_is_written_to(cli):
     [
         (("simulate", "-o", "a.npz", *SMALL), 100, "a.npz"),
         ((*SWEEP, "-m", "seed=0,1"), 100, "the output"),
+        (("estimate", "a.npz", "--method", "bsc", "--plot", "a.pdf"), 4000, "a.pdf"),
         (SWEEP, 3000, "run/results"),
     ],
 )
 def test_a_full_disk_gives_one_line(cli, words, size_bytes, name):
+    cli("simulate", "-o", "a.npz", *SMALL)
     with room_for(size_bytes):
         line = cli(*words, status=2).err.splitlines()[-1]
     assert "cannot write" in line and name in line and not list(Path().rglob("*.partial*"))
@@ -85,7 +87,8 @@ def test_a_training_loses_nothing(cli):
     assert {name: Path("run", f"{name}.backup1").read_text() for name in foreign} == foreign
     state = Path("run/last.ckpt").read_bytes()
     with room_for(len(state) // 3):
-        assert ".ckpt: File too large" in cli(*TRAIN, "trainer.max_epochs=2", status=2).err
+        (line,) = cli(*TRAIN, "trainer.max_epochs=2", status=2).err.splitlines()
+    assert ".ckpt: File too large" in line
     assert Path("run/last.ckpt").read_bytes() == state
     Path("run/last.ckpt").write_bytes(b"")
     assert "best.ckpt takes its place" in cli(*TRAIN, "trainer.max_epochs=2").err

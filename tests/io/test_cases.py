@@ -138,6 +138,12 @@ def test_a_near_source_is_one_source(cli, cases):
     assert capture["range_m"] == pytest.approx([0.2], rel=0.02)
 
 
+def test_the_start_of_a_ping_gives_its_direction_before_the_echoes_come(cli, cases):
+    line = "pool_ping.npz --start 10.08ms --duration 0.5ms --json"
+    (capture,) = estimate(cli, cases / "scenes", line).captures
+    assert capture["azimuth_deg"] + np.abs(capture["elevation_deg"]).tolist() == pytest.approx([49.3, 10], abs=1)
+
+
 def test_row_numbers_are_not_taken_for_metres(cli, cases):
     assert "row numbers" in estimate(cli, cases / "files", "ring8.npz --positions numbered_rows.csv", status=2).err
 

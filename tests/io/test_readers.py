@@ -58,9 +58,12 @@ def test_a_flac_that_does_not_state_its_length(tmp_path):
         np.testing.assert_array_equal(*(snapshots(tmp_path / f"{n}.flac", spacing_m=0.02, **options) for n in "ab"))
 
 
-def test_a_stretch_shorter_than_the_default_frame(tmp_path):
-    capture = tc.load_capture(write_sigmf(tmp_path / "a", IQ), **RADIO, duration_s=6e-5)
-    np.testing.assert_allclose(capture.snapshots, by_scipy(IQ[:60], 16), atol=1e-4)
+@pytest.mark.parametrize("length", [45, 60])
+def test_a_stretch_shorter_than_the_default_frame_is_one_frame(tmp_path, length):
+    capture = tc.load_capture(write_sigmf(tmp_path / "a", IQ), **RADIO, duration_s=length / 1e6)
+    waves = np.exp(-2j * np.pi * np.outer(capture.frequencies_hz.numpy() - 1e9, np.arange(length) / 1e6))
+    expected = (waves * np.hanning(length + 1)[:-1]) @ IQ[:length]
+    np.testing.assert_allclose(capture.snapshots, expected[..., None], atol=1e-4)
 
 
 @pytest.mark.parametrize(("name", "carrier"), [("samples", "fc"), ("snapshots", "Fc")])

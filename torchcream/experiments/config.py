@@ -6,7 +6,7 @@ import re
 import shutil
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache, wraps
 from importlib.metadata import version
 from importlib.resources import files
@@ -18,6 +18,7 @@ import hydra
 import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, InstantiationException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
@@ -35,12 +36,12 @@ _UNTIL_THE_END = ExitStack()
 
 
 class _Refusal(BaseException):
-    """Carries an error out of a callback, where Hydra would turn any `Exception` into a warning."""
+    """Carries an error past Hydra, which would turn a callback's `Exception` into a warning."""
 
 
 @contextmanager
 def in_callback() -> Iterator[ExitStack]:
-    """Lets our errors out of a callback, and yields a stack for what must last until `launch` returns."""
+    """Lets our errors out of code that Hydra calls, and yields a stack for what must last until `launch` returns."""
     try:
         yield _UNTIL_THE_END
     except TorchcreamError as error:
@@ -84,7 +85,9 @@ def launch(name: str, task: Callable[[DictConfig], None], arguments: Sequence[st
     @wraps(task)
     def checked(config: DictConfig) -> None:
         warn_of_unread(plain(config, resolve=False), HydraConfig.get().overrides.task, read)
-        task(config)
+        # Hydra adds a line that names the job that failed, which is of use only in a sweep.
+        with in_callback() if HydraConfig.get().mode == RunMode.RUN else nullcontext():
+            task(config)
 
     saved, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     # Hydra takes overrides only in one run, after its flags.

@@ -65,4 +65,8 @@ def figure(size_inches: tuple[float, float], *paths: PathLike) -> Iterator[Figur
         yield drawing
         for path in paths:
             with writing(path) as temporary:
-                drawing.savefig(temporary, dpi=160)
+                try:
+                    drawing.savefig(temporary, dpi=160)
+                except Exception as error:
+                    # After a failed write, Matplotlib fails again while it closes a PDF.
+                    raise error.__context__ if isinstance(error.__context__, OSError) else error from None

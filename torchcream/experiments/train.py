@@ -15,6 +15,7 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from lightning import Trainer
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig
 from torch import nn
 
@@ -104,7 +105,10 @@ def _train(config: DictConfig, command: list[str], stack: ExitStack) -> None:
     if trainer.is_global_zero:
         stack.enter_context(locked(folder))
     resume = first_whole([folder / name for name in STATES]) if claim(folder, record, trainer.is_global_zero) else None
-    trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+    try:
+        trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+    except MisconfigurationException as error:
+        raise OptionError(f"the trainer's options are not valid: {error}") from error
     trainer.strategy.barrier()
     # Ranks that started in different seconds have different default folders. The first rank's holds the files.
     own_folder, folder = folder, Path(trainer.strategy.broadcast(str(folder)))

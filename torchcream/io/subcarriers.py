@@ -19,7 +19,7 @@ from torchcream.model.capture import Capture
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_positions
 
 _SHORTEST_FRAME = 64
-# A stretch that is shorter than that gets a frame that leaves it a snapshot for each channel, down to this length.
+# A stretch that is shorter than that is one frame, down to this length. Cutting it up would bias the directions.
 _SHORTEST_FRAME_OF_ALL = 16
 # Speech is steady for about this long: the shortest and the longest frame for sound.
 _SOUND_FRAMES_S = (0.016, 0.128)
@@ -62,8 +62,7 @@ def parts_of_recording(label: str, recording: Recording, options: FileOptions) -
     chosen = options.chosen_channels(recording.channels)
     channels = len(np.arange(recording.channels)[chosen])
     shortest = _SHORTEST_FRAME if carrier_hz else max(_SHORTEST_FRAME, _power_of_two(_SOUND_FRAMES_S[0] * rate_hz))
-    if length < shortest:
-        shortest = max(_SHORTEST_FRAME_OF_ALL, 2 ** (2 * length // (channels + 1)).bit_length() // 2)
+    shortest = min(shortest, max(length, _SHORTEST_FRAME_OF_ALL))
     frame = options.frame
     if frame is None:
         extent_m = np.linalg.norm(np.ptp(as_positions(fields["positions_m"]).numpy(force=True), axis=0))
@@ -137,8 +136,11 @@ def _spectra(
         samples = np.require(samples.conj() if options.conjugate else samples, requirements="W")
         cached = max(_FEWEST_BLOCK_FRAMES, _CACHED_VALUES // (frame * len(samples)))
         for frames in torch.from_numpy(samples).contiguous().unfold(1, frame, starts.step).split(cached, 1):
-            spectra = (torch.fft.fft if recording.is_complex else torch.fft.rfft)(frames * window)
-            block = spectra.numpy()[..., kept].transpose(2, 0, 1)
+            # With the frames first, the copy that brings the bins to the front has long rows.
+            frames = frames.transpose(0, 1)
+            tapered = torch.mul(frames, window, out=frames.new_empty(frames.shape))
+            spectra = (torch.fft.fft if recording.is_complex else torch.fft.rfft)(tapered)
+            block = spectra.numpy()[..., kept].T
             if recording.alignment is not None:
                 block = block * recording.alignment[chosen, None]
             yield block.conj() if options.conjugate and not recording.is_complex else block
