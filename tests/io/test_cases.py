@@ -139,7 +139,7 @@ def test_a_near_source_is_one_source(cli, cases):
 
 
 def test_the_start_of_a_ping_gives_its_direction_before_the_echoes_come(cli, cases):
-    line = "pool_ping.npz --start 10.08ms --duration 0.5ms --json"
+    line = "pool_ping.npz --start 10.08ms --duration 0.5ms --sources 1 --json"
     (capture,) = estimate(cli, cases / "scenes", line).captures
     assert capture["azimuth_deg"] + np.abs(capture["elevation_deg"]).tolist() == pytest.approx([49.3, 10], abs=1)
 
