@@ -9,6 +9,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from torchcream._files import PathLike, writing
+from torchcream._text import printable
 from torchcream.errors import OptionError
 from torchcream.methods import METHODS
 
@@ -48,7 +49,7 @@ def style_of(method: str) -> dict[str, Any]:
 
 def literal(text: str) -> str:
     """Text that Matplotlib will neither read as mathematics nor hide from a legend."""
-    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+    return ("\u200b" if text.startswith("_") else "") + printable(text).replace("$", r"\$")
 
 
 def check_figure_path(path: PathLike) -> None:
@@ -64,4 +65,8 @@ def figure(size_inches: tuple[float, float], *paths: PathLike) -> Iterator[Figur
         yield drawing
         for path in paths:
             with writing(path) as temporary:
-                drawing.savefig(temporary, dpi=160)
+                try:
+                    drawing.savefig(temporary, dpi=160)
+                except Exception as error:
+                    # After a failed write, Matplotlib fails again while it closes a PDF.
+                    raise error.__context__ if isinstance(error.__context__, OSError) else error from None
