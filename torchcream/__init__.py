@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "api.calibrate": ["calibrate"],
     "api.estimate": ["estimate"],
+    "api.separate": ["separate"],
     "calibration.fit": ["CalibrationFit"],
     "calibration.measured": ["calibration_from_impedance", "calibration_from_responses"],
     "errors": [
@@ -58,6 +59,7 @@ __all__ = sorted(_MODULES)
 if TYPE_CHECKING:
     from torchcream.api.calibrate import calibrate as calibrate
     from torchcream.api.estimate import estimate as estimate
+    from torchcream.api.separate import separate as separate
     from torchcream.calibration.fit import CalibrationFit as CalibrationFit
     from torchcream.calibration.measured import (
         calibration_from_impedance as calibration_from_impedance,

@@ -1,8 +1,10 @@
 """Text as people write it, and text for a terminal or a spreadsheet."""
 
 import codecs
+import math
 import re
 from collections.abc import Sequence
+from itertools import groupby
 
 
 def printable(text: str) -> str:
@@ -49,3 +51,23 @@ def decode(data: bytes) -> str:
         return data.decode("utf-8-sig")
     except UnicodeDecodeError:
         return data.decode("cp1252", errors="replace")
+
+
+def prefixed(value: float, unit: str, digits: int) -> str:
+    """Such as "36.7 kHz" or "12 ns"."""
+    value = float(f"{value:.{digits}g}")
+    scale, prefix = prefix_of(value)
+    return f"{value / scale:.{max(3, digits)}g} {prefix}{unit}"
+
+
+def prefix_of(value: float) -> tuple[float, str]:
+    """The power of 1,000 that suits a value, and its letter."""
+    power = max(-4, min(4, math.floor(math.log10(abs(value) or 1) / 3)))
+    return 1000.0**power, "pnµm kMGT"[power + 4].strip()
+
+
+def runs_text(numbers: Sequence[int], most_runs: int | None = None) -> str:
+    """Ascending numbers as "0-3,7"."""
+    runs = [[number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
+    texts = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    return ",".join(texts[:most_runs] + ["…"] * (len(texts) > len(texts[:most_runs])))

@@ -122,8 +122,9 @@ def test_windows_follow_a_source_past_a_silence(cli, line16):
 def test_unreliable_points_are_hollow():
     window = {"time_s": 1, "azimuth_deg": [5, 40], "azimuth_std_deg": [1, 2], "reliable": [True, False]}
     plot = Figure().subplots()
-    draw_track(plot, [window], "azimuth", "blue")
-    assert {line.get_markerfacecolor(): list(line.get_ydata()) for line in plot.lines} == {"blue": [5], "white": [40]}
+    draw_track(plot, [window | {"track": [0, 1]}], "azimuth")
+    points = [line for line in plot.lines if line.get_marker() == "o" and len(line.get_ydata())]
+    assert {line.get_markerfacecolor(): list(line.get_ydata()) for line in points} == {"C0": [5], "white": [40]}
     assert [bar[:, 1].tolist() for bar in plot.collections[0].get_segments()] == [[4, 6], [38, 42]]
 
 

@@ -58,13 +58,13 @@ def test_a_map_is_whole_and_highest_at_the_source(shape):
 
 
 def test_a_spectrum_shows_the_angle_its_bar_its_range_and_its_reliability():
-    fields = {"azimuth_deg": 20.0312, "azimuth_std_deg": 0.01, "range_m": 0.62, "range_std_m": 0.05, "reliable": True}
+    fields = {"azimuth_deg": 20.0312, "azimuth_std_deg": 0.02, "range_m": 0.62, "range_std_m": 0.05, "reliable": True}
     found = replace(spectrum_of("line"), **{name: torch.tensor([value]) for name, value in fields.items()})
 
     def legend(estimate):
         return tc.plot_spectrum(estimate, ax=Figure().add_subplot()).get_legend().get_texts()[0].get_text()
 
-    assert legend(found) == "1: 20.031 ± 0.020°, 0.620 ± 0.098 m away, reliable"
+    assert legend(found) == "0: 20.031 ± 0.020°, 0.620 ± 0.050 m away, reliable"
     assert legend(replace(found, reliable=torch.tensor([False]))).endswith("not reliable")
     with pytest.raises(tc.OptionError, match="spectrum=True"):
         legend(replace(found, spectrum=None))
@@ -77,7 +77,7 @@ def test_two_spectra_share_their_axes_and_the_legend_explains_them():
     tc.plot_spectrum(capon, method="capon", ax=ax)
     assert ax.get_ylim()[0] < ax.lines[0].get_ydata().min()
     assert [text.get_text() for text in ax.get_legend().get_texts()][::2] == ["joint", "capon"]
-    assert "95%" in ax.get_legend().get_title().get_text()
+    assert "one standard error" in ax.get_legend().get_title().get_text()
 
 
 @pytest.mark.parametrize("limits", [(0.105, 0.44), (0.11, 0.19), (0.55, 1.9), (0.21, 4)])
@@ -109,3 +109,21 @@ def test_the_latex_table_compiles_and_fits_a_page(tmp_path):
         ["pdflatex", "-interaction=nonstopmode", "paper"], cwd=tmp_path, capture_output=True, text=True
     )
     assert done.returncode == 0 and "Overfull" not in done.stdout, done.stdout
+
+
+def test_a_sweeps_points_stand_at_their_values():
+    figures = {"rmse_deg": 0.1, "median_deg": 0.1}
+    records = [{"snr_db": snr, "method": method} | figures for snr in (-20, 0, 30) for method in ("a", "b", "joint")]
+    ax = tc.plot_results(records, "median_deg", ax=Figure().add_subplot())
+    assert [line.get_xdata().tolist() for line in ax.lines] == [[-20, 0, 30]] * 3
+    assert len({line.get_markersize() for line in ax.lines}) == 3
+
+
+@pytest.mark.parametrize("rf_chains", [None, 4])
+def test_the_defaults_spectrum_peaks_at_its_answers(rf_chains):
+    model = tc.make_array(elements=16, subcarriers=4, rf_chains=rf_chains)
+    trials = tc.simulate(model, tc.Scene(azimuth_deg=[-65, 20], snr_db=30), tc.Dipoles())
+    found = tc.Joint(model)(trials.snapshots[0], 2, spectrum=True)
+    for angle in found.azimuth_deg:
+        near = (found.spectrum_azimuth_deg - angle).abs() < 5
+        assert found.spectrum_azimuth_deg[near][found.spectrum[near].argmax()] == pytest.approx(float(angle), abs=0.02)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeGuard
 
@@ -134,7 +135,11 @@ def _estimates(
 
     def solved(rows: slice) -> Estimate:
         part = snapshots[rows][..., ~dead, :] if dead.any() else snapshots[rows]
-        return solve(_in_precision(part.to(device), precision))
+        found = solve(_in_precision(part.to(device), precision))
+        if not dead.any() or found.response is None:
+            return found
+        whole = found.response.new_zeros(*found.response.shape[:-1], len(dead))
+        return replace(found, response=whole.index_copy(-1, (~dead).nonzero()[:, 0].to(device), found.response))
 
     if at_once:
         return [solved(slice(None))]

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcream.estimators.display import are_apart_in_band, subcarriers_of
 from torchcream.estimators.result import Estimate
 from torchcream.model.ambiguity import ambiguities
 from torchcream.model.array import ArrayModel
@@ -12,6 +13,7 @@ from torchcream.model.capture import Capture
 from torchcream.performance.metrics import match_sources, wrap_deg
 
 Entry = dict[str, Any]
+"""Keys that start with an underscore are for the command's own use, and are not printed."""
 PER_SOURCE = (
     "azimuth_deg",
     "azimuth_std_deg",
@@ -21,6 +23,8 @@ PER_SOURCE = (
     "power_db",
     "range_m",
     "range_std_m",
+    "frequency_hz",
+    "bandwidth_hz",
 )
 _PER_CAPTURE = ("sources", "band", "iterations", "converged", "resolved", "misfit", "mismatch")
 
@@ -37,6 +41,7 @@ def entries_of(result: Estimate, capture: Capture, coefficients: bool, model: Ar
         entry["grating_deg"] = [
             [pair for pair in lobes if None not in pair] for lobes in _listed(others["grating_deg"][index, :count])
         ]
+        entry |= {"presence": subcarriers_of(one)[:count], "_are_apart": are_apart_in_band(one)}
         if coefficients:
             entry["beam_split"] = _listed(one.beam_split[:, :count])
             entry["coupling"] = _listed(torch.view_as_real(one.coupling[:, :count, : entry["band"]]))
@@ -50,7 +55,7 @@ def skipped_entry(capture: Capture) -> Entry:
     """The entry of a capture that could not be used. It has every key that the others have."""
     has_elevation = capture.model().layout.chart(capture.snapshots.device).has_elevation
     entry: Entry = {key: [] for key in PER_SOURCE if has_elevation or not key.startswith("elevation")}
-    entry |= {key: [] for key in ("model", "mirror_deg", "grating_deg")}
+    entry |= {key: [] for key in ("model", "mirror_deg", "grating_deg", "presence")}
     entry |= {key: [[] for _ in capture.frequencies_hz] for key in ("beam_split", "coupling")}
     flags = dict.fromkeys(("converged", "resolved", "mismatch"), False)
     return entry | flags | {"sources": 0, "band": 1, "iterations": 0, "misfit": None}

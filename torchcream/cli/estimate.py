@@ -13,11 +13,15 @@ from tqdm import tqdm
 from torchcream._files import refuse_overwriting
 from torchcream._text import counted
 from torchcream.api.estimate import estimate
+from torchcream.api.separate import source_filters
 from torchcream.cli import output
 from torchcream.cli.entries import Entry, entries_of, skipped_entry
 from torchcream.cli.inputs import about, file_options, list_inputs, pattern_of
 from torchcream.cli.main import print_error
+from torchcream.cli.signals import check_signals, write_signals
+from torchcream.cli.tracks import Tracker
 from torchcream.errors import CaptureWarning, FileError, TorchcreamError, TorchcreamWarning, warn
+from torchcream.estimators.result import explanations_of
 from torchcream.io.calibrations import load_calibration
 from torchcream.io.captures import load_recordings, read_parts
 from torchcream.io.options import FileOptions
@@ -58,6 +62,8 @@ class _Rows:
 
 def run(options: Namespace) -> None:
     reading, inputs = replace(file_options(options), condensed=True), list_inputs(options.words, options)
+    if options.signals:
+        check_signals(Path(options.signals), inputs, [options.noise, options.calibration])
     rows = _Rows(options, several_files=len(inputs) > 1)
     show = rows.print if options.window_s is not None and not options.json else None
     found: list[_Findings] = []
@@ -74,7 +80,9 @@ def run(options: Namespace) -> None:
             _warn_again(name, found[-1].entries, named=len(inputs) > 1)
     if found:
         _print(found, options, rows)
-    # The angles come first, so that they are not lost if the plot fails.
+    # The angles come first, so that they are not lost if a file fails.
+    if found and options.signals:
+        write_signals(Path(options.signals), inputs[0][1], reading, found[0].entries)
     if found and options.plot:
         refuse_overwriting(options.plot, [file for _, files in inputs for file in files])
         _plot(found, options)
@@ -91,43 +99,51 @@ def _estimate_input(
     show: Callable[[Sequence[Entry], bool], None] | None,
 ) -> _Findings:
     """`show` is given the entries as they finish."""
-    findings = _Findings()
+    findings, tracker = _Findings(), Tracker(options.window_s or 1)
     arguments: dict[str, dict[str, Any]] = {}
     with _collected() as of_file:
         for part in read_parts(files, reading):
             if part.recording not in arguments:
                 arguments[part.recording] = _arguments(part, reading, options)
-            for index, entry in enumerate(_estimate_part(part, arguments[part.recording], options.json)):
+            model = _model(part.capture, arguments[part.recording])
+            for index, entry in enumerate(_estimate_part(part, arguments[part.recording], options)):
                 place = {"file": str(name), "recording": part.recording or None, "capture": len(findings.entries)}
                 time_s = None if part.times_s is None else part.times_s[index]
                 entry["warnings"] = list(dict.fromkeys([*map(str, of_file), *entry["warnings"]]))
                 findings.entries.append(place | {"time_s": time_s} | entry | {"method": options.method})
+                if time_s is not None:
+                    beamwidth = float(model.layout.beamwidths.min())
+                    findings.entries[-1]["track"] = tracker.numbers(findings.entries[-1], beamwidth)
             if show is not None:
                 show(findings.entries[-part.count :], part.has_clock)
             known = part.capture.azimuth_deg
             findings.known_counts += [0 if known is None else known.shape[-1]] * part.count
             findings.has_clock = part.has_clock
-            findings.array_rank = _model(part.capture, arguments[part.recording]).chart().rank
+            findings.array_rank = model.chart().rank
             for index in part.usable[: panels - len(findings.sample)]:
                 title = f"{name.name}, capture {len(findings.entries) - part.count + index}: {options.method}"
                 findings.sample.append((title, part.batch([index])[0], arguments[part.recording]))
     return findings
 
 
-def _estimate_part(part: Part, arguments: dict[str, Any], coefficients: bool) -> list[Entry]:
+def _estimate_part(part: Part, arguments: dict[str, Any], options: Namespace) -> list[Entry]:
     """An entry for each capture, with the doubts that concern it."""
+    skipped: Entry = {"skipped": True} | ({"explanations": []} if options.explain else {})
     entries = {
-        index: skipped_entry(part.capture) | {"skipped": True, "warnings": [f"the capture {reason}, and is skipped"]}
+        index: skipped_entry(part.capture) | skipped | {"warnings": [f"the capture {reason}, and is skipped"]}
         for index, reason in part.unusable.items()
     }
     if usable := part.usable:
         capture = part.batch()
         with _collected() as doubts:
             result = estimate(capture, **arguments).to("cpu")
-        for index, entry in zip(
-            usable, entries_of(result, capture, coefficients, _model(capture, arguments)), strict=True
-        ):
-            entries[index] = entry | {"skipped": False, "warnings": []}
+        filters = source_filters(capture, result).cfloat().numpy(force=True) if options.signals else None
+        for row, entry in enumerate(entries_of(result, capture, options.json, _model(capture, arguments))):
+            entry |= {"explanations": explanations_of(result[row])} if options.explain else {}
+            entry |= {} if filters is None else {"_filters": filters[row, :, : entry["sources"]]}
+            entries[usable[row]] = entry | {"skipped": False, "warnings": []}
+        if options.explain and not any(entries[index]["explanations"] for index in usable):
+            warn("there is nothing to explain: only joint compares explanations, with --coupling auto or physical")
         for doubt in doubts:
             rows, text = (doubt.captures, doubt.doubt) if isinstance(doubt, CaptureWarning) else (None, str(doubt))
             for row in range(len(usable)) if rows is None else rows:
@@ -220,7 +236,7 @@ def _print(found: Sequence[_Findings], options: Namespace, rows: _Rows) -> None:
         rows.print(entries, has_clock=True)
     if options.json or options.csv:
         return
-    lines = rows.table.footnotes()
+    lines = rows.table.footnotes() + rows.table.explanations(entries)
     lines += output.scores(entries, [count for findings in found for count in findings.known_counts])
     lines += output.grating_lobes(entries)
     for rank, shape in ((1, "line"), (2, "planar")):
@@ -244,7 +260,6 @@ def _plot(found: Sequence[_Findings], options: Namespace) -> None:
     elif sample := [one for findings in found for one in findings.sample]:
         with warnings.catch_warnings(action="ignore"):
             panels = [
-                (title, estimate(capture, spectrum=True, **arguments), (capture.azimuth_deg, capture.elevation_deg))
-                for title, capture, arguments in sample
+                (title, estimate(capture, spectrum=True, **arguments), capture) for title, capture, arguments in sample
             ]
             plot_spectra(panels, options.method, options.plot)

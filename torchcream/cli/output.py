@@ -7,20 +7,26 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from torchcream._text import counted, printable, spreadsheet_safe
+from torchcream._text import counted, printable, runs_text, spreadsheet_safe
 from torchcream.cli.entries import PER_SOURCE, Entry
+from torchcream.estimators.display import band_cells
 
 FORMAT_VERSION = 1
 """Keys are only ever added, so a reader of version 1 keeps working."""
 _ERRORS = ("azimuth_error_deg", "elevation_error_deg")
+# Later columns come last, so that a reader may count them.
+_LATER_COLUMNS = (*PER_SOURCE[PER_SOURCE.index("frequency_hz") :], "presence", "track")
 _CSV_COLUMNS = (
     *("file", "recording", "capture", "time_s", "sources", "source"),
-    *PER_SOURCE,
+    *(key for key in PER_SOURCE if key not in _LATER_COLUMNS),
     *_ERRORS,
     *("model", "misfit", "method", "warnings", "format_version"),
+    *_LATER_COLUMNS,
+    "explanations",
 )
 # The heading and number format of each column that has a value for each source.
 _SOURCE_COLUMNS = {
+    "track": ("track", ""),
     "azimuth_deg": ("azimuth (°)", ".5f"),
     "azimuth_std_deg": ("± (°)", ".2g"),
     "elevation_deg": ("elevation (°)", ".5f"),
@@ -29,6 +35,7 @@ _SOURCE_COLUMNS = {
     "range_std_m": ("± (m)", ".2g"),
     "azimuth_error_deg": ("error (°)", ".2g"),
     "elevation_error_deg": ("el. error (°)", ".2g"),
+    **{key: (key, "") for key in ("frequency", "bandwidth", "subcarriers")},
     "power_db": ("power (dB)", ".1f"),
     "reliable": ("reliable", ""),
 }
@@ -36,7 +43,8 @@ _MOST_LOBES = 6
 
 
 def as_json(entries: Sequence[Entry]) -> str:
-    return json.dumps({"captures": [entry | {"format_version": FORMAT_VERSION} for entry in entries]}, allow_nan=False)
+    public = [{key: value for key, value in entry.items() if not key.startswith("_")} for entry in entries]
+    return json.dumps({"captures": [entry | {"format_version": FORMAT_VERSION} for entry in public]}, allow_nan=False)
 
 
 def as_csv(entries: Sequence[Entry], header: bool = True) -> str:
@@ -55,7 +63,9 @@ def as_csv(entries: Sequence[Entry], header: bool = True) -> str:
     for entry in entries:
         for source in range(entry["sources"]) or (None,):
             row = entry | {"source": source, "format_version": FORMAT_VERSION}
-            row |= {key: _value(entry, key, source) for key in (*PER_SOURCE, *_ERRORS)}
+            row |= {key: _value(entry, key, source) for key in (*PER_SOURCE, *_ERRORS, *_LATER_COLUMNS)}
+            row["presence"] = runs_text(row["presence"] or [])
+            row["explanations"] = [" ".join(_explained(one, "ideal")) for one in entry.get("explanations", ())]
             writer.writerow([cell(row.get(column)) for column in _CSV_COLUMNS])
     return text.getvalue().removesuffix("\n")
 
@@ -88,6 +98,15 @@ class Table:
         """The warnings that the last column refers to."""
         return [printable(f"[{number}] {text}") for text, number in self._notes.items()]
 
+    def explanations(self, entries: Sequence[Entry]) -> list[str]:
+        """What was tried for each capture, best first."""
+        lines, several_files = [], _several_files(entries)
+        for entry in entries:
+            if tried := [_explained(one, self._plain) for one in entry.get("explanations", ())]:
+                lines.append(f"{_place(entry, several_files)}, explanations by their probability:")
+                lines += [printable(f"{share:>10}  {sources:<11} {model}".rstrip()) for share, sources, model in tried]
+        return lines
+
     def _rows(self, entry: Entry) -> Iterator[dict[str, str]]:
         numbers = [self._notes.setdefault(text, len(self._notes) + 1) for text in entry["warnings"]]
         place = {key: printable(_cell(entry[key], "")).replace("\n", " ") for key in ("file", "recording", "capture")}
@@ -99,6 +118,8 @@ class Table:
         }
         for source in range(entry["sources"]) or (None,):
             cells = {key: _cell(_value(entry, key, source), style) for key, (_, style) in _SOURCE_COLUMNS.items()}
+            if source is not None and entry["_are_apart"]:
+                cells |= band_cells(*(entry[key][source] for key in ("frequency_hz", "bandwidth_hz", "presence")))
             cells["source"] = str(source) if source is not None else "skipped" if entry["skipped"] else "none"
             yield place | cells | (dict.fromkeys(about, "") if source else about)
 
@@ -128,13 +149,22 @@ def scores(entries: Sequence[Entry], known_counts: Sequence[int]) -> list[str]:
 def grating_lobes(entries: Sequence[Entry]) -> list[str]:
     remarks, several_files = [], _several_files(entries)
     for entry in entries:
-        place = f"Capture {entry['capture']}" + (f" of {printable(entry['file'])}" if several_files else "")
+        place = _place(entry, several_files)
         direction = "{:.2f}° at elevation {:.2f}°" if "elevation_deg" in entry else "{:.2f}°"
         for source, lobes in enumerate(entry["grating_deg"]):
             if lobes:
                 listed = "; ".join(direction.format(*lobe) for lobe in lobes[:_MOST_LOBES])
                 remarks.append(f"{place}, source {source} could be a grating lobe of azimuth {listed}")
     return remarks
+
+
+def _explained(explanation: Entry, plain: str) -> tuple[str, str, str]:
+    model = "+".join(explanation["model"]) or plain * bool(explanation["sources"])
+    return f"{explanation['probability']:.3g}", counted(explanation["sources"], "source"), model
+
+
+def _place(entry: Entry, several_files: bool) -> str:
+    return f"Capture {entry['capture']}" + (f" of {printable(entry['file'])}" if several_files else "")
 
 
 def _several_files(entries: Sequence[Entry]) -> bool:

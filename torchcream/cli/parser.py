@@ -140,8 +140,15 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add = output.add_mutually_exclusive_group().add_argument
     add("--json", action="store_true", help="print one JSON document")
     add("--csv", action="store_true", help="print a flat table, with a row for each source")
-    output.add_argument(
-        "--plot", metavar="FILE", help="draw the spectra of the first 6 captures, or with --window, direction over time"
+    add = output.add_argument
+    add(
+        "--plot", metavar="FILE", help="draw the spectra of the first 6 captures, or with --window, each source's track"
+    )
+    add("--explain", action="store_true", help="list the explanations that were tried, with their probabilities")
+    add(
+        "--signals",
+        metavar="FILE",
+        help="write each source's signal: .npz or .mat; for a recording, .wav or .sigmf-meta",
     )
     _add_shared(parser)
 

@@ -6,13 +6,19 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from torchcream._records import map_tensors
-from torchcream._text import counted, printable
+from torchcream._text import counted, prefixed, printable, runs_text
 
 if TYPE_CHECKING:
     from torchcream.estimators.result import Estimate
 
 _MOST_ROWS = 12
 _MOST_DECIMALS = 8
+_COLUMNS = (
+    *("capture", "azimuth (°)", "elevation (°)", "range (m)", "frequency", "bandwidth", "subcarriers"),
+    *("power (dB)", "reliable", "misfit", "model"),
+)
+# A longer list of subcarriers would not fit in a table.
+_MOST_RUNS = 3
 
 
 @dataclass(frozen=True)
@@ -54,8 +60,7 @@ def display_of(estimate: "Estimate") -> Display:
             break
         rows += [({"capture": str(shown)} if batch else {}) | row for row in _rows(capture)]
         shown += 1
-    order = ("capture", "azimuth (°)", "elevation (°)", "range (m)", "power (dB)", "reliable", "misfit", "model")
-    header = [name for name in order if any(row.get(name) for row in rows)]
+    header = [name for name in _COLUMNS if any(row.get(name) for row in rows)]
     left = batch.numel() - shown
     note = f"and {counted(left, 'more capture')}; index the estimate to see them" if left else ""
     return Display(title, [header, *([row.get(name, "") for name in header] for row in rows)], note)
@@ -63,7 +68,7 @@ def display_of(estimate: "Estimate") -> Display:
 
 def _rows(one: "Estimate") -> list[dict[str, str]]:
     shared = {"misfit": _number(float(one.misfit), ".3g"), "model": printable(", ".join(one.model))}
-    rows = []
+    rows, are_apart, subcarriers = [], are_apart_in_band(one), subcarriers_of(one)
     for source in one.azimuth_deg.isfinite().nonzero()[:, 0].tolist():
         row = {
             name: _with_error(float(values[source]), float(errors[source]))
@@ -74,12 +79,38 @@ def _rows(one: "Estimate") -> list[dict[str, str]]:
             )
             if values is not None and errors is not None
         }
+        if are_apart and one.frequency_hz is not None and one.bandwidth_hz is not None:
+            row |= band_cells(float(one.frequency_hz[source]), float(one.bandwidth_hz[source]), subcarriers[source])
         if one.power_db is not None:
             row["power (dB)"] = _number(float(one.power_db[source]), ".1f")
         if one.reliable is not None and one.azimuth_std_deg[source].isfinite():
             row["reliable"] = "yes" if one.reliable[source] else "no"
         rows.append(row | shared)
     return rows or [{"azimuth (°)": "no source"} | shared]
+
+
+def are_apart_in_band(one: "Estimate") -> bool:
+    """Whether a source of one capture is in under half of the band, or its centre lies outside another's band."""
+    if one.presence is None or one.frequency_hz is None or one.bandwidth_hz is None:
+        return False
+    outside = (one.frequency_hz[:, None] - one.frequency_hz).abs() > one.bandwidth_hz / 2
+    return bool((one.presence.mean(0) < 0.5).any() or (outside & (one.bandwidth_hz > 0)).any())
+
+
+def subcarriers_of(one: "Estimate") -> list[list[int] | None]:
+    """For each source of one capture, the subcarriers that more likely hold it than not; None if that is unknown."""
+    if one.presence is None:
+        return [None] * len(one.azimuth_deg)
+    return [None if own.isnan().any() else (own > 0.5).nonzero()[:, 0].tolist() for own in one.presence.T]
+
+
+def band_cells(frequency_hz: float | None, bandwidth_hz: float | None, subcarriers: list[int] | None) -> dict[str, str]:
+    """Where a source lies. Subcarriers that share one frequency, such as range bins, go by their numbers."""
+    if not (frequency_hz and bandwidth_hz and bandwidth_hz > 0):
+        return {"subcarriers": runs_text(subcarriers or [], _MOST_RUNS)}
+    # To a tenth of the bandwidth.
+    digits = max(3, 2 + math.ceil(math.log10(frequency_hz / bandwidth_hz)))
+    return {"frequency": prefixed(frequency_hz, "Hz", digits), "bandwidth": prefixed(bandwidth_hz, "Hz", 3)}
 
 
 def _number(value: float, form: str) -> str:

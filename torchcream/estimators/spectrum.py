@@ -3,6 +3,7 @@
 The paper leaves the coupled response e as it is. With `unit`, it is scaled to unit norm.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -15,12 +16,15 @@ from torchcream.estimators.result import Estimate
 from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS
 from torchcream.fitting.search import Grid
 from torchcream.fitting.subspace import Subspace
+from torchcream.model.combiner import apply_blocks
 from torchcream.model.manifold import Manifold
 
 _MOST_CLIMBS = 40
 _FIXED_CLIMBS = 6
 # A source's peak is reached in this many steps. One of noise is flatter than its model, so later steps are stretched.
 _PLAIN_CLIMBS, _MOST_STRETCH = 2, 30.0
+# Responses that differ by less than this share of their power are corrected as one.
+_CLOSEST_SHARE = 1e-4
 # Points of a spectrum that is drawn, on a line and in a plane: for each beamwidth, and at least for each unit.
 _DRAWN_POINTS = {1: (16, 400), 2: (5, 40)}
 
@@ -43,6 +47,7 @@ def subcarrier_spectra(
     coupling: Tensor,
     unit: bool = False,
     dtype: torch.dtype = torch.float64,
+    corrected: Callable[[Tensor], Tensor] = lambda responses: responses,
 ) -> Tensor:
     """(B, M, G) terms of the spectrum at (B, G, A) points, each with its own (B, M, G, L) coupling."""
     size = chunk_length(16 * coupling[:, :, 0, 0].numel() * manifold.outputs, manifold.device)
@@ -52,6 +57,7 @@ def subcarrier_spectra(
         responses = manifold.mix(
             manifold.pairs.couple(manifold.steering(where, dtype=dtype), coefficients.to(basis.dtype))
         )
+        responses = corrected(responses)
         norms = energy(responses)
         null = norms - power(inner(basis, responses)).sum(2)
         terms.append(
@@ -144,8 +150,26 @@ def _stretched(step: Tensor, change: Tensor, move: Tensor) -> Tensor:
     return step * (longest / (step.norm(dim=-1, keepdim=True) + TINY)).clamp(max=1)
 
 
+def _towards_fitted(estimate: Estimate, manifold: Manifold, found: Tensor) -> Callable[[Tensor], Tensor]:
+    """The least change of (B, M, G, P) responses that turns the model's, A, into the sources' fitted ones, D.
+
+    It is the linear map I + (D − A)·A⁺, so the spectrum stays smooth, and far from the sources is the model's own.
+    """
+    assert estimate.response is not None and estimate.presence is not None
+    is_there = (estimate.presence.nan_to_num(1) > 0.5)[..., None] & found.isfinite().all(-1)[:, None, :, None]
+    modelled = manifold.response(found.nan_to_num(0), estimate.coupling.detach().nan_to_num(0)) * is_there
+    fitted = estimate.response.detach().nan_to_num(0) * is_there
+    if manifold.whitener is not None:
+        fitted = apply_blocks(manifold.whitener, fitted.mT).mT
+    # A response's scale is free, and the nearest to the model's needs the least change.
+    fitted = fitted * (torch.linalg.vecdot(fitted, modelled) / (energy(fitted) + TINY))[..., None]
+    gram = modelled @ modelled.mH
+    change = solve(regularised(gram + torch.diag_embed(~is_there[..., 0]), _CLOSEST_SHARE), fitted - modelled)
+    return lambda responses: responses + responses @ modelled.mH @ change
+
+
 def with_spectrum(estimate: Estimate, manifold: Manifold, subspace: Subspace) -> Estimate:
-    """`estimate` with its spectrum on a fine grid. Each source's coupling holds within its main lobe, at unit norm."""
+    """`estimate` with its spectrum on a fine grid. It passes through each source's fitted response, at unit norm."""
     chart, beamwidth = manifold.chart, float(manifold.layout.beamwidths[0])
     assert estimate.range_m is not None
     if not chart.has_range and estimate.range_m.isfinite().any():
@@ -169,7 +193,13 @@ def with_spectrum(estimate: Estimate, manifold: Manifold, subspace: Subspace) ->
     owner = torch.nn.functional.pad(distance, (1, 0), value=1).argmin(-1)
     table = torch.nn.functional.pad(estimate.coupling.detach(), (0, 0, 1, 0))
     table[:, :, 0, 0] = 1
-    spectra = subcarrier_spectra(manifold, subspace, points, pick(table, owner[:, None], 2), unit=True)
+    assert estimate.presence is not None
+    # A subcarrier's signal has a vector for each source that is in it, and leaves at least one to the noise.
+    ranks = (estimate.presence.nan_to_num(1) > 0.5).sum(-1, keepdim=True).clamp(1, manifold.outputs - 1)
+    is_signal = torch.arange(subspace.basis.shape[2], device=ranks.device) < ranks
+    subspace = replace(subspace, basis=subspace.basis * is_signal[..., None])
+    corrected = _towards_fitted(estimate, manifold, found)
+    spectra = subcarrier_spectra(manifold, subspace, points, pick(table, owner[:, None], 2), True, corrected=corrected)
     azimuth_deg, elevation_deg = chart.angles_deg(points)
     return replace(
         estimate,

@@ -31,8 +31,8 @@ METRICS = {
 }
 CURVES = {"loss": "Loss", "median_deg": "Median error (°)"}
 _SHARES = ("outlier_rate", "resolution", "miss_rate", "coverage", "count_right")
-# Neighbouring methods are drawn this share of the axis apart, and all of them within the second share.
-_DODGE, _MOST_DODGE = 0.014, 0.08
+# The first method's markers are the largest, so that those of methods that agree lie within each other.
+_MARKER_POINTS = (9.0, 4.5)
 _AXES = {
     "snr_db": "SNR (dB)",
     "array.bandwidth_hz": "Bandwidth (Hz)",
@@ -73,15 +73,15 @@ def plot_metric(rows: Sequence[Row], axes: Sequence[str], metric: str, *paths: P
 def draw_metric(
     plot: Axes, rows: Sequence[Row], axis: str | None, metric: str, styles: dict[str, dict[str, Any]] | None = None
 ) -> None:
-    """One line for each method, or without an `axis`, one point. Methods are shifted a little, so that all show."""
+    """One line for each method, or without an `axis`, one point. Only under a name do they stand side by side."""
     values = [row["method"] if axis is None else row["point"][axis] for row in rows]
     levels = list(dict.fromkeys(values))
     numeric = all(isinstance(value, int | float) and not isinstance(value, bool) for value in levels)
     places = np.array(values if numeric else [levels.index(value) for value in values], dtype=float)
     logarithmic = numeric and axis != "snr_db" and places.min() > 0 and places.max() >= 10 * places.min()
-    along = np.log(places) if logarithmic else places
     styles = styles or styles_of(row["method"] for row in rows)
-    step = min(_DODGE, _MOST_DODGE / len(styles)) * np.ptp(along) if numeric else 0.6 / len(styles) * (axis is not None)
+    step = 0 if numeric or axis is None else 0.6 / len(styles)
+    sizes = np.linspace(*_MARKER_POINTS, len(styles)) if numeric and len(styles) > 1 else [None] * len(styles)
 
     def column(key: str) -> np.ndarray:
         return np.array([row[key] for row in rows])
@@ -90,9 +90,9 @@ def draw_metric(
         own = column("method") == method
         if not np.isfinite(column(metric)[own]).any():
             continue
-        shifted = along[own] + step * (rank - (len(styles) - 1) / 2)
-        shifted = np.exp(shifted) if logarithmic else shifted
-        plot.plot(shifted, column(metric)[own], label=literal(method), linestyle="-" if numeric else "", **style)
+        shifted = places[own] + step * (rank - (len(styles) - 1) / 2)
+        look = style | {"linestyle": "-" if numeric else "", "markersize": sizes[rank]}
+        plot.plot(shifted, column(metric)[own], label=literal(method), **look)
         if metric == "rmse_deg":
             low, high = column("rmse_low_deg")[own], column("rmse_high_deg")[own]
             plot.vlines(shifted, low, high, style["color"], linewidth=0.9)
@@ -162,6 +162,6 @@ def draw_curve(plot: Axes, folder: Path, metric: str) -> None:
             plot.plot(*np.transpose(points), ".-", label=name, color=colour)
     if metric != "loss":
         log_axis(plot.yaxis)
-    plot.xaxis.set_major_locator(MaxNLocator(integer=True))
+    plot.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     plot.set(xlabel="Epoch", ylabel=CURVES[metric])
     plot.legend()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import PowerNorm
+from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import ScaledTranslation
@@ -16,9 +16,11 @@ from torch import Tensor
 
 from torchcream._files import PathLike
 from torchcream.errors import OptionError
+from torchcream.estimators.display import are_apart_in_band
 from torchcream.estimators.result import Estimate
+from torchcream.experiments.band_plot import draw_band
 from torchcream.experiments.style import figure, literal, style_of
-from torchcream.experiments.tables import number
+from torchcream.model.capture import Capture
 
 Known = tuple[Tensor | None, Tensor | None]
 """Azimuths and elevations in degrees."""
@@ -29,22 +31,30 @@ _HALO: list[Any] = [withStroke(linewidth=2.4, foreground="w")]
 _AT_THE_END_DEG = 5
 _LEGEND_CHARACTERS = 58
 _DEEPEST_DB = -100
-_INTERVAL_95 = 1.96
+# As a share of the colour bar's length.
+_TICK_GAP = 0.12
 # Marks the curves that we draw, so that a later one on the same axes can make room for them.
 _CURVE = "spectrum"
 # The mean of the directions on one side of a flat array is at least this long; all round, it is near zero.
 _ONE_SIDED = 0.15
 
 
-def plot_spectra(panels: Sequence[tuple[str, Estimate, Known]], method: str, path: PathLike) -> None:
-    """A panel for each capture, from its title, its estimate with a spectrum, and its known directions."""
-    columns, lines = min(len(panels), 2), math.ceil(len(panels) / 2)
+def plot_spectra(panels: Sequence[tuple[str, Estimate, Capture]], method: str, path: PathLike) -> None:
+    """A panel for each capture, from its title and its estimate with a spectrum.
+
+    Where the sources differ in their subcarriers, a second one beside it shows those.
+    """
+    has_second = any(are_apart_in_band(found) for _, found, _ in panels)
+    count = len(panels) * (1 + has_second)
+    columns, lines = min(count, 2), math.ceil(count / 2)
     height = max((4.5 if wants_polar(found) else 3.2) + 0.18 * len(found.azimuth_deg) for _, found, _ in panels)
     with figure((0.6 + 5 * columns, height * lines), path) as drawing:
-        for place, (title, found, known_deg) in enumerate(panels, 1):
+        for place, (title, found, capture) in zip(range(1, count + 1, 1 + has_second), panels, strict=True):
             plot = drawing.add_subplot(lines, columns, place, polar=wants_polar(found))
-            draw_spectrum(plot, found, method, known_deg)
+            draw_spectrum(plot, found, method, (capture.azimuth_deg, capture.elevation_deg))
             _entitle(plot, title)
+            if are_apart_in_band(found):
+                draw_band(drawing.add_subplot(lines, columns, place + 1), found, _host(capture.frequencies_hz))
 
 
 def plot_side_by_side(estimates: Mapping[str, Estimate], known_deg: Known, *paths: PathLike) -> None:
@@ -61,8 +71,9 @@ def plot_side_by_side(estimates: Mapping[str, Estimate], known_deg: Known, *path
 
 
 def _entitle(plot: Axes, title: str) -> None:
-    # The top of polar axes is taken by an azimuth's label.
-    plot.set_title(literal(title), loc="left" if plot.name == "polar" else "center", y=1.0)
+    # Round axes are centred in their space only after the layout, which would push the title off the figure.
+    plot.set_anchor("N")
+    plot.set_title(literal(title), y=1.0, pad=24 if plot.name == "polar" else None)
 
 
 def wants_polar(estimate: Estimate) -> bool:
@@ -75,7 +86,7 @@ def wants_polar(estimate: Estimate) -> bool:
 def draw_spectrum(
     plot: Axes, estimate: Estimate, method: str, known_deg: Known = (None, None), named: bool = False
 ) -> None:
-    """One capture's spectrum, with each source's direction, 95% interval and reliability in the legend.
+    """One capture's spectrum, with each source's direction, standard error and reliability in the legend.
 
     With `named`, the legend also names the curve's method.
     """
@@ -105,7 +116,7 @@ def draw_spectrum(
             bbox_transform=below,
             fontsize=8,
             frameon=False,
-            title=f"± is the 95% interval, of {_INTERVAL_95} standard errors" if has_bars else None,
+            title="± is one standard error" if has_bars else None,
             title_fontsize=8,
         )
         for handle in legend.get_lines():
@@ -158,12 +169,12 @@ def _draw_curve(
     gap_db = 0.07 * max(np.ptp(level_db), -bottom_db, 1e-3)
     above_db = top_db + gap_db
     for source in _sources(estimate):
-        angle, bar = scale * _host(angles)[source], scale * _INTERVAL_95 * _host(deviations)[source]
+        angle, bar = scale * _host(angles)[source], scale * _host(deviations)[source]
         look = _look(estimate, source)
         plot.plot(angle, above_db, "v", markerfacecolor="none", label=_described(estimate, source), color=look)
         plot.plot([angle - bar, angle + bar], [above_db] * 2, color=look, scalex=False)
         plot.annotate(
-            str(source + 1), (angle, above_db), (0, 5), textcoords="offset points", ha="center", color=look, fontsize=8
+            str(source), (angle, above_db), (0, 5), textcoords="offset points", ha="center", color=look, fontsize=8
         )
     for angle in () if known_deg is None else known_deg:
         label = None if "known" in plot.get_legend_handles_labels()[1] else "known"
@@ -204,9 +215,9 @@ def _draw_map(plot: Axes, vectors: np.ndarray, level_db: np.ndarray, all_round: 
         *places, shades, cmap="YlGnBu", norm=PowerNorm(power, floor_db, 0, True), rasterized=True, shading="gouraud"
     )
     bar = plot.figure.colorbar(
-        image, ax=plot, label="Spectrum (dB)", shrink=0.8, pad=0.09 if plot.name == "polar" else 0.03
+        image, ax=plot, label="Spectrum (dB)", shrink=0.8, pad=0.11 if plot.name == "polar" else 0.03
     )
-    ticks_db = [float(number(level)) for level in floor_db * (1 - np.linspace(0.15, 1, 5) ** (1 / power))]
+    ticks_db = _round_ticks(image.norm, floor_db)
     bar.set_ticks(ticks_db, labels=[f"{level + 0:g}".replace("-", "−") for level in ticks_db])
     plot.grid(True, color="k", alpha=0.12)
     if plot.name == "polar":
@@ -217,6 +228,16 @@ def _draw_map(plot: Axes, vectors: np.ndarray, level_db: np.ndarray, all_round: 
         plot.set(xlabel="Azimuth (°)", ylabel="Elevation (°)", xlim=(-half_width, half_width), ylim=sorted(limits))
 
 
+def _round_ticks(norm: Normalize, floor_db: float) -> list[float]:
+    """The roundest levels that stand apart on a colour bar whose scale is not even."""
+    ticks, unit = [0.0], 10.0 ** math.floor(math.log10(-floor_db))
+    for step in (5 * unit, unit, unit / 2, unit / 10):
+        for level in -step * np.arange(1, -floor_db / step):
+            if abs(norm(np.array(ticks)) - norm(level)).min() > _TICK_GAP:
+                ticks.append(level)
+    return ticks
+
+
 def _mark_on_map(plot: Axes, estimate: Estimate, azimuth_deg: Any, elevation_deg: Any) -> None:
     for source in _sources(estimate):
         place = _on_map(plot, _host(estimate.azimuth_deg)[source], _host(estimate.elevation_deg)[source])
@@ -224,7 +245,7 @@ def _mark_on_map(plot: Axes, estimate: Estimate, azimuth_deg: Any, elevation_deg
         ring: dict[str, Any] = {"markersize": 13, "markerfacecolor": "none", "clip_on": False}
         plot.plot(*place, "o", color=look, path_effects=_HALO, label=_described(estimate, source), **ring)
         plot.annotate(
-            str(source + 1),
+            str(source),
             place,
             (10, 8),
             textcoords="offset points",
@@ -255,7 +276,7 @@ def _label_azimuths(plot: Axes) -> None:
 
 
 def _described(estimate: Estimate, source: int) -> str:
-    """Such as "1: 20.03 ± 0.05°, 0.62 m away, reliable", with the 95% interval."""
+    """Such as "0: 20.03 ± 0.05°, 0.62 m away, reliable", numbered as in the tables."""
     angles = [_with_bar(estimate.azimuth_deg, estimate.azimuth_std_deg, source, "°")]
     if estimate.elevation_deg is not None:
         angles.append(f"elevation {_with_bar(estimate.elevation_deg, estimate.elevation_std_deg, source, '°')}")
@@ -265,7 +286,7 @@ def _described(estimate: Estimate, source: int) -> str:
         verdict = "no error bar"
     else:
         verdict = "reliable" if _look(estimate, source) == _FOUND else "not reliable"
-    lines = [f"{source + 1}:"]
+    lines = [f"{source}:"]
     for part in (*(f"{angle}," for angle in angles), verdict):
         if len(lines[-1]) + len(part) > _LEGEND_CHARACTERS:
             lines.append("   ")
@@ -274,7 +295,7 @@ def _described(estimate: Estimate, source: int) -> str:
 
 
 def _with_bar(values: Tensor, deviations: Tensor | None, source: int, unit: str) -> str:
-    value, bar = _host(values)[source], np.nan if deviations is None else _INTERVAL_95 * _host(deviations)[source]
+    value, bar = _host(values)[source], np.nan if deviations is None else _host(deviations)[source]
     if not 0 < bar < np.inf:
         return f"{value:.2f}{unit}"
     decimals = int(np.clip(1 - math.floor(math.log10(bar)), 0, 6))

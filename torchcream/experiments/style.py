@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchcream._files import PathLike, writing
@@ -45,6 +46,15 @@ def styles_of(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
 
 def style_of(method: str) -> dict[str, Any]:
     return styles_of([method])[method]
+
+
+def source_colour(number: int) -> str:
+    return f"C{number % 10}"
+
+
+def numbered(plot: Axes, number: int, place: tuple[float, float]) -> None:
+    """Write a source's or a track's number beside a point."""
+    plot.annotate(str(number), place, (4, 3), textcoords="offset points", color=source_colour(number), fontsize=8)
 
 
 def literal(text: str) -> str:

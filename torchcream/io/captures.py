@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -125,7 +125,7 @@ def load_recordings(paths: Sequence[Path], options: FileOptions) -> dict[str, Ca
     return captures
 
 
-def read_parts(paths: Sequence[Path], options: FileOptions) -> Iterator[Part]:
+def read_parts(paths: Sequence[Path], options: FileOptions) -> Generator[Part, None, None]:
     """The captures of a file, or of one file for each channel, in batches that fit in memory."""
     if isinstance(options.positions_m, str | os.PathLike):
         options = replace(options, positions_m=read_positions(options.positions_m))
@@ -200,11 +200,16 @@ def save_capture(path: PathLike, capture: Capture) -> None:
     suffix = Path(path).suffix.lower()
     if suffix in (".npy", ".h5", ".hdf5", ".wav", ".flac", ".pt") or suffix.startswith(".sigmf"):
         raise OptionError(f"captures are written as .npz or .mat, not {suffix}")
-    if suffix != ".mat":
+    write_arrays(path, arrays)
+
+
+def write_arrays(path: PathLike, arrays: Mapping[str, Any]) -> None:
+    """As MATLAB v5 if the name ends in .mat, and otherwise as .npz."""
+    if Path(path).suffix.lower() != ".mat":
         return write_npz(path, arrays)
     from scipy.io import savemat
 
-    if capture.snapshots.nbytes >= 2**31:
+    if any(getattr(values, "nbytes", 0) >= 2**31 for values in arrays.values()):
         raise OptionError("a MATLAB v5 file holds at most 2 GiB; write .npz")
     with writing(path) as temporary:
         savemat(temporary, as_numpy(arrays), appendmat=False)

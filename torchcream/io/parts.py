@@ -9,6 +9,7 @@ import numpy as np
 from torchcream._tensors import as_tensor
 from torchcream.errors import CaptureError, OptionError
 from torchcream.io.options import FileOptions
+from torchcream.io.transform import Transform
 from torchcream.model.capture import PER_CAPTURE, Capture
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, rectangle_positions
 
@@ -27,7 +28,7 @@ class Part:
         times_s: the centre of each window, if the file is cut into windows.
         has_clock: false for snapshots without a rate, whose times count snapshots.
         recording: its name, if the file holds several.
-        frame: samples in a frame, if the subcarriers come from time samples.
+        transform: what made the subcarriers, if they come from time samples. It can read while the file is open.
     """
 
     capture: Capture
@@ -35,7 +36,11 @@ class Part:
     times_s: list[float] | None = None
     has_clock: bool = True
     recording: str = ""
-    frame: int | None = None
+    transform: Transform | None = None
+
+    @property
+    def frame(self) -> int | None:
+        return None if self.transform is None else self.transform.frame
 
     @property
     def count(self) -> int:

@@ -15,6 +15,7 @@ from torchcream.io.memory import require_memory
 from torchcream.io.options import FileOptions
 from torchcream.io.parts import NOT_FINITE, PART_BYTES, Part, blank_unusable, geometry, overridden, require_positions
 from torchcream.io.recordings import SPEED_OF_SOUND_MPS, Recording
+from torchcream.io.transform import Transform
 from torchcream.model.capture import Capture
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_positions
 
@@ -34,10 +35,6 @@ _WIDE_BAND_BINS = 16
 _MOST_SNAPSHOT_BYTES = 2**26
 # A radio's window with this many snapshots for each channel is condensed too, if the caller allows it.
 _MANY_SNAPSHOTS = 64
-# Values that are read at once, and values that are transformed at once, which stay in a processor's cache.
-_BLOCK_VALUES, _CACHED_VALUES = 2**19, 2**16
-# Adding up covariances costs as much as this many frames, so no fewer are transformed at once.
-_FEWEST_BLOCK_FRAMES = 16
 # A batch of windows covers at most this many samples, so that the first results do not wait for the last.
 _PART_VALUES = 2**24
 
@@ -84,6 +81,7 @@ def parts_of_recording(label: str, recording: Recording, options: FileOptions) -
             f"{covered_hz[0]:g} to {covered_hz[-1]:g} Hz in steps of {rate_hz / frame:g} Hz"
         )
 
+    transform = Transform(recording, options, frame, bins, starts, length)
     hop = frame // 2
     frames = (length - frame) // hop + 1
     snapshot_bytes = 8 * len(bins) * channels
@@ -96,7 +94,7 @@ def parts_of_recording(label: str, recording: Recording, options: FileOptions) -
     progress = tqdm(total=len(starts) * frames, desc="reading", unit="frame", delay=1, leave=False, disable=None)
 
     def blocks(start: int) -> Iterator[np.ndarray]:
-        for block in _spectra(recording, options, frame, bins, range(start, start + frames * hop, hop)):
+        for block in transform.spectra(range(start, start + frames * hop, hop)):
             progress.update(block.shape[-1])
             yield block
 
@@ -107,43 +105,15 @@ def parts_of_recording(label: str, recording: Recording, options: FileOptions) -
             snapshots = gather(blocks(starts[0]))
             if not np.isfinite(snapshots).all():
                 raise CaptureError(f"{label} {NOT_FINITE}; --window skips them, and --start and --duration avoid them")
-            yield Part(Capture(as_tensor(snapshots), **fields), frame=frame)
+            yield Part(Capture(as_tensor(snapshots), **fields), transform=transform)
             return
         size = max(1, min(PART_BYTES // (snapshot_bytes * columns), _PART_VALUES // (length * channels)))
         for first in range(0, len(starts), size):
             own = starts[first : first + size]
             snapshots = np.stack([gather(blocks(start)) for start in own])
             unusable = blank_unusable(snapshots, windowed=True)
-            part = Part(Capture(as_tensor(snapshots), **fields), unusable, frame=frame)
+            part = Part(Capture(as_tensor(snapshots), **fields), unusable, transform=transform)
             yield replace(part, times_s=[(start + length / 2) / rate_hz for start in own])
-
-
-def _spectra(
-    recording: Recording, options: FileOptions, frame: int, bins: np.ndarray, starts: range
-) -> Iterator[np.ndarray]:
-    """(M, P, t) snapshots. Phases count from each frame's own start, so a constant stays constant in every bin."""
-    taper, middle = np.hanning(frame + 1)[:-1], frame // 2 if recording.is_complex else 0
-    if recording.is_complex:
-        # This moves 0 Hz to the middle bin, so that a band is a slice.
-        taper = taper * np.exp(2j * np.pi * (middle * np.arange(frame) % frame) / frame)
-    window = torch.from_numpy(taper.astype(np.complex64 if recording.is_complex else np.float32))
-    chosen, kept = options.chosen_channels(recording.channels), slice(bins[0] + middle, bins[-1] + middle + 1)
-    step = max(1, _BLOCK_VALUES // (starts.step * recording.channels))
-    for first in range(0, len(starts), step):
-        own = starts[first : first + step]
-        samples = recording.read(own[0], own[-1] + frame)[chosen]
-        # Conjugating complex samples also mirrors their spectrum, so it must come before the transform.
-        samples = np.require(samples.conj() if options.conjugate else samples, requirements="W")
-        cached = max(_FEWEST_BLOCK_FRAMES, _CACHED_VALUES // (frame * len(samples)))
-        for frames in torch.from_numpy(samples).contiguous().unfold(1, frame, starts.step).split(cached, 1):
-            # With the frames first, the copy that brings the bins to the front has long rows.
-            frames = frames.transpose(0, 1)
-            tapered = torch.mul(frames, window, out=frames.new_empty(frames.shape))
-            spectra = (torch.fft.fft if recording.is_complex else torch.fft.rfft)(tapered)
-            block = spectra.numpy()[..., kept].T
-            if recording.alignment is not None:
-                block = block * recording.alignment[chosen, None]
-            yield block.conj() if options.conjugate and not recording.is_complex else block
 
 
 def condense(blocks: Iterator[np.ndarray]) -> np.ndarray:
