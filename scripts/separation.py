@@ -1,4 +1,4 @@
-"""How well `separate` recovers a source beside one that is 30 dB louder, on an array solved by the method of moments."""
+"""How well `separate` recovers a source beside one that is 30 dB louder, on a solved array."""
 
 import argparse
 import warnings
@@ -28,21 +28,19 @@ def row(array: tc.SolvedArray, snr_db: float, trials: int) -> dict[str, str]:
         for rows in (2, model.elements)
     )
     levels = model.elements**0.5 * 10 ** (torch.tensor([[snr_db], [snr_db - GAP_DB]]) / 20)
-    capture = tc.Capture(
-        (truth.response @ (levels * signals) + noise).cfloat(), model.frequencies_hz, model.positions_m
-    )
-    forced = torch.linalg.pinv(truth.response) @ capture.snapshots.cdouble()
+    capture = tc.Capture(truth.response @ (levels * signals) + noise, model.frequencies_hz, model.positions_m)
+    forced = torch.linalg.pinv(truth.response) @ capture.snapshots
     qualities = {"true responses": quality_db(forced[:, :, 1], signals[:, :, 1])}
-    ideal = torch.linalg.pinv(model.steering(truth.azimuth_deg)) @ capture.snapshots.cdouble()
+    ideal = torch.linalg.pinv(model.steering(truth.azimuth_deg)) @ capture.snapshots
     qualities["ideal responses at the true angles"] = quality_db(ideal[:, :, 1], signals[:, :, 1])
     for name, coupling in (("`--coupling none`", "none"), ("default", None)):
-        found = tc.estimate(capture, 2 if coupling else None, coupling=coupling)
+        found = tc.estimate(capture, 2, coupling=coupling)
         nearest = (found.azimuth_deg - truth.azimuth_deg[:, 1:]).abs().nan_to_num(360).argmin(-1)
         weak = tc.separate(capture, found)[torch.arange(trials), :, nearest]
-        qualities[name] = quality_db(weak.cdouble(), signals[:, :, 1])
+        qualities[name] = quality_db(weak, signals[:, :, 1])
     losses = qualities["true responses"] - qualities["default"]
     cells = {name: f"{values.median():.1f}" for name, values in qualities.items()}
-    return {"loud source (dB)": f"{snr_db:g}", **cells, "default's worst loss": f"{losses.max():.2f}"}
+    return {"loud source (dB)": f"{snr_db:g}", **cells, "worst loss": f"{losses.max():.2f}"}
 
 
 if __name__ == "__main__":

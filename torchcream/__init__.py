@@ -34,6 +34,8 @@ _EXPORTS = {
     "io.calibrations": ["load_calibration", "save_calibration"],
     "io.captures": ["load_capture", "save_capture"],
     "io.touchstone": ["load_touchstone"],
+    "learned.data": ["SceneData"],
+    "learned.training": ["NetworkTraining"],
     "learned.estimators": ["Learned", "WarmStart"],
     "learned.trained": ["SubspaceNet", "Trained"],
     "model.ambiguity": ["ambiguities"],
@@ -54,7 +56,8 @@ _EXPORTS = {
     "simulation.solved": ["SolvedArray"],
 }
 _MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
-__all__ = sorted(_MODULES)
+# A star import would wait seconds for Lightning.
+__all__ = sorted(_MODULES.keys() - {"NetworkTraining", "SceneData"})
 
 if TYPE_CHECKING:
     from torchcream.api.calibrate import calibrate as calibrate
@@ -91,8 +94,10 @@ if TYPE_CHECKING:
     from torchcream.io.calibrations import load_calibration as load_calibration, save_calibration as save_calibration
     from torchcream.io.captures import load_capture as load_capture, save_capture as save_capture
     from torchcream.io.touchstone import load_touchstone as load_touchstone
+    from torchcream.learned.data import SceneData as SceneData
     from torchcream.learned.estimators import Learned as Learned, WarmStart as WarmStart
     from torchcream.learned.trained import SubspaceNet as SubspaceNet, Trained as Trained
+    from torchcream.learned.training import NetworkTraining as NetworkTraining
     from torchcream.model.ambiguity import ambiguities as ambiguities
     from torchcream.model.array import ArrayModel as ArrayModel
     from torchcream.model.calibration import Calibration as Calibration
@@ -122,4 +127,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*_MODULES, "__version__"]

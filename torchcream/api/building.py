@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import nn
 
+from torchcream._names import imported
 from torchcream.errors import IdentifiabilityError, OptionError, require_choice
 from torchcream.estimators.base import Estimator
 from torchcream.methods import CAPTURE_COUPLINGS, METHODS, REFERENCE_COUPLINGS, Method
@@ -24,10 +25,10 @@ def row_of(method: str | Callable[..., Estimator]) -> Method:
             f"method takes a name or a class, not a {name} that is already built; give the class {name} and its "
             "options, or call the module itself with the snapshots and the number of sources"
         )
-    if callable(method):
+    if callable(_own(method)):
         return Method("", "", "", "")
     require_choice("method", str(method).lower(), METHODS)
-    return METHODS[method.lower()]
+    return METHODS[str(method).lower()]
 
 
 def builder(
@@ -37,7 +38,7 @@ def builder(
     near_field: bool | None = None,
 ) -> Builder:
     """What makes the method's module from an array model. Refuses options that the method lacks."""
-    row = row_of(method)
+    row, method = row_of(method), _own(method)
     name = getattr(method, "__name__", "given") if callable(method) else method.lower()
     chosen = {**row.options, **options, **_coupling_options(name, row, coupling)}
     uncoupled = coupling in ("none", "physical", "impedance") or row.options.get("band") == 1
@@ -64,6 +65,14 @@ def require_suited(coupling: str | None, model: ArrayModel) -> None:
     """Refuse what has no meaning for directional elements."""
     if coupling == "impedance" and (model.table is not None or model.chart().rank > model.layout.rank):
         raise OptionError("--coupling impedance cannot be added to a table, or to elements that face different sides")
+
+
+def _own(method: str | Callable[..., Estimator]) -> str | Callable[..., Estimator]:
+    """A dotted name stands for a user's class."""
+    method = imported("method", method) if isinstance(method, str) and "." in method else method
+    if isinstance(method, type) and "__call__" not in dir(method):
+        raise OptionError(f"{method.__name__} is no method: subclass torchcream.Estimator, and write find")
+    return method
 
 
 def _coupling_options(name: str, row: Method, coupling: str | None) -> Mapping[str, Any]:

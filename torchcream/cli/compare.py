@@ -58,4 +58,4 @@ def _arguments(capture: Capture, options: Namespace) -> dict[str, dict[str, Any]
 
 
 def _has_network(method: str) -> bool:
-    return METHODS[method].target.startswith("learned.")
+    return method in METHODS and METHODS[method].target.startswith("learned.")

@@ -18,7 +18,7 @@ def add_compare(parser: argparse.ArgumentParser) -> None:
         type=_methods,
         default=_USUAL,
         metavar="A,B,C",
-        help=f"all, or any of {', '.join(METHODS)} (default: {_USUAL})",
+        help=f"all, or any of {', '.join(METHODS)} and mine.MyMethod (default: {_USUAL})",
     )
     add("--sources", type=quantities.whole_number, metavar="K", help="number of sources (default: each method counts)")
     add("--calibration", metavar="FILE", help="from torchcream calibrate, or a Touchstone file")
@@ -30,10 +30,15 @@ def add_compare(parser: argparse.ArgumentParser) -> None:
 
 
 def _methods(text: str) -> list[str]:
-    names = list(dict.fromkeys(text.lower().replace(",", " ").split()))
-    if names == ["all"]:
+    if text.strip().lower() == "all":
         return list(METHODS)
-    for name in names or [""]:
-        if name not in METHODS:
-            raise argparse.ArgumentTypeError(f"unknown method {name!r}; choose from {', '.join(METHODS)}")
-    return names
+    return list(dict.fromkeys(map(method_name, text.replace(",", " ").split() or [""])))
+
+
+def method_name(text: str) -> str:
+    """A row of the table in any case, or the dotted name of a user's class."""
+    if "." not in text and text.lower() not in METHODS:
+        raise argparse.ArgumentTypeError(
+            f"unknown method {text!r}; choose from {', '.join(METHODS)}, or name your own class, as in mine.MyMethod"
+        )
+    return text if "." in text else text.lower()

@@ -137,7 +137,7 @@ def _estimate_part(part: Part, arguments: dict[str, Any], options: Namespace) ->
         capture = part.batch()
         with _collected() as doubts:
             result = estimate(capture, **arguments).to("cpu")
-        filters = source_filters(capture, result).cfloat().numpy(force=True) if options.signals else None
+        filters = source_filters(capture, result).numpy(force=True).astype("c8") if options.signals else None
         for row, entry in enumerate(entries_of(result, capture, options.json, _model(capture, arguments))):
             entry |= {"explanations": explanations_of(result[row])} if options.explain else {}
             entry |= {} if filters is None else {"_filters": filters[row, :, : entry["sources"]]}

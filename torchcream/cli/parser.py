@@ -7,10 +7,10 @@ from typing import Any, NoReturn
 from torchcream import __version__
 from torchcream._text import printable
 from torchcream.cli import quantities
-from torchcream.cli.compare_flags import add_compare
+from torchcream.cli.compare_flags import add_compare, method_name
 from torchcream.methods import CAPTURE_COUPLINGS, DEFAULT_METHOD, METHODS, REFERENCE_COUPLINGS
 
-HYDRA_COMMANDS = {"evaluate": "torchcream.experiments.sweep", "train": "torchcream.experiments.train"}
+HYDRA_COMMANDS = {"evaluate": "torchcream.experiments.sweep", "train": "torchcream.cli.train"}
 _CALIBRATION_MODELS = tuple(dict.fromkeys((*CAPTURE_COUPLINGS, *REFERENCE_COUPLINGS, "table")))
 _METHODS = "methods:\n" + "\n".join(f"  {name:<14}{method.summary}" for name, method in METHODS.items())
 _SCENE_GROUPS = """\
@@ -103,11 +103,10 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add("--sources", type=quantities.whole_number, metavar="K", help="number of sources (default: estimated)")
     add(
         "--method",
-        type=str.lower,
-        choices=METHODS,
+        type=method_name,
         default=DEFAULT_METHOD,
         metavar="NAME",
-        help=f"one of those below (default: {DEFAULT_METHOD})",
+        help=f"one of those below, or your own class, such as mine.MyMethod (default: {DEFAULT_METHOD})",
     )
     add(
         "--coupling",

@@ -84,7 +84,8 @@ def within_view(model: ArrayModel, chart: Chart, coordinates: Tensor, covariance
     """Azimuth, elevation, their deviations, and whether the source is clearly outside the view; each (B, K).
 
     A source takes its mirror image if only that is in the view. One that is just outside moves to the most
-    likely place on the view's edge.
+    likely place on the view's edge. One that is clearly outside stays there, and is not reliable. A method without
+    error bars cannot mark it so, and moves it too.
     """
     unknown = torch.full_like(coordinates[..., 0], torch.nan)
     deviations = (
@@ -105,8 +106,9 @@ def within_view(model: ArrayModel, chart: Chart, coordinates: Tensor, covariance
     outside = gap > _OUTSIDE_BEAMWIDTHS * beamwidth.min() + _OUTSIDE_DEVIATIONS * diagonal(blocks).sum(-1).sqrt()
     # Beyond a table's edge the response is a guess.
     outside = outside | (view.uncovered(images[..., 0, :]) > _EDGE_RAD)
+    stays = outside & (covariance is not None)
     if chart.rank == 3 and chart.direction_axes == 1:
-        azimuth_deg = torch.where(outside, free_deg[0], view.clamped(*free_deg)[0])
+        azimuth_deg = torch.where(stays, free_deg[0], view.clamped(*free_deg)[0])
         return azimuth_deg, free_deg[1], _covering(deviations[0], azimuth_deg, free_deg[0]), deviations[1], outside
 
     angles = torch.stack(view.clamped(*free_deg), -1).deg2rad()
@@ -126,7 +128,7 @@ def within_view(model: ArrayModel, chart: Chart, coordinates: Tensor, covariance
         step = torch.where(moved[..., None], step.nan_to_num(0).clamp(-0.2, 0.2), 0)
         angles = torch.stack(view.clamped(*(angles + step).rad2deg().unbind(-1)), -1).deg2rad()
     angles_deg = [
-        torch.where(outside, free, kept) for free, kept in zip(free_deg, angles.rad2deg().unbind(-1), strict=True)
+        torch.where(stays, free, kept) for free, kept in zip(free_deg, angles.rad2deg().unbind(-1), strict=True)
     ]
     if covariance is not None and view.elevation_deg is not None and view.elevation_deg[0] == view.elevation_deg[1]:
         # A known elevation sharpens the azimuth.

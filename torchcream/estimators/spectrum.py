@@ -156,7 +156,8 @@ def _towards_fitted(estimate: Estimate, manifold: Manifold, found: Tensor) -> Ca
     It is the linear map I + (D − A)·A⁺, so the spectrum stays smooth, and far from the sources is the model's own.
     """
     assert estimate.response is not None and estimate.presence is not None
-    is_there = (estimate.presence.nan_to_num(1) > 0.5)[..., None] & found.isfinite().all(-1)[:, None, :, None]
+    # A method that gives no presence has fitted nothing but the coupling, which A holds.
+    is_there = (estimate.presence > 0.5)[..., None]
     modelled = manifold.response(found.nan_to_num(0), estimate.coupling.detach().nan_to_num(0)) * is_there
     fitted = estimate.response.detach().nan_to_num(0) * is_there
     if manifold.whitener is not None:

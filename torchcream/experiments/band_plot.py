@@ -16,7 +16,7 @@ def draw_band(plot: Axes, estimate: Estimate, frequencies_hz: np.ndarray) -> Non
         scale, prefix = prefix_of(frequencies_hz.max())
         along, label = frequencies_hz / scale, f"Frequency ({prefix}Hz)"
     else:
-        along, label = np.arange(len(frequencies_hz)), "Subcarrier"
+        along, label = np.arange(len(frequencies_hz), dtype=float), "Subcarrier"
         plot.xaxis.set_major_locator(MaxNLocator(integer=True))
     for source, (azimuth_deg, presence) in enumerate(
         zip(estimate.azimuth_deg.tolist(), estimate.presence.T, strict=True)

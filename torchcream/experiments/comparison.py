@@ -148,7 +148,7 @@ def write_comparison(folder: Path, runs: Mapping[str, Run], inputs: Sequence[Inp
         azimuth, elevation = (None if known is None else known[0] for known in (first.azimuth_deg, first.elevation_deg))
         plot_side_by_side(spectra, (azimuth, elevation), folder / "spectra.png", folder / "spectra.pdf")
         images["Spectra of the first capture"] = folder / "spectra.png"
-    summaries = {method: METHODS[method].summary for method in runs}
+    summaries = {method: METHODS[method].summary if method in METHODS else "your own class" for method in runs}
     notes = [f"{method}: {note}" for method, run in runs.items() for note in run.notes]
     page = {"table": table, "directions": directions, "notes": notes, "files": [one.name for one in inputs]}
     write_page(folder, "comparison.html", images, summaries, axes=[], counted="missed" in table[0], wide=True, **page)
@@ -203,7 +203,8 @@ def _plot_azimuths(runs: Mapping[str, Run], inputs: Sequence[Input], *paths: Pat
             shift = 0.7 * (rank + 0.5) / len(runs) - 0.35
             for place, found in run.estimates.items():
                 numbers = np.indices(found.azimuth_deg.shape)[0].ravel() + firsts[place] + shift
-                plot.plot(numbers, found.azimuth_deg.flatten(), linestyle="", label=literal(method), **styles[method])
+                look = styles[method] | {"linestyle": "", "label": literal(method)}
+                plot.plot(numbers, found.azimuth_deg.flatten(), **look)
         for one, first in zip(inputs, firsts, strict=False):
             if (known := one.capture.azimuth_deg) is not None:
                 numbers = np.indices(known.shape)[0].ravel() + first

@@ -11,7 +11,6 @@ from functools import cache, wraps
 from importlib.metadata import version
 from importlib.resources import files
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 import hydra
@@ -23,6 +22,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 import torchcream
+from torchcream._names import use_working_folder
 from torchcream.errors import FileError, OptionError, TorchcreamError
 from torchcream.experiments.overrides import key_of, keys_of, nearest_key, quoted, warn_of_unread
 
@@ -149,12 +149,6 @@ def _top_keys(name: str) -> list[str]:
 @cache
 def _shipped(path: str) -> dict[str, Any]:
     return yaml.safe_load(files("torchcream.conf").joinpath(path).read_text("utf-8"))
-
-
-def use_working_folder() -> None:
-    """Let a config name code that lies in the working directory."""
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
 
 
 def build(node: DictConfig, *arguments: Any, **options: Any) -> Any:

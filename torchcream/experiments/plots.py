@@ -91,7 +91,7 @@ def draw_metric(
         if not np.isfinite(column(metric)[own]).any():
             continue
         shifted = places[own] + step * (rank - (len(styles) - 1) / 2)
-        look = style | {"linestyle": "-" if numeric else "", "markersize": sizes[rank]}
+        look = style | {"linestyle": style["linestyle"] if numeric else "", "markersize": sizes[rank]}
         plot.plot(shifted, column(metric)[own], label=literal(method), **look)
         if metric == "rmse_deg":
             low, high = column("rmse_low_deg")[own], column("rmse_high_deg")[own]

@@ -10,7 +10,7 @@ import yaml
 from jinja2 import Environment, PackageLoader
 
 from torchcream._files import PathLike, write_text
-from torchcream._text import printable
+from torchcream._text import prefixed, printable
 from torchcream.experiments import tables
 from torchcream.experiments.folders import make_room
 from torchcream.experiments.latex import as_latex
@@ -19,6 +19,20 @@ from torchcream.experiments.results import load_points, rows_of
 from torchcream.methods import METHODS
 
 FORMAT_VERSION = 1
+# The keys of each group that the page's header names, where the config has them.
+_HEADER = {
+    "array": {
+        "file": "{}",
+        "shape": "{}",
+        "elements": "{} elements",
+        "subcarriers": "{} subcarriers",
+        "carrier_hz": "at {}",
+        "bandwidth_hz": "{} wide",
+    },
+    "scene": {"sources": "{} sources", "signal": "{}", "snapshots": "{} snapshots", "snr_db": "{} dB"},
+    "coupling": {},
+    "receiver": {"terms": "with {}"},
+}
 
 
 def write_report(folder: PathLike) -> str:
@@ -46,6 +60,7 @@ def write_report(folder: PathLike) -> str:
         images,
         {row["method"]: _explained(row["method"], nodes[row["method"]]) for row in rows},
         axes=axes,
+        setting=_setting(record, axes),
         points=len(points),
         counted=counted,
         table=tables.cells(rows, axes),
@@ -61,6 +76,23 @@ def write_page(folder: Path, template: str, images: dict[str, Path], methods: di
     encoded = {title: base64.b64encode(path.read_bytes()).decode() for title, path in images.items()}
     values |= {"name": folder.resolve().name, "version": FORMAT_VERSION, "images": encoded, "methods": methods}
     write_text(folder / "report.html", pages.get_template(template).render(values))
+
+
+def _setting(record: dict[str, Any], axes: list[str]) -> str:
+    """Such as "Array: line16 (16 elements, …). Scene: paper (…).", without what is swept."""
+    sentences = []
+    for group in (group for group in _HEADER if group in record["choices"] and group not in axes):
+        node = record["config"][group]
+        # A capture's file brings its own band.
+        keys = ["file"] if node.get("file") and group == "array" else _HEADER[group]
+        details = [
+            _HEADER[group][key].format(prefixed(node[key], "Hz", 6) if key.endswith("_hz") else node[key])
+            for key in keys
+            if node.get(key) not in (None, []) and not {key, f"{group}.{key}"} & set(axes)
+        ]
+        listed = re.sub(r"\b(1 \w+)s\b", r"\1", f" ({', '.join(details)})") if details else ""
+        sentences.append(f"{group.capitalize()}: {record['choices'][group]}{listed}.")
+    return " ".join(sentences)
 
 
 def _explained(name: str, node: dict[str, Any]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize, PowerNorm
+from matplotlib.colors import PowerNorm
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import ScaledTranslation
@@ -211,13 +211,12 @@ def _draw_map(plot: Axes, vectors: np.ndarray, level_db: np.ndarray, all_round: 
     floor_db = min(floor_db, -1e-3)
     power = math.log(0.35) / math.log(np.clip(1 - middle_db / floor_db, 0.01, 0.35))
     places = _on_map(plot, azimuth_deg, elevation_deg)
-    image = plot.pcolormesh(
-        *places, shades, cmap="YlGnBu", norm=PowerNorm(power, floor_db, 0, True), rasterized=True, shading="gouraud"
-    )
+    norm = PowerNorm(power, floor_db, 0, True)
+    image = plot.pcolormesh(*places, shades, cmap="YlGnBu", norm=norm, rasterized=True, shading="gouraud")
     bar = plot.figure.colorbar(
         image, ax=plot, label="Spectrum (dB)", shrink=0.8, pad=0.11 if plot.name == "polar" else 0.03
     )
-    ticks_db = _round_ticks(image.norm, floor_db)
+    ticks_db = _round_ticks(norm, floor_db)
     bar.set_ticks(ticks_db, labels=[f"{level + 0:g}".replace("-", "−") for level in ticks_db])
     plot.grid(True, color="k", alpha=0.12)
     if plot.name == "polar":
@@ -228,7 +227,7 @@ def _draw_map(plot: Axes, vectors: np.ndarray, level_db: np.ndarray, all_round: 
         plot.set(xlabel="Azimuth (°)", ylabel="Elevation (°)", xlim=(-half_width, half_width), ylim=sorted(limits))
 
 
-def _round_ticks(norm: Normalize, floor_db: float) -> list[float]:
+def _round_ticks(norm: PowerNorm, floor_db: float) -> list[float]:
     """The roundest levels that stand apart on a colour bar whose scale is not even."""
     ticks, unit = [0.0], 10.0 ** math.floor(math.log10(-floor_db))
     for step in (5 * unit, unit, unit / 2, unit / 10):

@@ -14,9 +14,9 @@ from torchcream._text import printable
 from torchcream.errors import OptionError
 from torchcream.methods import METHODS
 
-# For methods outside the table. No row of the table has any of these colours.
+# For methods outside the table. No row of the table has any of these colours, or a broken line.
 _OTHER_COLOURS = ("#A6761D", "#17808A", "#5C4033", "#3B82F6", "#7A8B00", "#800040", "#404040")
-_OTHER_MARKERS: tuple[Any, ...] = ("H", "8", "3", "4", "|", "_", (7, 1, 0), (4, 1, 0), (6, 2, 0))
+_OTHER_MARKERS: tuple[Any, ...] = ((4, 1, 0), (6, 2, 0), (3, 1, 0), (8, 1, 0), "3", "4", (4, 1, 45), "|", "_")
 _SETTINGS: Any = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -41,6 +41,7 @@ def styles_of(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
             colour, marker = _OTHER_COLOURS[others % len(_OTHER_COLOURS)], _OTHER_MARKERS[others % len(_OTHER_MARKERS)]
             others += 1
         styles[method] = {"color": colour, "marker": marker, "markerfacecolor": "none"}
+        styles[method]["linestyle"] = "-" if method in METHODS else "-."
     return styles
 
 

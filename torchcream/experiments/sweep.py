@@ -1,6 +1,7 @@
 """`torchcream evaluate`: one point for each Hydra job, in a folder that only ever holds one sweep."""
 
 import hashlib
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,7 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchcream._devices import resolve_device, worker_device
 from torchcream._text import printable
-from torchcream.errors import OptionError, require_choice, warn
+from torchcream.errors import CalibrationError, FileError, OptionError, require_choice, warn
 from torchcream.experiments.arrays import array_of, calibrated
 from torchcream.experiments.config import build, differences, in_callback, launch, plain, versions, with_later_keys
 from torchcream.experiments.locks import locked
@@ -76,7 +77,13 @@ def _run(config: DictConfig, methods: Sequence[str], device: torch.device, label
         if str(name) in methods:
             if not (isinstance(node, DictConfig) and "_target_" in node):
                 raise OptionError(f"estimators.{name} is no method: list it in estimators=[...], or give it a _target_")
-            estimators[str(name)] = build(node, model)
+            try:
+                estimators[str(name)] = build(node, model)
+            except (CalibrationError, FileError) as error:
+                # The remedies for a network name flags, which a sweep does not have.
+                remedy = str(error).replace("pass --checkpoint ", f"add estimators.{name}.checkpoint=")
+                remedy = re.sub(r"--method (\S+)", r"estimators=[\1]", remedy)
+                raise type(error)(remedy.replace("torchcream.Trained", "estimators=[trained]")) from None
     scene, coupling, receiver = build(config.scene), build(config.coupling), build(config.receiver)
     running = (config.trials, config.seed, config.batch_size, config.bound, label)
     return run_trials(model, scene, coupling, estimators, *running, receiver, config.count_sources)

@@ -5,9 +5,8 @@ import logging
 import sys
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,16 +18,11 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig
 from torch import nn
 
+from torchcream._names import imported
 from torchcream._text import printable
 from torchcream.errors import OptionError, require_count, warn
 from torchcream.experiments.arrays import array_of, capture_of
-from torchcream.experiments.config import (
-    build,
-    launch,
-    plain,
-    use_working_folder,
-    versions,
-)
+from torchcream.experiments.config import build, plain, versions
 from torchcream.experiments.locks import locked
 from torchcream.experiments.plots import plot_curves
 from torchcream.experiments.resuming import (
@@ -46,7 +40,6 @@ from torchcream.learned.batches import Batches, LineBatches
 from torchcream.learned.data import SceneData
 from torchcream.learned.network import DirectionNetwork
 from torchcream.learned.subspace_net import SubspaceNetwork
-from torchcream.learned.trained import network_class
 from torchcream.learned.training import NetworkTraining
 from torchcream.model.array import ArrayModel
 from torchcream.simulation.coupling import RandomCoupling
@@ -54,10 +47,6 @@ from torchcream.simulation.dipoles import Dipoles
 from torchcream.simulation.receiver import Receiver
 from torchcream.simulation.simulator import Coupling
 from torchcream.simulation.solved import SolvedArray
-
-
-def main(arguments: Sequence[str]) -> None:
-    launch("train", partial(train, command=sys.argv), arguments)
 
 
 def train(config: DictConfig, command: list[str]) -> None:
@@ -75,9 +64,8 @@ def _train(config: DictConfig, command: list[str], stack: ExitStack) -> None:
     require_count("trainer.max_epochs", config.trainer.max_epochs)
     torch.manual_seed(config.seed)
     _warn_of_replaced_keys(config)
-    use_working_folder()
     network_options = plain(config.network)
-    kind = network_class(network_options.pop("_target_"))
+    kind = imported("network", network_options.pop("_target_"))
     data = _data(config, on_a_line=_is_a(kind, DirectionNetwork))
     # The trainer moves the network to its device, and batches are simulated on the host.
     network = _network(kind, network_options, copy.deepcopy(data.batches.model), config.start_from)

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,15 +12,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 from tqdm import tqdm
 
-from torchcream._records import tensors_of
+from torchcream._records import concatenate, tensors_of
 from torchcream._tensors import as_tensor, pick
 from torchcream.errors import IdentifiabilityError, OptionError, require_count, warn
 from torchcream.estimators.base import Estimator
 from torchcream.estimators.result import Estimate
 from torchcream.experiments.scoring import as_seen, pair_up
 from torchcream.model.array import ArrayModel
-from torchcream.performance.bounds import cramer_rao_bound
+from torchcream.model.parts import OwnKind
+from torchcream.performance.bounds import Bound, cramer_rao_bound
 from torchcream.performance.metrics import response_error, wrap_deg
+from torchcream.simulation.coupling import RandomCoupling
 from torchcream.simulation.receiver import Receiver
 from torchcream.simulation.scene import Scene
 from torchcream.simulation.simulator import Coupling, Trials, simulate
@@ -68,7 +70,7 @@ def run_trials(
         for first in range(0, trials, batch_size):
             numbers = range(first, min(trials, first + batch_size))
             batch = simulate(model, scene, coupling, receiver=receiver, trials=numbers, seed=seed)
-            results = {TRUTH: _truth(model, scene, batch, bound, receiver)}
+            results = {TRUTH: _truth(model, batch, bound, _unknown_terms(model, coupling, receiver or Receiver()))}
             results |= _run_batch(model, estimators, batch, None if count_sources else scene.sources)
             for name, values in results.items():
                 for key, tensor in values.items():
@@ -103,16 +105,36 @@ def _run_batch(
     return results
 
 
-def _unknown_terms(model: ArrayModel, batch: Trials, kind: str, receiver: Receiver | None) -> tuple[str, ...]:
-    """What the bound takes to be unknown of a real array. Only the deterministic one has such terms, and only alone."""
-    if batch.response is None or kind != "deterministic" or batch.coupling.shape[-1] > 1:
-        return ()
-    if model.calibration is None:
-        return ("physical", "channels")
-    return ("channels",) if receiver is not None and receiver.has_channel_errors else ()
+def _unknown_terms(model: ArrayModel, coupling: Coupling, receiver: Receiver) -> list[OwnKind]:
+    """What the bound takes to be unknown of a real array."""
+    is_real = receiver.has_channel_errors or not isinstance(coupling, RandomCoupling)
+    if is_real and model.calibration is None:
+        return ["physical", "channels", *receiver.terms]
+    return [*["channels"] * receiver.has_channel_errors, *receiver.terms]
 
 
-def _truth(model: ArrayModel, scene: Scene, batch: Trials, kind: str, receiver: Receiver | None) -> dict[str, Tensor]:
+def _bound(model: ArrayModel, batch: Trials, kind: str, terms: Sequence[OwnKind]) -> Bound:
+    """Only the deterministic bound has terms, and not beside banded coupling."""
+    if batch.noise_covariance is not None and len(batch.snapshots) > 1:
+        # Each trial's noise whitens the array in its own way.
+        return concatenate([_bound(model, batch[row : row + 1], kind, terms) for row in range(len(batch.snapshots))])
+    return cramer_rao_bound(
+        model,
+        batch.azimuth_deg,
+        batch.elevation_deg,
+        source_covariance=batch.source_covariance,
+        noise_variance=batch.noise_variance,
+        snapshots=batch.snapshots.shape[-1],
+        coupling=batch.coupling,
+        kind=kind,
+        range_m=batch.range_m,
+        terms=terms if kind == "deterministic" and batch.coupling.shape[-1] == 1 else (),
+        response=batch.response,
+        noise_covariance=None if batch.noise_covariance is None else batch.noise_covariance[0],
+    )
+
+
+def _truth(model: ArrayModel, batch: Trials, kind: str, terms: Sequence[OwnKind]) -> dict[str, Tensor]:
     azimuth_deg, elevation_deg = as_seen(
         model.layout.chart(batch.snapshots.device), batch.azimuth_deg, batch.elevation_deg
     )
@@ -125,19 +147,7 @@ def _truth(model: ArrayModel, scene: Scene, batch: Trials, kind: str, receiver: 
     if batch.range_m is not None:
         truth["range_m"] = batch.range_m
     try:
-        bound = cramer_rao_bound(
-            model,
-            batch.azimuth_deg,
-            batch.elevation_deg,
-            source_covariance=batch.source_covariance,
-            noise_variance=batch.noise_variance,
-            snapshots=scene.snapshots,
-            coupling=batch.coupling,
-            kind=kind,
-            range_m=batch.range_m,
-            terms=_unknown_terms(model, batch, kind, receiver),
-            response=batch.response,
-        )
+        bound = _bound(model, batch, kind, terms)
     except IdentifiabilityError as error:
         warn(f"there is no bound: {error}")
         return truth
@@ -170,9 +180,12 @@ def _score(
             value=torch.nan,
         )
         scores["response_error"] = response_error(pick(responses.mT, pairing.order[:, None], 2).mT, true_response)
-        # An estimate does not carry the physical coupling or the channels that it fitted, so its response is unknown.
-        hidden = [bool({"physical", "channels"} & set(terms)) for terms in found.model]
-        scores["response_error"][hidden] = torch.nan
+        # Other terms than banded coupling show only in the fitted response, which lies after the combiner.
+        others = [bool(set(terms) - {"banded", "impedance", "range"}) for terms in found.model]
+        if any(others) and found.response is not None:
+            fitted = pick(pad(found.response, (0, 0, 0, sources), value=torch.nan), pairing.order[:, None], 2).mT
+            seen = true_response if model.combiner is None else model.combiner(true_response)
+            scores["response_error"][others] = response_error(fitted, seen)[others]
         scores["azimuth_std_deg"] = pairing.of(found.azimuth_std_deg)
         scores |= {key: getattr(found, key) for key in ("iterations", "converged", "resolved", "band", "misfit")}
         if batch.range_m is not None and found.range_m is not None and found.range_std_m is not None:

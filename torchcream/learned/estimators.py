@@ -44,16 +44,23 @@ class Learned(Estimator):
             raise IdentifiabilityError(f"too many sources: this network finds at most {self.network.most_sources}")
         signals, spacings, order = network_input(self.model, snapshots)
         # The network is single precision, whatever `.double()` has made of its weights.
-        found, logits = self.network.float()(signals, spacings, sources)
+        found, logits = self.network.float()(signals, spacings, sources, self._cells_in_view())
         back = order.argsort()
         coupling = pad(found.coupling[:, back].to(torch.complex128), (1, 0), value=1)
         return Refinement(
             found.sines.double(), found.sine_std, coupling, pad(found.coupling_std[:, back].double(), (1, 0))
         ), logits
 
+    def _cells_in_view(self) -> Tensor | None:
+        """(G,) which cells of the heat map a source can be in."""
+        if self.model.view.is_whole:
+            return None
+        chart = self.model.layout.chart(self.network.sines.device)
+        return self.model.view.images(chart, self.network.sines.double()[:, None])[1].amin(-1) <= self.network.cell
+
     def _count(self, snapshots: Tensor, snapshot_count: int) -> Tensor:
         logits, _ = self.network.float().heat_map(*network_input(self.model, snapshots)[:2])
-        return (peaks_only(logits) > _PRESENT_LOGIT).sum(-1).clamp(max=self.network.most_sources)
+        return (peaks_only(logits, self._cells_in_view()) > _PRESENT_LOGIT).sum(-1).clamp(max=self.network.most_sources)
 
     def _solve(
         self, manifold: Manifold, snapshots: Tensor, subspace: Subspace | None, sources: int, start: Start | None

@@ -102,10 +102,12 @@ class DirectionNetwork(nn.Module):
             passes.append(Refinement(sines, 0.1 * beamwidth * weight.sum(1).rsqrt(), coupling, deviation))
         return passes
 
-    def forward(self, snapshots: Tensor, spacings: Tensor, sources: int) -> tuple[Refinement, Tensor]:
-        """The last pass for the heat map's K highest peaks, and their (B, K) logits."""
+    def forward(
+        self, snapshots: Tensor, spacings: Tensor, sources: int, allowed: Tensor | None = None
+    ) -> tuple[Refinement, Tensor]:
+        """The last pass for the heat map's K highest peaks in the (G,) `allowed` cells, and their (B, K) logits."""
         logits, sines = self.heat_map(snapshots, spacings)
-        heights, cells = peaks_only(logits).topk(sources)
+        heights, cells = peaks_only(logits, allowed).topk(sources)
         return self.refine(snapshots, spacings, sines.gather(1, cells))[-1], heights
 
 
@@ -124,8 +126,9 @@ class _FrequencyBlock(nn.Module):
         return hidden + self.out(gelu(self.near(normal.mT).mT + self.everywhere(normal.mean(1, keepdim=True))))
 
 
-def peaks_only(logits: Tensor) -> Tensor:
-    """(B, G) logits, with those that are no local maximum put far below the rest."""
+def peaks_only(logits: Tensor, allowed: Tensor | None = None) -> Tensor:
+    """(B, G) logits, with those that are no local maximum put far below the rest, and those not `allowed` below all."""
+    logits = logits if allowed is None else torch.where(allowed, logits, logits - 2000)
     return torch.where(logits == max_pool1d(logits[:, None], 3, 1, 1)[:, 0], logits, logits - 1000)
 
 

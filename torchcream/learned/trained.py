@@ -2,13 +2,12 @@
 
 import copy
 from collections.abc import Callable
-from pkgutil import resolve_name
 
 import torch
 from torch import Tensor, nn
 
 from torchcream._files import PathLike
-from torchcream.errors import OptionError
+from torchcream._names import imported
 from torchcream.estimators.base import Estimator
 from torchcream.estimators.classical.base import Classical, Task
 from torchcream.estimators.classical.peaks import Peaks, Spectrum
@@ -52,16 +51,8 @@ class Trained(Estimator):
     def __init__(self, model: ArrayModel, network: Callable[..., nn.Module] | str, checkpoint: PathLike) -> None:
         super().__init__(model)
         # The file's weights may include those of an array model, which must not reach the caller's.
-        self.network = read_own_network(checkpoint, network_class(network), copy.deepcopy(model))
+        self.network = read_own_network(checkpoint, imported("network", network), copy.deepcopy(model))
         self.network.requires_grad_(False).to(model.positions_m.device)
 
     def find(self, snapshots: Tensor, sources: int) -> tuple[Tensor, Tensor]:
         return angles_from(self.network, snapshots.to(torch.complex64), sources)
-
-
-def network_class(name: Callable[..., nn.Module] | str) -> Callable[..., nn.Module]:
-    """The class that the user named."""
-    try:
-        return resolve_name(name) if isinstance(name, str) else name
-    except (ImportError, AttributeError, ValueError) as error:
-        raise OptionError(f"cannot import the network {name!r}: {error}") from error

@@ -7,21 +7,35 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
+from torchcream._files import PathLike
+from torchcream.errors import OptionError
 from torchcream.learned.batches import Batch
+from torchcream.learned.checkpoint import save_network
 from torchcream.learned.loss import angles_from, any_losses, losses
 from torchcream.learned.network import DirectionNetwork
+from torchcream.model.array import ArrayModel
 from torchcream.performance.metrics import azimuth_errors_deg
 
 _WARM_UP_SHARE = 0.03
 
 
 class NetworkTraining(LightningModule):
-    """AdamW, with a rate that warms up and then falls along a cosine over `steps`."""
+    """Trains a network that maps (B, M, P, T) snapshots and K to directions, or that has a `loss` of its own.
 
-    def __init__(self, network: nn.Module, steps: int, learning_rate: float = 3e-3, weight_decay: float = 0.01) -> None:
+    It uses AdamW, with a rate that warms up and then falls along a cosine over `steps`, by default all of the
+    trainer's. It logs `train_loss`, `val_loss`, `val_median_deg` and `val_over_1_deg`, and the same for `test`.
+    """
+
+    def __init__(
+        self, network: nn.Module, steps: int | None = None, learning_rate: float = 3e-3, weight_decay: float = 0.01
+    ) -> None:
         super().__init__()
         self.network, self.steps, self.learning_rate, self.weight_decay = network, steps, learning_rate, weight_decay
         self._errors_deg: list[Tensor] = []
+
+    def save(self, path: PathLike, model: ArrayModel, **options: Any) -> None:
+        """Write the file that `Trained` reads, for a network that was built from `model` and these `options`."""
+        save_network(path, self.network, model, options)
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
         return self._loss("train", batch)
@@ -39,8 +53,12 @@ class NetworkTraining(LightningModule):
         self._summarise("test")
 
     def configure_optimizers(self) -> Any:
+        steps = self.steps or self.trainer.estimated_stepping_batches
+        if not 0 < steps < math.inf:
+            raise OptionError("the learning rate needs to know the end: give steps, or the trainer's max_epochs")
+
         def share(step: int) -> float:
-            done = min(1.0, (step + 1) / self.steps)
+            done = min(1.0, (step + 1) / steps)
             return min(done / _WARM_UP_SHARE, 0.505 + 0.495 * math.cos(math.pi * done))
 
         optimizer = torch.optim.AdamW(

@@ -105,6 +105,14 @@ class Manifold:
         other.combining, other.mixing = None, self.stored
         return other
 
+    def in_noise(self, covariances: Tensor) -> Self:
+        """The manifold whitened for noise with these (M, N, N) covariances at the elements."""
+        other, combining = self._copy(), identity(covariances) if self.combining is None else self.combining
+        factor = torch.linalg.cholesky_ex(combining @ covariances @ combining.mH).L
+        other.combining = torch.linalg.solve_triangular(factor, combining, upper=False)
+        other.mixing = other._mixing()
+        return other
+
     def _mixing(self) -> Tensor | None:
         if self.stored is None or self.combining is None:
             return self.combining if self.stored is None else self.stored

@@ -16,8 +16,9 @@ from torchcream.model.array import ArrayModel
 from torchcream.model.chart import unit_vectors
 from torchcream.model.information import Projection
 from torchcream.model.manifold import Manifold
+from torchcream.model.parts import OwnKind
 from torchcream.model.products import rows_at
-from torchcream.performance.terms import covariance_with_terms
+from torchcream.performance.terms import covariance_with_terms, unknown_terms
 
 BOUNDS = ("deterministic", "known-coupling", "stochastic")
 
@@ -43,8 +44,9 @@ def cramer_rao_bound(
     coupling: Tensor | None = None,
     kind: str = "deterministic",
     range_m: Any = None,
-    terms: Sequence[str] = (),
+    terms: Sequence[OwnKind] = (),
     response: Tensor | None = None,
+    noise_covariance: Any = None,
 ) -> Bound:
     """The bound for sources at (..., K) angles in degrees.
 
@@ -57,13 +59,17 @@ def cramer_rao_bound(
             `known-coupling` the waveforms alone. `stochastic` has Gaussian sources, whose covariance is unknown,
             as are the noise and every coefficient.
         range_m: (..., K) ranges, which are then unknown too. A source whose range is infinite is known to be far.
-        terms: `physical`, `channels` or both, which are then unknown in place of banded coefficients. They have
-            priors, without which a slope of the channels' phases would hide the direction altogether.
+        terms: `physical`, `channels` and your own subclasses of `ArrayTerm`, which are then unknown in place of banded
+            coefficients. They have priors, without which a slope of the channels' phases would hide the direction
+            altogether. A `NoiseModel` costs the deterministic bound nothing, so only `noise_covariance` counts.
         response: (..., M, N, K) true responses of the elements, which set the size of those priors.
+        noise_covariance: (N, N) or (M, N, N) at the elements, over `noise_variance`, for all captures; default: white.
     """
     require_choice("bound", kind, BOUNDS)
     require_count("snapshots", snapshots)
-    manifold = Manifold(model)
+    manifold, unknown = Manifold(model), unknown_terms(model, terms)
+    if noise_covariance is not None:
+        manifold = manifold.in_noise(_checked_noise(noise_covariance, model))
     angles_deg = model.checked_angles(azimuth_deg, elevation_deg)
     ranges_m = None if range_m is None else model.checked_ranges(range_m, angles_deg[0])
     manifold = manifold if ranges_m is None else manifold.near()
@@ -87,10 +93,10 @@ def cramer_rao_bound(
     turn = phasor(manifold.wavenumbers[:, None] * path_m)
     snr = turn[..., None] * snr * turn[..., None, :].conj()
     size = chunk_length(
-        48 * coupling[0].numel() * model.elements * (model.elements if terms else 1), manifold.device, 2**26
+        48 * coupling[0].numel() * model.elements * (model.elements if unknown else 1), manifold.device, 2**26
     )
     parts = [slice(first, first + size) for first in range(0, len(flat), size)]
-    if terms and kind != "known-coupling":
+    if unknown and kind != "known-coupling":
         if coupling.shape[-1] > 1 or kind == "stochastic":
             raise OptionError("a bound with terms is deterministic, and takes no banded coupling beside them")
         truth = None
@@ -101,7 +107,9 @@ def cramer_rao_bound(
             )
         covariance = torch.cat(
             [
-                covariance_with_terms(manifold, terms, flat[p], None if truth is None else truth[p], snapshots * snr[p])
+                covariance_with_terms(
+                    manifold, unknown, flat[p], None if truth is None else truth[p], snapshots * snr[p]
+                )
                 for p in parts
             ]
         )
@@ -115,6 +123,16 @@ def cramer_rao_bound(
     azimuth, elevation = (d.reshape(*batch, sources) for d in chart.deviations_deg(flat, covariance))
     range_std_m = chart.ranges_m(flat, covariance)[1].reshape(*batch, sources) if chart.has_range else None
     return Bound(azimuth, elevation if chart.has_elevation else None, range_std_m)
+
+
+def _checked_noise(given: Any, model: ArrayModel) -> Tensor:
+    covariances = as_tensor(given, torch.complex128).to(model.positions_m.device)
+    shape = (model.subcarriers, model.elements, model.elements)
+    if covariances.shape not in (shape, shape[1:], (1, *shape[1:])):
+        raise OptionError(f"noise_covariance must have shape {shape} or {shape[1:]}, not {tuple(covariances.shape)}")
+    if not covariances.is_meta and torch.linalg.cholesky_ex(covariances).info.any():
+        raise OptionError("noise_covariance must be positive definite")
+    return covariances.expand(shape)
 
 
 def _information(manifold: Manifold, coordinates: Tensor, coupling: Tensor, snr: Tensor, kind: str) -> Tensor:

@@ -10,7 +10,10 @@ from torchcream._algebra import energy, regularised
 from torchcream.errors import require_choice
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.problem import Captures, Problem
+from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold, transformed
+from torchcream.model.parts import OwnKind, own_parts
+from torchcream.model.terms.base import ArrayTerm
 from torchcream.model.terms.chain import Chain
 from torchcream.model.terms.channels import ChannelErrors
 from torchcream.model.terms.physical import PhysicalCoupling
@@ -20,8 +23,18 @@ TERMS = {kind.name: kind for kind in (PhysicalCoupling, ChannelErrors)}
 _TRUTH_WEIGHT = 1e4
 
 
+def unknown_terms(model: ArrayModel, kinds: Sequence[OwnKind]) -> list[ArrayTerm]:
+    """The package's terms by their names, and a user's own, in the order in which they act."""
+    names = [kind for kind in kinds if isinstance(kind, str) and "." not in kind]
+    for name in names:
+        require_choice("term", name, TERMS)
+    terms: list[ArrayTerm] = [kind(model) for name, kind in TERMS.items() if name in names]
+    terms += own_parts(model, [kind for kind in kinds if kind not in names])[0]
+    return sorted(terms, key=lambda term: term.diagonal)
+
+
 def covariance_with_terms(
-    manifold: Manifold, names: Sequence[str], coordinates: Tensor, response: Tensor | None, signal: Tensor
+    manifold: Manifold, terms: Sequence[ArrayTerm], coordinates: Tensor, response: Tensor | None, signal: Tensor
 ) -> Tensor:
     """(B, K·A, K·A) hybrid bound: the inverse of the Fisher matrix plus the precision of the terms' priors.
 
@@ -29,9 +42,7 @@ def covariance_with_terms(
     which the derivatives are taken, and the size of each prior. Without a response, the point is the ideal array and
     the priors are at their widest. `signal` is the sources' (B, M, K, K) Gram matrix over the noise.
     """
-    for name in names:
-        require_choice("term", name, TERMS)
-    chain = Chain(manifold, [kind(manifold.model) for name, kind in TERMS.items() if name in names])
+    chain = Chain(manifold, terms)
     knots = torch.zeros(len(manifold.wavenumbers), dtype=torch.long, device=manifold.device)
     known = Captures(manifold, signal[:, None], coordinates[:, None], (), knots, noise_known=True)
     problem = Problem([known], [chain])

@@ -11,9 +11,11 @@ from torch import Tensor
 from torchcream._algebra import phasor
 from torchcream.errors import OptionError, require_count
 from torchcream.model.array import ArrayModel
+from torchcream.model.parts import OwnKind, own_parts
 from torchcream.simulation.draws import Draws
+from torchcream.simulation.parts import noise_factor, with_terms
 
-_BRANCH = 0
+_BRANCH, _OWN_BRANCH = 0, 100
 _SIZES = ("gain_std_db", "phase_std_deg", "delay_std_cycles", "noise_std_db", "noise_correlation", "offset", "strength")
 
 
@@ -24,14 +26,14 @@ class ReceiverErrors:
     gains: Tensor | None = None
     """(B, M, N) complex factors on the signals."""
     noise_factor: Tensor | None = None
-    """(B, N, N) square root of the noise's covariance, whose diagonal averages 1."""
+    """(B, 1 or M, N, N) square root of the noise's covariance, over its variance."""
     offsets: Tensor | None = None
     """(B, M, N) complex constants, in standard deviations of the noise."""
 
     def disturb(self, noise: Tensor, variance: Tensor) -> Tensor:
         """What the receiver adds to the signals, from (B, M, N, T) white noise of (B,) variance."""
         if self.noise_factor is not None:
-            noise = self.noise_factor.to(noise.dtype)[:, None] @ noise
+            noise = self.noise_factor.to(noise.dtype) @ noise
         if self.offsets is not None:
             noise = noise + (variance.sqrt()[:, None, None] * self.offsets).to(noise.dtype)[..., None]
         return noise
@@ -48,8 +50,10 @@ class Receiver:
         noise_std_db: the same of the noise levels. Their mean stays as the scene sets it.
         noise_correlation: ρ between the noise of the closest elements. At n times their distance it is ρⁿ.
         offset: RMS of a constant in each channel and subcarrier, over that of the noise.
-        strength: a factor on the gain, phase and delay errors.
+        strength: a factor on the gain, phase and delay errors, and on the parameters of `terms`.
         seed: by default each trial has a receiver of its own. With a seed all share one, which can be calibrated.
+        terms: your own subclasses of `ArrayTerm` and `NoiseModel`, or their dotted names. A term's parameters are
+            Gaussian with a tenth of its `largest_std`, and those of the noise with its `prior_std`.
     """
 
     gain_std_db: float = 0.0
@@ -60,6 +64,7 @@ class Receiver:
     offset: float = 0.0
     strength: float = 1.0
     seed: int | None = None
+    terms: Sequence[OwnKind] = ()
 
     def __post_init__(self) -> None:
         for name in _SIZES:
@@ -75,18 +80,29 @@ class Receiver:
     def has_channel_errors(self) -> bool:
         return self.strength > 0 and max(self.gain_std_db, self.phase_std_deg, self.delay_std_cycles) > 0
 
+    def _draws(self, model: ArrayModel, seed: int, trials: Sequence[int], branch: int) -> Draws:
+        if self.seed is not None:
+            seed, trials = self.seed, [0] * len(trials)
+        return Draws(seed, trials, model.positions_m.device, branch)
+
+    def _with_own_parts(
+        self, model: ArrayModel, seed: int, trials: Sequence[int], response: Tensor, directions: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """The (B, M, N, K) response to (B, K, 3) directions after the `terms`, and their factor on the noise."""
+        (terms, noises), draws = own_parts(model, self.terms), self._draws(model, seed, trials, _OWN_BRANCH)
+        response = with_terms(terms, draws, self.strength, response, directions) if terms else response
+        return response, noise_factor(model, noises, draws, self.strength) if noises else None
+
     def _draw(self, model: ArrayModel, seed: int, trials: Sequence[int]) -> ReceiverErrors:
         coloured = self.noise_std_db > 0 or self.noise_correlation > 0
         if not (self.has_channel_errors or coloured or self.offset):
             return ReceiverErrors()
-        if self.seed is not None:
-            seed, trials = self.seed, [0] * len(trials)
-        draws = Draws(seed, trials, model.positions_m.device, _BRANCH)
+        draws = self._draws(model, seed, trials, _BRANCH)
         # All are drawn whichever are used, so that switching one fault on leaves the others as they were.
         gain, phase, delay, level = (math.sqrt(2) * draws.normal(4, model.elements).real).unbind(1)
         return ReceiverErrors(
             self._gains(model, gain, phase, delay) if self.has_channel_errors else None,
-            self._noise_factor(model, level) if coloured else None,
+            self._noise_factor(model, level)[:, None] if coloured else None,
             self.offset * draws.normal(model.subcarriers, model.elements) if self.offset else None,
         )
 

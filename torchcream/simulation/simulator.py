@@ -1,7 +1,7 @@
 """Seeded trials of a scene."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchcream._text import counted
 from torchcream.errors import OptionError, require_count
 from torchcream.model.array import ArrayModel
 from torchcream.model.capture import Capture
+from torchcream.model.chart import unit_vectors
 from torchcream.model.combiner import apply_blocks
 from torchcream.simulation.coupling import RandomCoupling
 from torchcream.simulation.dipoles import Dipoles
@@ -37,6 +38,7 @@ class Trials(Batched):
         response: (B, M, N, K) true responses at the elements, on the scale of unit-norm steering vectors. None when
             `model.response` with the banded `coupling` gives them.
         range_m: (B, K) from the centroid of the array; None if all sources are far.
+        noise_covariance: (B, 1 or M, N, N) at the elements, over `noise_variance`, if the receiver has a `NoiseModel`.
     """
 
     snapshots: Tensor
@@ -48,6 +50,7 @@ class Trials(Batched):
     response: Tensor | None = None
     range_m: Tensor | None = None
     _model: ArrayModel | None = field(default=None, repr=False, compare=False)
+    noise_covariance: Tensor | None = None
 
     def __repr__(self) -> str:
         subcarriers, channels, snapshots = self.snapshots.shape[-3:]
@@ -89,7 +92,7 @@ def simulate(
 
     Args:
         coupling: the true array: `RandomCoupling`, `Dipoles` or a `SolvedArray`.
-        receiver: faults of the channels; by default there are none.
+        receiver: faults of the channels, and your own terms; by default there are none.
         trials: a count, or a list of indices. A trial depends on `seed` and its index alone.
     """
     scene, coupling = scene or Scene(), coupling or RandomCoupling()
@@ -108,8 +111,16 @@ def simulate(
     response, coefficients = coupling._respond(draws, model, azimuth_deg, elevation_deg, range_m)
     # An echo leaves through the elements, but not through the receiver.
     waveforms = scene._waveforms(draws, response)
-    errors = (receiver or Receiver())._draw(model, seed, trials)
-    banded_alone = coefficients is not None and errors.gains is None
+    receiver = receiver or Receiver()
+    errors, coupled, own_factor = receiver._draw(model, seed, trials), response, None
+    if receiver.terms:
+        directions = unit_vectors(azimuth_deg, elevation_deg)
+        response, own_factor = receiver._with_own_parts(model, seed, trials, response, directions)
+    if own_factor is not None:
+        if errors.noise_factor is not None:
+            own_factor = errors.noise_factor.to(own_factor.dtype) @ own_factor
+        errors = replace(errors, noise_factor=own_factor)
+    banded_alone = coefficients is not None and errors.gains is None and response is coupled
     if errors.gains is not None:
         response = errors.gains[..., None] * response
     if coefficients is None:
@@ -127,6 +138,7 @@ def simulate(
         None if banded_alone else pick(response.mT, order[:, None], 2).mT,
         None if range_m is None else pick(range_m, order),
         model,
+        None if own_factor is None else own_factor @ own_factor.mH,
     )
 
 

@@ -8,6 +8,7 @@ from torchcream.model.noises.base import NoiseModel
 from torchcream.model.noises.diffuse import DiffuseField
 from torchcream.model.noises.levels import ChannelLevels
 from torchcream.model.noises.neighbours import NeighbourNoise
+from torchcream.model.parts import own_parts
 from torchcream.model.terms.base import ArrayTerm
 from torchcream.model.terms.channels import Delays, GainsAndPhases, Skews
 from torchcream.model.terms.physical import PhysicalCoupling
@@ -39,13 +40,10 @@ def parts_of(
         for kind in KINDS
         if (is_small and kind.suits(model)) or (kind.name in required and first[kind.name] is kind)
     ]
-    for kind in own:
-        part = kind(model) if callable(kind) else None
-        if not isinstance(part, ArrayTerm | NoiseModel):
-            raise OptionError(f"terms takes subclasses of ArrayTerm and NoiseModel, not {kind!r}")
+    for part in (part for some in own_parts(model, own) for part in some):
         if part.name in (other.name for other in parts):
             raise OptionError(f"two terms are called {part.name!r}; give each a name of its own")
-        parts += [part] * part.suits(model)
+        parts.append(part)
     return [part for part in parts if isinstance(part, ArrayTerm)], [
         part for part in parts if isinstance(part, NoiseModel)
     ]
