@@ -16,7 +16,7 @@ from torchcream.io import parts, subcarriers
 
 
 def test_blocks_give_scipys_transform_with_the_carriers_bin(tmp_path, monkeypatch):
-    monkeypatch.setattr(subcarriers, "_BLOCK_VALUES", 1000)
+    monkeypatch.setattr(transform, "_BLOCK_VALUES", 1000)
     capture = tc.load_capture(write_sigmf(tmp_path / "a", IQ), **RADIO)
     np.testing.assert_allclose(capture.snapshots, by_scipy(IQ), atol=1e-4)
     np.testing.assert_allclose(capture.frequencies_hz, 1e9 + 1e6 / 64 * np.arange(-31, 32), rtol=1e-15)
@@ -30,7 +30,7 @@ def test_an_offset_is_constant_in_every_bin(tmp_path):
 
 def test_a_long_recording_keeps_its_covariance_and_its_mean(tmp_path, monkeypatch):
     monkeypatch.setattr(subcarriers, "_MOST_SNAPSHOT_BYTES", 1000)
-    monkeypatch.setattr(subcarriers, "_BLOCK_VALUES", 1000)
+    monkeypatch.setattr(transform, "_BLOCK_VALUES", 1000)
     capture, whole = tc.load_capture(write_sigmf(tmp_path / "a", IQ + IQ[0]), **RADIO), by_scipy(IQ + IQ[0])
     short = capture.snapshots.numpy()
     assert short.shape == (63, 4, 5) and capture.snapshot_count == 30
@@ -40,7 +40,7 @@ def test_a_long_recording_keeps_its_covariance_and_its_mean(tmp_path, monkeypatc
 
 def test_memory_does_not_grow_with_a_recordings_length(tmp_path, monkeypatch):
     monkeypatch.setattr(subcarriers, "_MOST_SNAPSHOT_BYTES", 2**18)
-    monkeypatch.setattr(subcarriers, "_BLOCK_VALUES", 2**14)
+    monkeypatch.setattr(transform, "_BLOCK_VALUES", 2**14)
     soundfile.write(tmp_path / "a.wav", np.tile(SOUND, (200, 1)), 16000, "FLOAT")
     tracemalloc.start()
     tc.load_capture(tmp_path / "a.wav", spacing_m=0.02)

@@ -29,16 +29,25 @@ def add_compare(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", metavar="FOLDER", help="for the report (default: a new folder in outputs)")
 
 
-def _methods(text: str) -> list[str]:
-    if text.strip().lower() == "all":
-        return list(METHODS)
-    return list(dict.fromkeys(map(method_name, text.replace(",", " ").split() or [""])))
+class _MethodNames(list[str]):
+    """The rows of the table. The dotted name of a user's class counts as one of them."""
+
+    def __contains__(self, name: object) -> bool:
+        return "." in str(name) or super().__contains__(name)
+
+
+METHOD_NAMES = _MethodNames(METHODS)
 
 
 def method_name(text: str) -> str:
-    """A row of the table in any case, or the dotted name of a user's class."""
-    if "." not in text and text.lower() not in METHODS:
-        raise argparse.ArgumentTypeError(
-            f"unknown method {text!r}; choose from {', '.join(METHODS)}, or name your own class, as in mine.MyMethod"
-        )
     return text if "." in text else text.lower()
+
+
+def _methods(text: str) -> list[str]:
+    names = list(dict.fromkeys(map(method_name, text.replace(",", " ").split())))
+    if names == ["all"]:
+        return list(METHODS)
+    for name in names or [""]:
+        if name not in METHOD_NAMES:
+            raise argparse.ArgumentTypeError(f"unknown method {name!r}; choose from {', '.join(METHODS)}")
+    return names

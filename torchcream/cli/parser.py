@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 from torchcream import __version__
 from torchcream._text import printable
 from torchcream.cli import quantities
-from torchcream.cli.compare_flags import add_compare, method_name
+from torchcream.cli.compare_flags import METHOD_NAMES, add_compare, method_name
 from torchcream.methods import CAPTURE_COUPLINGS, DEFAULT_METHOD, METHODS, REFERENCE_COUPLINGS
 
 HYDRA_COMMANDS = {"evaluate": "torchcream.experiments.sweep", "train": "torchcream.cli.train"}
@@ -104,6 +104,7 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         type=method_name,
+        choices=METHOD_NAMES,
         default=DEFAULT_METHOD,
         metavar="NAME",
         help=f"one of those below, or your own class, such as mine.MyMethod (default: {DEFAULT_METHOD})",
