@@ -12,7 +12,7 @@ from recordings import IQ, RADIO, SOUND, by_scipy, snapshots, write_sigmf
 from scipy.io import savemat
 
 import torchcream as tc
-from torchcream.io import parts, subcarriers
+from torchcream.io import parts, subcarriers, transform
 
 
 def test_blocks_give_scipys_transform_with_the_carriers_bin(tmp_path, monkeypatch):

@@ -32,7 +32,7 @@ METRICS = {
 CURVES = {"loss": "Loss", "median_deg": "Median error (°)"}
 _SHARES = ("outlier_rate", "resolution", "miss_rate", "coverage", "count_right")
 # The first method's markers are the largest, so that those of methods that agree lie within each other.
-_MARKER_POINTS = (9.0, 4.5)
+_MARKER_POINTS = (9.5, 5.5)
 _AXES = {
     "snr_db": "SNR (dB)",
     "array.bandwidth_hz": "Bandwidth (Hz)",

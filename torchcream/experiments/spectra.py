@@ -32,7 +32,7 @@ _AT_THE_END_DEG = 5
 _LEGEND_CHARACTERS = 58
 _DEEPEST_DB = -100
 # As a share of the colour bar's length.
-_TICK_GAP = 0.12
+_TICK_GAP = 0.1
 # Marks the curves that we draw, so that a later one on the same axes can make room for them.
 _CURVE = "spectrum"
 # The mean of the directions on one side of a flat array is at least this long; all round, it is near zero.
@@ -71,8 +71,6 @@ def plot_side_by_side(estimates: Mapping[str, Estimate], known_deg: Known, *path
 
 
 def _entitle(plot: Axes, title: str) -> None:
-    # Round axes are centred in their space only after the layout, which would push the title off the figure.
-    plot.set_anchor("N")
     plot.set_title(literal(title), y=1.0, pad=24 if plot.name == "polar" else None)
 
 
@@ -230,7 +228,7 @@ def _draw_map(plot: Axes, vectors: np.ndarray, level_db: np.ndarray, all_round: 
 def _round_ticks(norm: PowerNorm, floor_db: float) -> list[float]:
     """The roundest levels that stand apart on a colour bar whose scale is not even."""
     ticks, unit = [0.0], 10.0 ** math.floor(math.log10(-floor_db))
-    for step in (5 * unit, unit, unit / 2, unit / 10):
+    for step in (5 * unit, unit, unit / 2, unit / 5):
         for level in -step * np.arange(1, -floor_db / step):
             if abs(norm(np.array(ticks)) - norm(level)).min() > _TICK_GAP:
                 ticks.append(level)

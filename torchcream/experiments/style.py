@@ -15,8 +15,9 @@ from torchcream.errors import OptionError
 from torchcream.methods import METHODS
 
 # For methods outside the table. No row of the table has any of these colours, or a broken line.
-_OTHER_COLOURS = ("#A6761D", "#17808A", "#5C4033", "#3B82F6", "#7A8B00", "#800040", "#404040")
+_OTHER_COLOURS = ("#800040", "#17808A", "#5C4033", "#3B82F6", "#7A8B00", "#404040", "#A6761D")
 _OTHER_MARKERS: tuple[Any, ...] = ((4, 1, 0), (6, 2, 0), (3, 1, 0), (8, 1, 0), "3", "4", (4, 1, 45), "|", "_")
+_LAYOUT_PASSES = 2
 _SETTINGS: Any = {
     "font.size": 9,
     "axes.titlesize": 9,
@@ -74,6 +75,10 @@ def figure(size_inches: tuple[float, float], *paths: PathLike) -> Iterator[Figur
     with matplotlib.rc_context(_SETTINGS):
         drawing = Figure(size_inches, layout="constrained")
         yield drawing
+        if any(plot.name == "polar" for plot in drawing.axes):
+            # Round axes shrink to fit their space, which one pass of the layout takes for room for their labels.
+            for _ in range(_LAYOUT_PASSES):
+                drawing.draw_without_rendering()
         for path in paths:
             with writing(path) as temporary:
                 try:
