@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -82,21 +82,23 @@ class Grid:
         `score` maps the (M, B, R, G) squared products of the rows with the uncoupled responses, and the responses'
         (M, 1, G) energies, to (M, B, G). It may see a part of the grid at a time.
         """
+        return torch.cat([score(*part).sum(0) for part in self.products(rows)], -1).double()
+
+    def products(self, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """What the score of a `scan` sees, for one part of the grid after the other."""
         manifold = self._manifold
         batch, subcarriers, rank, _ = rows.shape
         probes = rows.conj().transpose(0, 1).flatten(1, 2).to(torch.complex64).resolve_conj()
         unit = probes.real.new_ones(1, 1, 1)
         if manifold.shift_invariant:
-            return score(self._chirp_z(probes).unflatten(1, (batch, rank)), unit).sum(0).double()
-        if self._lattice is not None:
-            parts = self._separable(probes, *self._lattice)
-            return torch.cat([score(part.unflatten(1, (batch, rank)), unit).sum(0) for part in parts], -1).double()
-        size = chunk_length(8 * subcarriers * max(len(manifold.positions_m), batch * rank), rows.device, 2**22)
-        scores = []
-        for responses in self._responses(max(size, 16)):
-            energies = unit if manifold.plain else energy(responses)[:, None]
-            scores.append(score(power(probes @ responses.mT).unflatten(1, (batch, rank)), energies).sum(0))
-        return torch.cat(scores, -1).double()
+            yield self._chirp_z(probes).unflatten(1, (batch, rank)), unit
+        elif self._lattice is not None:
+            yield from ((part.unflatten(1, (batch, rank)), unit) for part in self._separable(probes, *self._lattice))
+        else:
+            size = chunk_length(8 * subcarriers * max(len(manifold.positions_m), batch * rank), rows.device, 2**22)
+            for responses in self._responses(max(size, 16)):
+                energies = unit if manifold.plain else energy(responses)[:, None]
+                yield power(probes @ responses.mT).unflatten(1, (batch, rank)), energies
 
     @cached_property
     def _lattice(self) -> tuple[Tensor, Tensor, Tensor] | None:

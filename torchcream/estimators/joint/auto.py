@@ -12,11 +12,13 @@ from torchcream.estimators.joint.paper import Paper, paper_fit
 from torchcream.estimators.result import Start
 from torchcream.fitting.count import count_and_floor
 from torchcream.fitting.evidence import banded
+from torchcream.fitting.evidence.beams import with_beams
 from torchcream.fitting.evidence.explanation import Explanation, joined, ranked
 from torchcream.fitting.evidence.menu import ERRORS, RANGE
 from torchcream.fitting.evidence.ranks import TERM_COST
+from torchcream.fitting.evidence.scanner import Scanner
 from torchcream.fitting.evidence.search import Search, usual_rank
-from torchcream.fitting.evidence.signal import signal_of
+from torchcream.fitting.evidence.signal import factor_of, signal_of
 from torchcream.fitting.subspace import Subspace, whitened_chunks
 from torchcream.fitting.votes import TALKER_DENSITY, find_talkers, is_sparse
 
@@ -84,10 +86,13 @@ class Auto:
 
     def _searched(self, index: Tensor) -> Groups:
         call = self.call
-        signal = signal_of(
-            call.manifold, rows_of(call.snapshots, index), call.counts[index], call.noise_models, self.sources
-        )
-        search = Search(call.menu, signal, self.sources, call.stop)
+        factor, count = factor_of(rows_of(call.snapshots, index), call.manifold.whitener), call.counts[index]
+        signal = signal_of(call.manifold, factor, count, call.noise_models, self.sources)
+        with torch.no_grad():
+            scanner = Scanner(call.menu, held_to_view=self.sources is not None)
+            # A beam's vector has no gradient.
+            signal = signal if call.options.gradients else with_beams(scanner, signal, factor, count, self.sources)
+        search = Search(call.menu, signal, scanner, self.sources, call.stop)
         table = search.run(None if self.start is None else self.start[index]._coordinates(call.menu.near.chart))
         papers = self._papers(search, table, index) if call.tries_banded else []
         table = joined([table, *(paper.explanation(search.moves, index) for paper in papers)])

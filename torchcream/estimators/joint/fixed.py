@@ -18,7 +18,8 @@ from torchcream.fitting.evidence.fit import Fit
 from torchcream.fitting.evidence.gradient import attached_signal, refined
 from torchcream.fitting.evidence.menu import ERRORS, RANGE
 from torchcream.fitting.evidence.moves import Moves
-from torchcream.fitting.evidence.signal import Signal, signal_of
+from torchcream.fitting.evidence.scanner import Scanner
+from torchcream.fitting.evidence.signal import Signal, factor_of, signal_of
 from torchcream.fitting.evidence.white import white_signal
 from torchcream.fitting.subspace import Subspace
 
@@ -31,7 +32,7 @@ class Fixed:
 
     def __init__(self, call: Call, sources: int, start: Start | None) -> None:
         self.call, self.sources, self.start, self.outcome = call, sources, start, Outcome(call)
-        self.menu = call.menu
+        self.menu, self.scanner = call.menu, Scanner(call.menu, held_to_view=True)
 
     def named(self, names: Sequence[str]) -> Solution:
         """The one explanation that has these names."""
@@ -43,7 +44,14 @@ class Fixed:
         if "offsets" in names:
             call.take_offsets(call.every)
         if models := [model for model in call.noise_models if model.name in names]:
-            signal = signal_of(call.manifold, call.snapshots, call.counts, models, self.sources, required=True)
+            signal = signal_of(
+                call.manifold,
+                factor_of(call.snapshots, call.manifold.whitener),
+                call.counts,
+                models,
+                self.sources,
+                required=True,
+            )
             call.noise_models = models
             if call.options.gradients:
                 signal = attached_signal(signal, call.snapshots, call.manifold.whitener, call.counts)
@@ -64,7 +72,7 @@ class Fixed:
         paper = paper_fit(call, call.every, self.sources, subspace, self.start) if call.tries_banded else None
         if paper is not None:
             paper = paper.persisted(call.every >= 0)
-            table = joined([table, paper.explanation(Moves(menu, signal.detach(), True), call.every)])
+            table = joined([table, paper.explanation(Moves(menu, signal.detach(), self.scanner), call.every)])
         switches = [any(column) for column in zip(*choices, strict=True)]
         solution = self._solution(signal, table, switches)
         if paper is None:
@@ -80,7 +88,7 @@ class Fixed:
     def _fitted(self, signal: Signal, choices: list[list[bool]]) -> list[Explanation]:
         """The fit with only what is required, and then one from there for each choice of switches."""
         call, menu = self.call, self.menu
-        moves, is_near = Moves(menu, signal, held_to_view=True), call.manifold.chart.has_range
+        moves, is_near = Moves(menu, signal, self.scanner), call.manifold.chart.has_range
         given = None if self.start is None else self.start._coordinates(menu.near.chart)
         guess = moves.placed(call.every, torch.full_like(call.every, self.sources), self.sources, is_near, given)
 
@@ -109,7 +117,7 @@ class Fixed:
                 table,
                 refined(menu, menu.model(switches), signal, table, call.exact, call.options.gradients),
             )
-        standings = standings_of(table, menu.near.chart, len(call.every))
+        standings = standings_of(table, menu.near.chart, signal)
         return self.outcome.of_standings(
             menu, table, signal.detach(), standings, call.every, self.sources, call.every < 0, switches
         )

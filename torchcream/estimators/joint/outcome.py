@@ -102,7 +102,7 @@ class Outcome:
         """For the captures `index`, whose `signal` the rows of the table explain."""
         call, menu = self.call, self.call.menu
         table, is_unexplained = verdict.without_empty_answers(table, signal)
-        standings = standings_of(table, self.chart, len(index))
+        standings = standings_of(table, self.chart, signal)
         if call.exact or call.options.gradients:
             menu = call.new_menu() if call.options.gradients else menu
             table = self._refined(menu, table, signal, standings, index)

@@ -13,16 +13,22 @@ from torchcream._algebra import TINY, diagonal
 from torchcream._records import Batched
 from torchcream._tensors import pick
 from torchcream.fitting.evidence.explanation import Explanation, ranked, with_room
+from torchcream.fitting.evidence.menu import ERRORS, PARTS
+from torchcream.fitting.evidence.signal import Signal
 from torchcream.model.chart import Chart
 
 RIVAL_COST = 3.0
 """An explanation within this of the winner's score, and so at least a twentieth as probable, is a rival."""
 SAME_SOURCE_BEAMWIDTHS = 0.25
 """Two explanations have the same source if they put it within this. An error bar wider than this says too little."""
+GREATEST_LEAD = 50.0
+"""Terms that do not describe an array have won by up to about this, on patches and among masts."""
 LISTED = 8
 """A budget: so many of each capture's explanations are averaged and listed."""
 # A source is agreed on if the explanations that have it hold this much of the probability.
 _AGREED = 0.9
+# Terms that leave this share of the errors' variance do not describe the array.
+_UNDESCRIBED_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -35,11 +41,37 @@ class Standings(Batched):
     """(B, LISTED); NaN where a capture has no more, and for one that only repeats a better one."""
     weights: Tensor
     """(B, LISTED) the same within the window, and zero beyond it."""
+    unguarded: Tensor
+    """(B,) the row that has the best evidence if no lead is asked."""
 
 
-def standings_of(table: Explanation, chart: Chart, batch: int) -> Standings:
-    rows, scores = ranked(table.capture, table.score, batch, LISTED)
-    table = with_room(table, max(1, table.present.shape[2]))
+def _leads(table: Explanation, chart: Chart, signal: Signal) -> Tensor:
+    """(n,) the one guard: the lead that is asked of an explanation with terms, over the best one without.
+
+    No data show the part of a term that looks like a change of direction; the term's shape implies it from the rest.
+    On an array that the term does not describe, that can move a source by ten times what ignoring the error would,
+    and the evidence cannot tell. There are two signs. The term leaves the sources a good share of their own errors,
+    or it moves them by z deviations of the fit without it, for which z²/2 is asked.
+    """
+    table, has_terms = table.detach(), table.switches[:, :ERRORS].any(1) | table.is_banded
+    scores = table.score.masked_fill(has_terms | (table.count == 0), torch.inf)
+    rows, best = (part[table.capture] for part in ranked(table.capture, scores, len(signal.rank), LISTED))
+    # The best with as many sources, if there is one.
+    place = ((table.count[rows] == table.count[:, None]) & best.isfinite()).long().argmax(1, keepdim=True)
+    plain = table[rows.gather(1, place)[:, 0]]
+    offsets, _, nearest = _gaps(chart, table.coordinates, plain.coordinates, plain.is_source)
+    variances = pick(diagonal(plain.covariance.flatten(3).flatten(1, 2)).view_as(offsets), nearest)
+    squares = ((offsets.square() / (variances + TINY))[..., :-1].sum(-1) * table.is_source).sum(1)
+    own, theirs = (one.variances[:, -PARTS:].sum(1) + one.roughness * signal.noise_known for one in (table, plain))
+    lead = squares * (plain.count == table.count) / 2 + GREATEST_LEAD * own / (_UNDESCRIBED_SHARE * theirs + TINY)
+    return lead.nan_to_num(0).clamp(max=GREATEST_LEAD) * (has_terms & best[:, 0].isfinite())
+
+
+def standings_of(table: Explanation, chart: Chart, signal: Signal) -> Standings:
+    batch, table = len(signal.rank), with_room(table, max(1, table.present.shape[2]))
+    rows, scores = ranked(table.capture, table.score + _leads(table, chart, signal), batch, LISTED)
+    others = table.score.masked_fill(table.count != table.count[rows[:, 0]][table.capture], torch.inf)
+    unguarded = ranked(table.capture, others, batch, 1)[0][:, 0]
     is_source, count, switches = table.is_source[rows], table.count[rows], table.switches[rows]
     places = table.coordinates[rows].detach()
     gaps = _gaps(chart, places[:, :, None], places[:, None], is_source[:, None])[1]
@@ -49,7 +81,7 @@ def standings_of(table: Explanation, chart: Chart, batch: int) -> Standings:
     behind = (scores - scores[:, :1]).nan_to_num(torch.inf, torch.inf).masked_fill(repeats, torch.inf)
     behind[:, 0] = 0
     probabilities = (-behind).softmax(-1).masked_fill(behind.isinf(), torch.nan)
-    return Standings(rows, probabilities, (-behind).masked_fill(behind > RIVAL_COST, -torch.inf).softmax(-1))
+    return Standings(rows, probabilities, (-behind).masked_fill(behind > RIVAL_COST, -torch.inf).softmax(-1), unguarded)
 
 
 def _gaps(chart: Chart, own: Tensor, others: Tensor, is_source: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -79,5 +111,14 @@ def averaged(table: Explanation, standings: Standings, chart: Chart, sources: in
     weights = weights / (agreement[:, None] + TINY)
     shift = torch.where(weights > 0, weights * offsets, 0).sum(1)
     spread = torch.where(weights > 0, weights * (variances + (offsets - shift[:, None]).detach().square()), 0).sum(1)
+    # An explanation that lacks only the lead that was asked of it is not believed, but the interval must reach it.
+    refused = _gaps(
+        chart,
+        (own + shift).detach()[:, None],
+        table.coordinates[standings.unguarded].detach()[:, None],
+        table.is_source[standings.unguarded][:, None],
+    )
+    is_near = (refused[1] < 1)[:, 0, :, None]
+    spread = spread.maximum(torch.where(is_near, refused[0][:, 0] / 2, 0).square())
     scale = torch.where(is_direction, spread / (variances[:, 0] + TINY), 1).sqrt().flatten(1)
     return own + shift, whole * scale[:, :, None] * scale[:, None], agreement[..., 0] > _AGREED

@@ -70,12 +70,14 @@ def explanation_of(menu: Menu, signal: Signal, guess: Guess, problem: BandedFit,
     dispersion = (fit.cost / problem.freedom.left(fit.band)).clamp(min=1 if signal.noise_known else TINY)
     precision = 2 * fit.information / dispersion[:, None, None]
     score = score + torch.linalg.slogdet(precision).logabsdet.clamp(min=0) / 2
-    score = score + source_costs(menu, guess, amplitudes, signal, weights)
     missing = menu.near.chart.axes - axes
+    covariance = pad(inverse(precision).view(-1, sources, axes, sources, axes), (0, missing, 0, 0, 0, missing))
+    score = score + source_costs(menu, replace(guess, roughness=roughness), covariance, amplitudes, signal, weights)
     return replace(
         rows,
         score=score.masked_fill(fit.band == 1, torch.inf).nan_to_num(torch.inf, torch.inf, torch.inf),
-        covariance=pad(inverse(precision).view(-1, sources, axes, sources, axes), (0, missing, 0, 0, 0, missing)),
+        covariance=covariance,
+        roughness=roughness,
         strengths=(fit.strength / dispersion[:, None] / guess.present.sum(1).clamp(min=1))[:, None] * guess.present,
         converged=fit.converged,
         is_rough=is_rough & signal.noise_known,

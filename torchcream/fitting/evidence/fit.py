@@ -15,15 +15,15 @@ from torchcream._tensors import rows_of
 from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS, Step, Stopping, Unknowns, descend
 from torchcream.fitting.evidence.explanation import Explanation, Guess, joined, with_room
 from torchcream.fitting.evidence.linearisation import Linearisation, linearise
-from torchcream.fitting.evidence.menu import ERRORS, RANGE, RIPPLE, Menu, Model
+from torchcream.fitting.evidence.menu import ERRORS, PARTS, RANGE, Menu, Model
 from torchcream.fitting.evidence.posterior import Posterior, posterior_of
 from torchcream.fitting.evidence.score import (
     ROUGHNESS_COST,
-    USUAL_ERROR,
     error_cost,
     fixed_costs,
     source_costs,
     used_by,
+    variance_cost,
 )
 from torchcream.fitting.evidence.signal import Signal
 from torchcream.fitting.priors import KINDRED_VALUES, LONGEST_TERM_STEP
@@ -63,6 +63,8 @@ class _Step(Step):
     separations: Tensor
     leaks: Tensor
     values: Tensor
+    leak_share: Tensor
+    widening: Tensor
 
 
 def stacks(menu: Menu, guesses: Guess, switches: Tensor) -> Iterator[tuple[Tensor, Guess, Model]]:
@@ -133,12 +135,13 @@ class Fit:
         """(U, G) for the real unknowns, of which the coordinates have no variance to learn."""
         self.start = Point(guess.coordinates, guess.parameters[:, model.columns], guess.variances, guess.roughness)
         if model.errors is not None:
-            shape = (model.errors.profiles.shape[1], guess.present.shape[2], -1)
-            scatter = model.errors.modes[0].expand(shape).flatten()
-            self.error_members = pad(torch.stack([torch.ones_like(scatter), scatter], 1), (len(menu.largest) - 2, 0))
+            shapes = model.errors.shapes[:, None].expand(-1, guess.present.shape[2], -1, -1)
+            self.error_members = pad(shapes.flatten(0, 2), (len(menu.largest) - PARTS, 0))
             """(n, G) the share of each variance that each error has."""
-            floor = menu.manifold.response_variances(guess.coordinates)[:, None, :, None]
-            self.floor = floor.expand(-1, *shape[:2], len(menu.manifold.positions_m)).flatten(1)
+            # What a calibration may have wrong is ripple that is known to be there.
+            self.floor = (
+                menu.manifold.response_variances(guess.coordinates)[:, None, :, None] * shapes[..., 0]
+            ).flatten(1)
 
     def at(self, index: Tensor, point: Point) -> tuple[Tensor, Linearisation, Posterior, Tensor]:
         """For the explanations `index`: the weights, the model about the point, and each unknown's (b, J, G) shares."""
@@ -187,16 +190,13 @@ class Fit:
             iterations=guess.iterations + descent.iterations,
         )
         weights, outputs = signal.weights_under(point.roughness), signal.vectors.shape[-1]
-        excess = (
-            (weights * step.leaks).sum((1, 2)) - (self.spare * weights / (signal.weights + TINY)).sum((1, 2))
-        ).clamp(min=0)
-        widening = (self.spare * ((signal.weights + TINY) / (weights + TINY)).log()).sum((1, 2))
         powers = (power(step.amplitudes) * signal.powers[:, :, None]).sum(-1) / outputs
         misfit = (signal.weights * step.leaks).sum((1, 2)) / step.values.clamp(min=1)
         if not signal.noise_known:
             powers = powers * outputs / (point.roughness + TINY)[:, None, None]
             misfit = (weights * step.leaks).sum((1, 2)) / step.values.clamp(min=1)
         covariance = step.covariance.view(batch, sources, self.axes, sources, self.axes)
+        covariance = pad(covariance, (0, axes - self.axes, 0, 0, 0, axes - self.axes))
         errors = (
             guess.coordinates.new_zeros(
                 batch, self.menu.errors.profiles.shape[1], sources, len(self.menu.manifold.positions_m)
@@ -205,17 +205,17 @@ class Fit:
         )
         return Explanation(
             **tensors_of(ended),
-            score=(step.score + source_costs(self.menu, ended, step.amplitudes, signal, weights)).nan_to_num(
-                torch.inf, torch.inf, torch.inf
-            ),
+            score=(
+                step.score + source_costs(self.menu, ended, covariance, step.amplitudes, signal, weights)
+            ).nan_to_num(torch.inf, torch.inf, torch.inf),
             converged=step.settled,
-            covariance=pad(covariance, (0, axes - self.axes, 0, 0, 0, axes - self.axes)),
+            covariance=covariance,
             errors=errors if self.model.errors is None else step.errors.view_as(errors),
             strengths=(power(step.amplitudes) * weights[:, :, None]).sum(-1) * step.separations,
             powers=powers,
             misfit=misfit,
-            leak_share=excess * outputs / ((self.spare * weights).sum((1, 2)) + TINY),
-            is_rough=(widening > ROUGHNESS_COST) & signal.noise_known,
+            leak_share=step.leak_share,
+            is_rough=(step.widening > ROUGHNESS_COST) & signal.noise_known,
             is_banded=guess.count < 0,
         )
 
@@ -225,15 +225,20 @@ class Fit:
         noise_shares = (weights + TINY) / (pure + TINY)
         widening = -(spare * noise_shares.log()).sum((1, 2))
         cost = posterior.cost - (spare * (weights + TINY).log()).sum((1, 2)) + rows_of(self.constant, index)
-        cost = cost + error_cost(self.signal, point.variances, point.roughness, widening)
+        whole, outputs = spare.sum((1, 2)) + TINY, self.signal.vectors.shape[-1]
+        noise = (spare * noise_shares).sum((1, 2))
+        leak_share = (found.leaks.sum((1, 2)) - noise).clamp(min=0) * outputs / ((spare * weights).sum((1, 2)) + TINY)
+        size_cost, size_slopes = variance_cost(self.menu, point.variances)
+        cost = cost + size_cost + error_cost(self.signal, leak_share, point.roughness, widening)
 
         determined = (posterior.determined[:, None] @ shares)[:, 0]
-        variances, unsettled = self._variances(point.variances, (posterior.squares[:, None] @ shares)[:, 0], determined)
-        whole = spare.sum((1, 2)) + TINY
+        variances, unsettled = self._variances(
+            point.variances, (posterior.squares[:, None] @ shares)[:, 0], determined + 2 * size_slopes
+        )
         values = (whole - posterior.determined.sum(1) / 2).clamp(min=TINY)
-        noise_share = (spare * noise_shares).sum((1, 2)) / whole
+        noise_share = noise / whole
         exposure = rows_of(self.signal.exposure, index)
-        slope = (spare * weights * exposure).sum((1, 2)) * values / (whole * self.signal.vectors.shape[-1]) + TINY
+        slope = (spare * weights * exposure).sum((1, 2)) * values / (whole * outputs) + TINY
         roughness = _roughness(point.roughness, posterior.misfits, values, noise_share, slope)
         if self.signal.noise_known:
             roughness = roughness.clamp(max=1)
@@ -255,7 +260,7 @@ class Fit:
             # The variances follow their own rules, which need not lower the score to the last digit.
             ceiling=cost + 1,
             last=last,
-            score=cost - posterior.gain.clamp(max=1),
+            score=torch.where(settled, cost - posterior.gain, cost + 1),
             settled=settled,
             covariance=covariance + (pulls.mH @ (doubt * pulls)).real,
             errors=posterior.errors,
@@ -263,6 +268,8 @@ class Fit:
             separations=found.separations,
             leaks=found.leaks / (weights + TINY),
             values=values,
+            leak_share=leak_share,
+            widening=widening,
         )
 
     def _variances(self, variances: Tensor, squares: Tensor, determined: Tensor) -> tuple[Tensor, Tensor]:
@@ -272,7 +279,7 @@ class Fit:
         """
         borrowed = KINDRED_VALUES * self.menu.kin.sum(1) * determined.clamp(max=1)
         squares = squares + borrowed * (variances @ self.menu.kin) / (variances + TINY)
-        determined = determined + borrowed + pad(2 * variances[:, RIPPLE:] / USUAL_ERROR, (variances.shape[1] - 2, 0))
+        determined = determined + borrowed
         factor = ((squares + TINY) / (determined + TINY)).clamp(1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
         learned = (variances * factor).minimum(self.menu.largest)
         return learned, ((squares - determined) * ((learned + TINY) / (variances + TINY)).log()).abs().sum(1) / 4

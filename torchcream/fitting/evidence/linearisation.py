@@ -134,6 +134,6 @@ def _with_diagonal_blocks(
     def in_modes(matrices: Tensor) -> Tensor:
         """Along the last axis."""
         assert model.errors is not None
-        return (matrices.unflatten(-1, (-1, elements)) @ model.errors.modes[1]).flatten(-2)
+        return (matrices.unflatten(-1, (-1, elements)) @ model.errors.modes).flatten(-2)
 
     return equations, (in_modes(in_modes(block(errors, errors)).mT).mT, in_modes(cross.mT).mT)

@@ -16,8 +16,8 @@ from torchcream.model.terms.source_errors import SourceErrors
 
 ERRORS, RANGE = -2, -1
 """The last two switches. Each term has one before them."""
-RIPPLE, SCATTER = -2, -1
-"""The last two variances. Each group of a term's parameters has one before them."""
+PARTS = len(SourceErrors.PARTS)
+"""So many variances, the last, are those of the errors. Each group of a term's parameters has one before them."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Menu:
         self.names = [*(term.name for term in self.terms), "ripple", "range"]
         self.bases = [self.names.index(name) for name in self.names]
         """For each switch, the one that it refines, or itself."""
+        self.may_be_near = may_be_near and not manifold.chart.has_range
         self.has_floor = manifold.model.calibration is not None and manifold.model.calibration.uncertainty is not None
         required = [*required, *["ripple"] * self.has_floor, *["range"] * manifold.chart.has_range]
         is_base = [base == number for number, base in enumerate(self.bases)]
@@ -65,15 +66,17 @@ class Menu:
             is_kin = np.isin(np.arange(size), term.kindred) & (len(term.kindred) > 1)
             kin.append(torch.tensor(np.outer(is_kin, is_kin) / len(term.kindred)))
         self._parameter_owners = np.array(owners, int)[groups]
-        owners += [len(self.terms)] * 2
+        owners += [len(self.terms)] * PARTS
         self.owners = torch.tensor(owners, device=device)
         """(G,) the switch of each variance."""
         self.members = torch.tensor(np.eye(len(owners))[groups], device=device)
         """(U, G) marks each parameter's variance."""
-        self.kin = torch.block_diag(*kin, torch.zeros(2, 2, dtype=torch.float64)).to(device)
+        self.kin = torch.block_diag(*kin, torch.zeros(PARTS, PARTS, dtype=torch.float64)).to(device)
         """(G, G) takes the mean over the groups that are of a like size; a row of zeros for one that is alone."""
-        deviations = [*(term.largest_std for term in self.terms), SourceErrors.largest_std]
-        self.largest = self.members.new_tensor(deviations)[self.owners].square()
+        deviations = self.members.new_tensor(
+            [(part.usual_std, part.largest_std) for part in (*self.terms, self.errors)]
+        )
+        self.usual, self.largest = deviations[self.owners].square().T
         """(G,) variances."""
         self._models: dict[tuple[bool, ...], Model] = {}
 
@@ -115,7 +118,7 @@ class _WithProfiles(ArrayTerm):
     def __init__(self, term: ArrayTerm) -> None:
         super().__init__(term.model)
         self._term, self.name, self.size, self.largest_std = term, term.name, term.size, term.largest_std
-        self.diagonal = term.diagonal and term.size == term.model.elements
+        self.usual_std, self.diagonal = term.usual_std, term.diagonal and term.size == term.model.elements
 
     def profiles(self) -> Tensor:
         if self._term.smooth:

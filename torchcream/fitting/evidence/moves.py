@@ -8,8 +8,8 @@ from torch.nn.functional import one_hot
 
 from torchcream._devices import indices_where
 from torchcream._tensors import pick
-from torchcream.fitting.evidence.explanation import Explanation, Guess, joined, with_room
-from torchcream.fitting.evidence.menu import ERRORS, RANGE, Menu
+from torchcream.fitting.evidence.explanation import Explanation, Guess, joined, ranked, with_room
+from torchcream.fitting.evidence.menu import ERRORS, PARTS, RANGE, Menu
 from torchcream.fitting.evidence.presence import everywhere, selected
 from torchcream.fitting.evidence.promise import promises
 from torchcream.fitting.evidence.ranks import TERM_COST
@@ -32,8 +32,8 @@ _RIVAL_SHARE = 0.9
 class Moves:
     """For the captures of one `signal`. Each move maps rows to guesses, which may be fewer or more."""
 
-    def __init__(self, menu: Menu, signal: Signal, held_to_view: bool) -> None:
-        self.menu, self.signal, self.scanner = menu, signal, Scanner(menu, held_to_view)
+    def __init__(self, menu: Menu, signal: Signal, scanner: Scanner) -> None:
+        self.menu, self.signal, self.scanner = menu, signal, scanner
 
     def _responses(self, signal: Signal, guess: Guess) -> Tensor:
         return whitened_responses(self.menu, signal, guess, guess.switches.any(0).tolist())
@@ -44,7 +44,7 @@ class Moves:
         switches = menu.required.repeat(rows, 1)
         switches[:, RANGE] = near
         variances = (menu.largest * _FIRST_SHARE * menu.required[menu.owners]).repeat(rows, 1)
-        variances[:, ERRORS:] *= _FIRST_SHARE
+        variances[:, -PARTS:] *= _FIRST_SHARE
         coordinates = variances.new_zeros(rows, most, menu.near.chart.axes)
         parameters, roughness = variances.new_zeros(rows, len(menu.members)), variances.new_full((rows,), USUAL_ERROR)
         none = torch.zeros_like(roughness)
@@ -86,7 +86,8 @@ class Moves:
             is_open[:, ERRORS] & (parents.is_rough | (wanted & is_term).any(1)) & (errors <= _MOST_ERRORS)
         )
 
-        together = wanted & is_term
+        together = wanted.clone()
+        together[:, ERRORS] = False
         turned = torch.cat([torch.diag_embed(wanted | (switches & ~menu.required)), together[:, None]], 1)
         rows, moves = (
             (turned.any(-1) & torch.cat([wanted | switches, together.sum(1, keepdim=True) > 1], 1)).nonzero().T
@@ -100,6 +101,8 @@ class Moves:
         is_on, is_new = switches[:, menu.owners], (switches & ~parents.switches)[:, menu.owners]
         first = (parents.leak_share / 2 + 0.1 / self._weight(parents))[:, None]
         first = first if variances is None else first.maximum(variances[:, menu.owners])
+        first = first.minimum(menu.largest * _FIRST_SHARE)
+        first[:, -PARTS:] /= PARTS
         coordinates = parents.coordinates.clone()
         coordinates[..., -1] *= switches[:, RANGE:]
         is_lost = (parents.switches & ~switches).any(1)
@@ -109,7 +112,7 @@ class Moves:
             switches=switches,
             coordinates=coordinates,
             parameters=parents.parameters * (is_on.double() @ menu.members.T),
-            variances=torch.where(is_new, first.minimum(menu.largest * _FIRST_SHARE), parents.variances * is_on),
+            variances=torch.where(is_new, first, parents.variances * is_on),
             roughness=torch.where(is_lost, parents.roughness + parents.leak_share, hoped),
         )
 
@@ -129,7 +132,10 @@ class Moves:
             place = torch.where(
                 parents.switches[:, RANGE:, None], self.scanner.best_place(signal, others, True).coordinates, place
             )
-        grown = with_room(parents.anew(leak_before=parents.leak_share), parents.coordinates.shape[1] + 1)
+        grown = with_room(
+            replace(parents.guess() if must else parents.anew(), leak_before=parents.leak_share),
+            parents.coordinates.shape[1] + 1,
+        )
         is_new = one_hot(parents.count, grown.coordinates.shape[1])[..., None] > 0
         grown = replace(grown, count=parents.count + 1, coordinates=torch.where(is_new, place, grown.coordinates))
         is_whole = (parents.present == everywhere(signal, parents)).flatten(1).all(1)
@@ -142,32 +148,49 @@ class Moves:
         )
         is_whole &= grown.count < self.menu.manifold.outputs
         whole = grown[indices_where(is_whole)]
-        return joined([whole, self.reselected(grown, ~is_whole, must)]) if signal.rank.shape[1] > 1 else whole
+        return (
+            joined([whole, self.reselected(grown, self.echoes(parents), ~is_whole, must)])
+            if signal.rank.shape[1] > 1
+            else whole
+        )
 
-    def reselected(self, parents: Guess, wanted: Tensor | bool = False, must: bool = False) -> Guess:
+    def reselected(self, parents: Guess, echoes: Tensor, wanted: Tensor | bool = False, must: bool = False) -> Guess:
         """With each source in the subcarriers that suit it, where that is a gain and a change, or is `wanted`.
 
         Each source has to be in some, unless the row `must` be kept.
         """
         signal = self.signal[parents.capture]
-        present, gain = selected(signal, self._responses(signal, parents), parents.count)
+        present, gain = selected(signal, self._responses(signal, parents), parents.count, echoes)
         is_sound = (present.any(1) == parents.is_source).all(1)
         is_gain = (present != parents.present).flatten(1).any(1) & (gain > 0) & is_sound
-        return parents.anew(present=present)[indices_where(is_gain | (wanted & (is_sound | must)))]
+        return replace(parents, present=present)[indices_where(is_gain | (wanted & (is_sound | must)))]
+
+    def echoes(self, parents: Guess) -> Tensor:
+        """(n,) how many more sources than vectors half of the subcarriers with any signal have."""
+        clear = self.signal.clear[parents.capture]
+        surplus = (parents.present.sum(-1) - clear).double().masked_fill(clear == 0, torch.nan)
+        return surplus.nanmedian(1).values.nan_to_num(0).clamp(min=0).long()
+
+    def apart(self, parents: Guess, most: int) -> Guess:
+        """With up to so many sources, each in the subcarriers that point to it."""
+        places, count = self.scanner.own_places(self.signal[parents.capture])
+        rows = indices_where(count > parents.count)
+        if len(rows) == 0:
+            return parents.guess()[rows]
+        count = count[rows].clamp(max=most)
+        sources = int(count.max())
+        guess = self.placed(parents.capture[rows], count, sources, self.menu.always[RANGE], places[rows, :sources])
+        guess = self.reselected(replace(guess, roughness=guess.roughness * _HOPED_SHARE), 0 * count, True, must=True)
+        return _keeping(guess, guess.present.any(1))
 
     def dropped(self, parents: Explanation) -> Guess:
         """Without the weakest source."""
-        strengths = parents.strengths.sum(1).masked_fill(~parents.is_source, -1)
-        order = strengths.argsort(-1, descending=True)
-        guess = parents.anew(count=parents.count - 1, roughness=parents.roughness + parents.leak_share)
-        return replace(
-            guess,
-            coordinates=pick(parents.coordinates, order) * guess.is_source[..., None],
-            present=pick(parents.present, order[:, None], 2) & guess.is_source[:, None],
-        )
+        strengths = parents.strengths.sum(1).masked_fill(~parents.is_source, torch.inf)
+        is_kept = parents.is_source.scatter(1, strengths.argmin(-1, keepdim=True), False)
+        return _keeping(parents.anew(roughness=parents.roughness + parents.leak_share), is_kept)
 
     def shifted(self, parents: Explanation) -> Guess:
-        """With one source in its best other place, beside the rest. Side lobes and aliases can come near to it."""
+        """With one source, the least sure, in its best other place. Side lobes and aliases can come near to it."""
         rows, sources = parents.is_source.nonzero().T
         guess, signal = parents.anew()[rows], self.signal[parents.capture[rows]]
         is_moved = one_hot(sources, guess.coordinates.shape[1]) > 0
@@ -182,4 +205,16 @@ class Moves:
             coordinates=torch.where(is_moved[..., None], place.coordinates, guess.coordinates),
             roughness=guess.roughness.clamp(min=USUAL_ERROR),
         )
-        return guess[indices_where(place.share > _RIVAL_SHARE - 4 * parents.leak_share[rows].clamp(max=USUAL_ERROR))]
+        best, shares = (part[:, 0] for part in ranked(rows, -place.share, len(parents.count), 1))
+        return guess[best[indices_where(-shares > _RIVAL_SHARE - 4 * parents.leak_share.clamp(max=USUAL_ERROR))]]
+
+
+def _keeping(guess: Guess, is_kept: Tensor) -> Guess:
+    """With only the (n, K) sources that are kept."""
+    order = (~is_kept).long().argsort(dim=-1, stable=True)
+    guess = replace(guess, count=is_kept.sum(1))
+    return replace(
+        guess,
+        coordinates=pick(guess.coordinates, order) * guess.is_source[..., None],
+        present=pick(guess.present, order[:, None], 2) & guess.is_source[:, None],
+    )

@@ -10,8 +10,9 @@ from torchcream._tensors import unit_scale
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.evidence.explanation import ranked
 from torchcream.fitting.evidence.menu import Menu
+from torchcream.fitting.evidence.scanner import Scanner
 from torchcream.fitting.evidence.search import Search
-from torchcream.fitting.evidence.signal import signal_of
+from torchcream.fitting.evidence.signal import factor_of, signal_of
 from torchcream.model.manifold import Manifold
 
 # The chance that a subcarrier without anything steady is taken to have it.
@@ -60,8 +61,11 @@ def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stoppin
         return found
     means = in_chunks(_without_chance, 32 * snapshots[0].numel(), snapshots[index], scale[index])
     means = means * steady[index, :, None, None]
-    signal = signal_of(manifold, means, manifold.wavenumbers.new_ones(len(index)), [], None)
-    table = Search(Menu(manifold, [], may_be_near=False), signal, None, stop).run()
+    signal = signal_of(
+        manifold, factor_of(means, manifold.whitener), manifold.wavenumbers.new_ones(len(index)), [], None
+    )
+    menu = Menu(manifold, [], may_be_near=False)
+    table = Search(menu, signal, Scanner(menu, held_to_view=False), None, stop).run()
     scores = table.score.masked_fill(table.count > max(1, outputs // _CHANNELS_FOR_A_WAVE), torch.inf)
     return found.index_copy(0, index, table.count[ranked(table.capture, scores, len(index), 1)[0][:, 0]] == 0)
 

@@ -18,11 +18,11 @@ def everywhere(signal: Signal, guess: Guess) -> Tensor:
     return (signal.rank > 0)[..., None] & guess.is_source[:, None]
 
 
-def selected(signal: Signal, responses: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+def selected(signal: Signal, responses: Tensor, count: Tensor, echoes: Tensor) -> tuple[Tensor, Tensor]:
     """The best (b, M, K) presence for (b, M, K, P) responses, and (b,) its gain over having all sources everywhere.
 
     At each subcarrier, forward selection orders the sources by what they explain, and the score says how many to take.
-    Its roughness is one for the whole band, and is chosen with them.
+    Its roughness is one for the whole band, and is chosen with them. Beyond the rank, there may be (b,) `echoes`.
     """
     outputs, vectors = responses.shape[-1], signal.vectors.shape[2]
     most = min(responses.shape[2], outputs - 1)
@@ -39,7 +39,12 @@ def selected(signal: Signal, responses: Tensor, count: Tensor) -> tuple[Tensor, 
     costs = torch.nn.functional.pad((costs * used).sum(-1).masked_fill(sizes > count[:, None, None], torch.inf), (1, 0))
     priors = roughnesses[:, None] / USUAL_ERROR * signal.noise_known
 
-    taken = (costs + torch.arange(most + 1, device=count.device)).argmin(-1)
+    numbers = torch.arange(most + 1, device=count.device)
+    taken = (
+        (costs + numbers)
+        .masked_fill(numbers > (signal.clear.clamp(min=1) + echoes[:, None])[..., None], torch.inf)
+        .argmin(-1)
+    )
     totals = costs.take_along_dim(taken[..., None], -1).sum((2, 3)) + priors
     present = torch.zeros_like(responses[..., 0].real).expand(_ROUGHNESSES, -1, -1, -1)
     present = present.scatter_add(3, order.expand(_ROUGHNESSES, -1, -1, -1), (sizes <= taken[..., None]).double()) > 0

@@ -14,6 +14,7 @@ for its vector and its power, where λ̂_j is λ_j for a signal and σ² for the
 "Automatic choice of dimensionality for PCA", as scikit-learn's `PCA(n_components="mle")` has it.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -32,7 +33,9 @@ TERM_COST = 3.0
 # The width of the prior of a signal's power, as a logarithm.
 _POWER_COST = 1.5
 # The values of ν that are tried, from the least up to several times T. One more, far above T, stands for no error.
-_LEAST_FREEDOM, _FREEDOMS = 2.0, 7
+_LEAST_FREEDOM, _FREEDOM_STEP = 2.0, 3.0
+# A signal stands this many times as high above the mean as the eigenvalues of an uneven noise do.
+_CLEAR_FACTOR = 1.5
 # Rounds in which the subcarriers learn from each other which ranks are usual.
 _SHARING_ROUNDS = 3
 # Single-precision samples are rounded to 1e-7 of their size. A floor well above that keeps noise-free data finite.
@@ -83,14 +86,19 @@ def ranks_of(spectrum: Spectrum, count: Tensor, greatest_freedom: float) -> Rank
     """For (B,) counts T. A noise that was measured apart has a `greatest_freedom`: its own number of snapshots."""
     values, outputs, device = spectrum.values, spectrum.vectors.shape[-1], count.device
     most = min(values.shape[-1] - 1, MOST_RANK)
-    steps = torch.arange(_FREEDOMS, -1, -1, device=device) / (_FREEDOMS - 1)
-    freedoms = _LEAST_FREEDOM * (4 * count[:, None] / _LEAST_FREEDOM) ** steps
+    steps = math.ceil(math.log(4 * float(count.max()) / _LEAST_FREEDOM, _FREEDOM_STEP))
+    freedoms = (
+        _LEAST_FREEDOM
+        * _FREEDOM_STEP ** torch.arange(steps + 1, -1, -1, device=device)
+        * torch.ones_like(count[:, None])
+    )
     freedoms[:, 0] = 1e4 * count
     freedoms = 1 / (1 / freedoms + 1 / greatest_freedom)
 
     noise = _from_the_end(values)[..., : most + 1] / (outputs - torch.arange(most + 1, device=device))
     costs = _noise_costs(values, noise, outputs, count, freedoms)
     costs = costs + _signal_costs(values, noise, outputs, count)[:, None]
+    costs[:, 1:, :, 1:] += torch.where(_stands_clear(values, noise, outputs, count, freedoms[:, 1:]), 0, torch.inf)
     # One subcarrier in a hundred has a large eigenvalue by chance, and a faint source shows in only some of them. So
     # the prior of the ranks is learned across the band, by expectation-maximisation.
     active = spectrum.active[:, None, :, None]
@@ -104,7 +112,25 @@ def ranks_of(spectrum: Spectrum, count: Tensor, greatest_freedom: float) -> Rank
     cost, best = totals.min(1)
     chosen = (costs - prior).take_along_dim(best[:, None, None, None], 1)[:, 0]
     freedom = freedoms.gather(1, best[:, None])[:, 0]
-    return Ranks(cost, chosen.argmin(-1) * spectrum.active, freedom, best > 0, -chosen.diff())
+    return Ranks(cost, chosen.argmin(-1) * spectrum.active, freedom, best > 0, -chosen.diff().nan_to_num(0))
+
+
+def _stands_clear(values: Tensor, noise: Tensor, outputs: int, count: Tensor, freedoms: Tensor) -> Tensor:
+    """(B, F, M, R) whether the last signal of each rank stands clear of an uneven noise.
+
+    The echoes of a room, or the sky, give eigenvalues that slope down without a gap, and any number of them would pay
+    as signals. The true eigenvalues of the noise scatter by u = √(p/ν), and a signal's must be well beyond that.
+    """
+    most = noise.shape[-1] - 1
+    dimensions, noise = outputs - torch.arange(1, most + 1, device=values.device), noise[..., 1:]
+    seen = _from_the_end(values.square())[..., 1 : most + 1] / (dimensions * noise.square()) - 1
+    variance = (seen - dimensions / count[:, None, None])[:, None].maximum(dimensions / freedoms[..., None, None])
+    return (values[..., :most] / noise - 1)[:, None] > clear_power(variance.sqrt())
+
+
+def clear_power(unevenness: Tensor) -> Tensor:
+    """The least SNR that stands clear of a noise whose true eigenvalues scatter by u, and so reach (1 + u)²."""
+    return _CLEAR_FACTOR * unevenness * (2 + unevenness)
 
 
 def _from_the_end(values: Tensor) -> Tensor:

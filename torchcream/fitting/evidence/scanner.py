@@ -4,6 +4,7 @@ This is RAP-MUSIC (Mosher and Leahy; MNE-Python's `rap_music`), with weights: a 
 other sources and scaled to unit norm, is z gains Σ_i w_i·|zᴴ·e_i|² at each subcarrier.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcream._algebra import energy
+from torchcream._algebra import TINY, energy, orthonormal
+from torchcream._tensors import pick
 from torchcream.fitting.evidence.explanation import Guess
 from torchcream.fitting.evidence.fit import mixer_of
 from torchcream.fitting.evidence.linearisation import mixed, responses_of, span_of
@@ -20,6 +22,8 @@ from torchcream.fitting.evidence.score import used_by
 from torchcream.fitting.evidence.signal import Signal
 from torchcream.fitting.search import SCAN_GUARD, Grid
 
+LOST_SHARE = 0.25
+"""A wave that leaves more than this share of a vector may be in quite the wrong place."""
 # A place on the mesh misses a source by up to this share of its power, which is all that a weight can ask for.
 _MESH_ERROR = 0.1
 # A subcarrier that gains less than it would be charged still ranks the places, with this weight.
@@ -61,6 +65,60 @@ class Scanner:
     def _near(self) -> Grid:
         return Grid(self._menu.near)
 
+    def own_places(self, signal: Signal) -> tuple[Tensor, Tensor]:
+        """Each subcarrier's own (b, M, A) place for its first vector, strongest first, and the (b,) number of those
+        that are waves and lie apart from all stronger ones.
+        """
+        chart, (batch, subcarriers, _, outputs) = self._menu.manifold.far().chart, signal.vectors.shape
+        rows = (
+            signal.vectors[:, :, :1] if signal.whitener is None else signal.vectors[:, :, :1] @ signal.whitener.conj()
+        )
+        parts = self._far.products(rows * (energy(rows) + TINY).rsqrt()[..., None])
+        spectra = torch.cat([squares[:, :, 0] / norms.clamp(min=1e-30) for squares, norms in parts], -1) * self._weights
+        spectra = spectra.transpose(0, 1).flatten(0, 1).double()
+        heights, cells = spectra.max(-1, keepdim=True)
+        places, heights = self._far.summits(spectra, cells).view(batch, subcarriers, -1), heights.view(batch, -1)
+        is_wave = (signal.clear > 0) & (heights > 1 - LOST_SHARE)
+        order = (signal.weights[..., 0] * is_wave).argsort(-1, descending=True)
+        places, is_wave = pick(places, order), is_wave.gather(1, order)
+        # A misfit of the share s moves a peak by about √(0.15·s/(P − 1)) beamwidths.
+        reach = (
+            _MESH_ERROR
+            + 4 * (0.15 * (1 - _MESH_ERROR / 2 - heights.gather(1, order)).clamp(min=0) / (outputs - 1)).sqrt()
+        )
+        gaps = (chart.offsets(places[:, :, None], places[:, None]) / chart.beamwidth).norm(dim=-1)
+        is_own = is_wave & ~(gaps < reach[..., None]).tril(-1).any(-1)
+        return pad(pick(places, (~is_own).long().argsort(dim=-1, stable=True)), (0, 1)), is_own.sum(1)
+
+    def _scores(
+        self, grid: Grid, signal: Signal, rows: Tensor, basis: Tensor, score: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """(b, G) sum over the band of a `score` of the (M, b, g) Σ|zᴴ·row|², for rows outside an orthonormal `basis`."""
+        probes, length, end = torch.cat([rows, basis], 2), rows.shape[2], rows.shape[2] + basis.shape[2]
+        if signal.whitener is not None:
+            whitener = signal.whitener.conj().expand(-1, rows.shape[1], -1, -1)
+            probes = torch.cat([probes @ whitener, whitener], 2)
+        # Where the array is small against the wavelength, all responses are alike, and the others leave little of any.
+        room = self._sizes ** (2 * energy(basis).sum(-1).round())
+        guard = 1 + ((SCAN_GUARD - 1) * room).clamp(min=1e-5).T[..., None].float()
+
+        def gain(squares: Tensor, norms: Tensor) -> Tensor:
+            norms = norms if signal.whitener is None else squares[:, :, end:].sum(2)
+            return score(
+                squares[:, :, :length].sum(2) / (guard * norms - squares[:, :, length:end].sum(2)).clamp(min=1e-30)
+            )
+
+        return grid.scan(probes, gain).nan_to_num(0)
+
+    def brightest(
+        self, signal: Signal, rows: Tensor, basis: Tensor, score: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """The (b, M, 1, P) z of the far place that has the highest of the `_scores`, and that (b,) score."""
+        scores = self._scores(self._far, signal, rows, basis, score) * self._weights
+        highest, cell = scores.max(-1, keepdim=True)
+        beam = mixed(self._menu.manifold.far().response(self._far.summits(scores, cell)), signal.whitener)
+        return orthonormal(beam - (beam @ basis.mH) @ basis), highest[:, 0]
+
     def best_place(self, signal: Signal, others: Tensor, near: bool, clear_of: Tensor | None = None) -> Place:
         """Beside sources with the (b, M, K, P) responses `others`, and outside the lobe of a (b, 1, A) place."""
         sources = (energy(others) > 0).sum(-1)
@@ -71,29 +129,20 @@ class Scanner:
         outputs, leaks = left.shape[-1], energy(left)
         weights = signal.weights / (1 + signal.weights * torch.where(is_free, _MESH_ERROR, leaks) / outputs)
         weights = weights * used_by(signal, signal.rank)
-        rows, length = torch.cat([left * weights.sqrt()[..., None], basis], 2), left.shape[2]
-        if signal.whitener is not None:
-            whitener = signal.whitener.conj().expand(-1, rows.shape[1], -1, -1)
-            rows = torch.cat([rows @ whitener, whitener], 2)
-        charge = ((weights * leaks).amax(-1) / 2).T[..., None].float()
-        # Where the array is small against the wavelength, all responses are alike, and the others leave little of any.
-        guard = 1 + ((SCAN_GUARD - 1) * self._sizes ** (2 * sources)).clamp(min=1e-5).T[..., None].float()
-        end = length + basis.shape[2]
+        rows, charge = left * weights.sqrt()[..., None], ((weights * leaks).amax(-1) / 2).T[..., None].float()
 
-        def gain(squares: Tensor, norms: Tensor) -> Tensor:
-            norms = norms if signal.whitener is None else squares[:, :, end:].sum(2)
-            gains = squares[:, :, :length].sum(2) / (guard * norms - squares[:, :, length:end].sum(2)).clamp(min=1e-30)
+        def paid(gains: Tensor) -> Tensor:
             return (gains - charge).clamp(min=0) + _UNPAID_WEIGHT * gains
 
         grid, chart = self._far, self._menu.near.chart
-        scores = grid.scan(rows, gain).nan_to_num(0) * self._weights
+        scores = self._scores(grid, signal, rows, basis, paid) * self._weights
         if near:
             # A near source is blurred to a far search, but it is still there.
             best = scores.topk(min(scores.shape[1], _BLURRED_POINTS * chart.direction_axes**2)).indices
             cells = best.unique() if self._menu.manifold.may_wait else torch.arange(scores.shape[1], device=best.device)
             allowed = (torch.zeros_like(scores).scatter(1, best, 1) * self._weights)[:, cells]
             grid = self._near.at_directions(cells)
-            scores = grid.scan(rows, gain).nan_to_num(0) * allowed.repeat(1, grid.shape[0])
+            scores = self._scores(grid, signal, rows, basis, paid) * allowed.repeat(1, grid.shape[0])
         points, others_only = pad(grid.points, (0, chart.axes - grid.points.shape[1])), scores
         if clear_of is not None:
             gaps = (chart.offsets(points, clear_of) / chart.beamwidth)[..., :-1].norm(dim=-1)

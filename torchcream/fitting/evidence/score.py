@@ -13,12 +13,14 @@ import math
 
 import torch
 from torch import Tensor
+from torch.special import log_ndtr
 
 from torchcream._algebra import TINY, energy, power
 from torchcream.fitting.evidence.explanation import Guess
-from torchcream.fitting.evidence.menu import RIPPLE, Menu
-from torchcream.fitting.evidence.ranks import TERM_COST
+from torchcream.fitting.evidence.menu import RANGE, Menu
+from torchcream.fitting.evidence.ranks import TERM_COST, clear_power
 from torchcream.fitting.evidence.signal import Signal
+from torchcream.model.chart import Chart
 
 SOURCE_COST = 2.0
 """The prior odds against each source, as a logarithm."""
@@ -26,8 +28,12 @@ USUAL_ERROR = 0.1
 """The mean of the exponential prior of a response's error, as a share of its power."""
 ROUGHNESS_COST = 4.0
 """The prior odds against roughness, which is rarer than any one term."""
-# A wrong speed or an array's errors can make direction cosines longer than 1 by about this much.
-_BEYOND_ENDFIRE = 0.05
+# The prior odds against an echo, on an array that has errors. Those of a panel of patches gain up to about this.
+_ECHO_COST = 13.0
+# Beyond this many times its usual value, the prior of a variance falls only as a power.
+_TAIL = 8.0
+# The speed, the spacing and the frequency are known to about this share.
+_SPEED_ERROR = 0.03
 
 
 def used_by(signal: Signal, sources: Tensor) -> Tensor:
@@ -60,33 +66,77 @@ def fixed_costs(menu: Menu, signal: Signal, guess: Guess) -> Tensor:
     return costs + SOURCE_COST * guess.count + TERM_COST * (guess.switches & ~menu.required).sum(1)
 
 
-def error_cost(signal: Signal, variances: Tensor, roughness: Tensor, widening: Tensor) -> Tensor:
-    """(b,) the priors of the errors' sizes. `widening` is what the roughness has cost by lowering the weights."""
-    cost = variances[:, RIPPLE:].sum(1) / USUAL_ERROR
-    return cost + (roughness / USUAL_ERROR + widening.clamp(max=ROUGHNESS_COST) if signal.noise_known else 0)
+def variance_cost(menu: Menu, variances: Tensor) -> tuple[Tensor, Tensor]:
+    """(b,) the prior of (b, G) variances v, and its (b, G) slopes by log v. It is exponential, with a heavy tail."""
+    ratios = variances / menu.usual
+    return _TAIL * (ratios / _TAIL).log1p().sum(1), ratios / (1 + ratios / _TAIL)
 
 
-def source_costs(menu: Menu, guess: Guess, amplitudes: Tensor, signal: Signal, weights: Tensor) -> Tensor:
-    """(b,) the priors of the fitted sources, whose unit responses make up the vectors by (b, M, K, R) `amplitudes`."""
-    chart, coordinates = menu.near.chart, guess.coordinates
-    beyond = (coordinates[..., :-1].norm(dim=-1) - 1).clamp(min=0) / _BEYOND_ENDFIRE * (chart.rank < 3)
-    hollow = coordinates[..., -1].clamp(max=0) / (_BEYOND_ENDFIRE * chart.beamwidth[-1])
-    # These tails are heavy, so that a wrong speed shows as a direction that is not real, and not as a wrong one.
-    unreal = (2 * (beyond.square() + hollow.square()).log1p() * guess.is_source).sum(1)
+def error_cost(signal: Signal, leak_share: Tensor, roughness: Tensor, widening: Tensor) -> Tensor:
+    """(b,) the prior of the error that the terms leave, and the odds against roughness.
+
+    `widening` is what the roughness has cost by lowering the weights. Where the noise is unknown, it is that noise.
+    """
+    if not signal.noise_known:
+        return (leak_share - roughness).clamp(min=0) / USUAL_ERROR
+    return leak_share / (1 - leak_share).clamp(min=0.25) / USUAL_ERROR + widening.clamp(max=ROUGHNESS_COST)
+
+
+def source_costs(
+    menu: Menu, guess: Guess, covariance: Tensor, amplitudes: Tensor, signal: Signal, weights: Tensor
+) -> Tensor:
+    """(b,) the priors of fitted sources with a (b, K, A, K, A) covariance, whose unit responses make up the vectors by
+    (b, M, K, R) `amplitudes`. The `weights` are those under the fitted roughness.
+    """
+    powers = (power(amplitudes) * signal.powers[:, :, None]).sum(-1)
+    cancelling = _cancelling(powers, (signal.powers * (weights > 0)).sum(-1))
     return (
-        unreal
-        + _cancelling(amplitudes, signal.powers * (weights > 0))
+        _unreal(menu.near.chart, guess, covariance)
+        + _echoes(menu, guess, signal, weights, powers)
+        + cancelling
         - _steadiness(guess, amplitudes, signal, weights)
     )
 
 
-def _cancelling(amplitudes: Tensor, powers: Tensor) -> Tensor:
+def _unreal(chart: Chart, guess: Guess, covariance: Tensor) -> Tensor:
+    """The fit lets a source go beyond endfire, or beyond infinity. Only the share of its posterior that is real counts.
+
+    The tail is heavy, so that a wrong speed shows as a direction that is not real, and not as a wrong one.
+    """
+    variances = covariance.diagonal(dim1=1, dim2=3).diagonal(dim1=1, dim2=2)
+    beyond = (guess.coordinates[..., :-1].norm(dim=-1) - 1) / (variances[..., :-1].mean(-1) + _SPEED_ERROR**2).sqrt()
+    hollow = -guess.coordinates[..., -1] / (variances[..., -1] + TINY).sqrt()
+    costs = -log_ndtr(-beyond) * (chart.rank < 3) - log_ndtr(-hollow) * guess.switches[:, RANGE:]
+    return (_TAIL**2 * (costs / _TAIL**2).log1p() * guess.is_source).sum(1)
+
+
+def _echoes(menu: Menu, guess: Guess, signal: Signal, weights: Tensor, powers: Tensor) -> Tensor:
+    """The prior of the count. An array's errors, like a room's echoes, are made of waves, and some are stronger than
+    others. So where there are such errors, the odds are long against a source that has no vector of its own. Where
+    they are rough, it must also cut what is left by the factor e.
+    """
+    has_errors = (guess.switches & ~menu.required)[:, :RANGE].any(1) | (guess.roughness > 0) & signal.noise_known
+    sources, outputs = guess.present.sum(-1), signal.vectors.shape[-1]
+    surplus = (sources - signal.clear.clamp(min=1)).clamp(min=0)
+    fewest = guess.present.sum(1).masked_fill(~guess.is_source, sources.shape[1]).amin(1).clamp(min=1)
+    echoes = (surplus.sum(1) / fewest).minimum(surplus.amax(1))
+    echoes = echoes.maximum(is_buried(signal, guess, powers).sum(1).minimum(guess.count - 1))
+    noise_shares = weights / (signal.weights + TINY) / (1 + signal.unevenness.square())[:, None, None]
+    rough_values = ((1 - noise_shares) * (weights > 0) * (outputs - sources)[..., None]).sum((1, 2))
+    return echoes * (has_errors | signal.noise_kept[:, -1]) * (_ECHO_COST + (rough_values - outputs).clamp(min=0))
+
+
+def is_buried(signal: Signal, guess: Guess, powers: Tensor) -> Tensor:
+    """(b, K) whether (b, M, K) powers, summed over the channels, are ones that an uneven noise has too."""
+    mean = (powers * guess.present).sum(1) / guess.present.sum(1).clamp(min=1)
+    return (mean < clear_power(signal.unevenness)[:, None]) & guess.is_source
+
+
+def _cancelling(powers: Tensor, total: Tensor) -> Tensor:
     """Each source's power has an exponential prior whose mean is that of all together. Two that fall onto each other
     and cancel could otherwise mimic any response.
     """
-    total = powers.sum(-1)
-    shares = (power(amplitudes) * powers[:, :, None]).sum((2, 3)) / (total + TINY)
-    return (shares - 2).clamp(min=0).sum(1)
+    return (powers.sum(-1) / (total + TINY) - 2).clamp(min=0).sum(1)
 
 
 def _steadiness(guess: Guess, amplitudes: Tensor, signal: Signal, weights: Tensor) -> Tensor:

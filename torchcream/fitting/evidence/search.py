@@ -8,12 +8,12 @@ from torch import Tensor
 
 from torchcream._devices import indices_where
 from torchcream.fitting.descent import Stopping
-from torchcream.fitting.evidence.averaging import RIVAL_COST
+from torchcream.fitting.evidence.averaging import GREATEST_LEAD, RIVAL_COST
 from torchcream.fitting.evidence.explanation import Explanation, Guess, joined, ranked, trimmed
 from torchcream.fitting.evidence.fit import fitted, unfitted
 from torchcream.fitting.evidence.menu import ERRORS, RANGE, Menu
 from torchcream.fitting.evidence.moves import Moves
-from torchcream.fitting.evidence.score import USUAL_ERROR
+from torchcream.fitting.evidence.scanner import LOST_SHARE, Scanner
 from torchcream.fitting.evidence.signal import Signal
 
 # Budgets: the steps of one fit, the rounds in which no count has grown, and the sources that are counted.
@@ -30,33 +30,39 @@ _ASTRAY_SHARE = 0.02
 class Search:
     """For the B captures of a `signal`, with K `sources` if that is given."""
 
-    def __init__(self, menu: Menu, signal: Signal, sources: int | None, stop: Stopping) -> None:
+    def __init__(self, menu: Menu, signal: Signal, scanner: Scanner, sources: int | None, stop: Stopping) -> None:
         self.menu, self.signal, self.sources, self.most_steps = menu, signal, sources, stop.max_iterations
         self.stop = replace(stop, max_iterations=min(stop.max_iterations, _MOST_STEPS))
-        self.moves = Moves(menu, signal, held_to_view=sources is not None)
+        self.moves = Moves(menu, signal, scanner)
         self.every = torch.arange(len(signal.rank), device=signal.rank.device)
 
     @torch.no_grad()
     def run(self, start: Tensor | None = None) -> Explanation:
         """All the explanations that were tried. `start` is a (B, K, A) guess of the coordinates."""
-        table = unfitted(self.menu, self.signal, self.moves.placed(self.every, 0 * self.every, 0, False))
         index = self.every if self.sources else indices_where(self.signal.rank.any(1))
+        table = unfitted(self.menu, self.signal, self.moves.placed(self.every, 0 * self.every, 0, False))
         if len(index) == 0:
             return table
-        newest = self._first(index, start)
-        table, extra = joined([table, newest]), self._as_near(newest)
+        newest = self._starts(index, start)
+        table = joined([table, newest])
         is_done, rounds, most = table.count == 0, 0, 0
         while rounds < _MOST_ROUNDS:
             rows, scores = self._best(table)
-            places = indices_where(~is_done[rows] & scores.isfinite())
-            is_parent = torch.zeros_like(is_done).index_fill(0, rows[places], True)
-            guesses = [*extra, *self._from(trimmed(table[rows[places]]), table)] if len(places) else []
-            guesses = [replace(guess, to_beat=scores[guess.capture] + RIVAL_COST) for guess in guesses]
+            is_parent = ~is_done & (table.score == scores[table.capture]) & table.score.isfinite() if most else ~is_done
+            parents = indices_where(is_parent)
+            guesses = list(self._from(trimmed(table[parents]), table)) if len(parents) else []
+            guesses = [
+                replace(
+                    guess,
+                    to_beat=scores[guess.capture] + RIVAL_COST + GREATEST_LEAD * ~guess.switches[:, :ERRORS].any(1),
+                )
+                for guess in guesses
+            ]
             guesses += self._grown(table, is_parent, len(newest.count), table.count[rows])
             if not sum(len(guess.count) for guess in guesses):
                 break
-            newest = self._fitted(joined(guesses), len(is_done))
-            table, is_done, extra = joined([table, newest]), torch.cat([is_done | is_parent, newest.count < 0]), []
+            newest = self._fitted(joined(guesses), 2 * len(self.every) + len(is_done))
+            table, is_done = joined([table, newest]), torch.cat([is_done | is_parent, newest.count < 0])
             rounds, most = rounds + (newest.present.shape[2] <= most), max(most, newest.present.shape[2])
         return table if self.sources is None else table[indices_where(table.count == self.sources)]
 
@@ -70,22 +76,34 @@ class Search:
         guesses = replace(guesses, line=torch.where(guesses.line < 0, new_lines, guesses.line))
         return fitted(self.menu, self.signal, guesses, self.stop)
 
-    def _first(self, index: Tensor, start: Tensor | None) -> Explanation:
-        """The ideal array with as many sources as the signal has vectors, and then with K if that is given."""
-        count = usual_rank(self.signal)[index].clamp(max=self.sources or _MOST_SOURCES)
-        count = count if start is None else torch.full_like(count, start.shape[1])
-        found = self._fitted(self.moves.placed(index, count, int(count.max()), self.menu.always[RANGE], start), 0)
-        while self.sources and len(short := indices_where(found.count < self.sources)):
-            grown = fitted(self.menu, self.signal, self.moves.added(found[short], must=True), self.stop)
-            found = joined([found[indices_where(found.count == self.sources)], grown])
-            found = found[self._best(found)[0]]
-        return replace(found, line=found.capture, leak_before=0 * found.leak_before)
+    def _starts(self, index: Tensor, start: Tensor | None) -> Explanation:
+        """The ideal array with as many sources as the signal has vectors, and then with K if that is given.
 
-    def _as_near(self, roots: Explanation) -> list[Guess]:
-        """A wavefront that is strongly curved has no direction from which a range could be found by steps."""
-        is_lost = (roots.leak_share > USUAL_ERROR) & self.menu.allowed[RANGE] & ~self.menu.required[RANGE]
-        is_lost &= roots.count < self.menu.manifold.outputs
-        return _where(is_lost, roots, lambda own: self.moves.placed(own.capture, own.count, own.present.shape[2], True))
+        Where that leaves much, steps may not lead to the truth, so there are two more starts: near sources, and a
+        source for each subcarrier that has a direction of its own. Each is a line of its own if it leaves far less.
+        """
+        count, batch = usual_rank(self.signal)[index].clamp(max=self.sources or _MOST_SOURCES), len(self.every)
+        count = count if start is None else torch.full_like(count, start.shape[1])
+        guess = self.moves.placed(index, count, int(count.max()), self.menu.always[RANGE], start)
+        roots = fitted(self.menu, self.signal, replace(guess, line=index), self.stop)
+        lost = roots[indices_where(roots.leak_share > LOST_SHARE)]
+        guesses = []
+        if len(lost.count) and self.menu.may_be_near:
+            near = self.moves.placed(lost.capture, lost.count, lost.present.shape[2], True)
+            guesses.append(replace(near, line=near.capture + batch))
+        if len(lost.count) and lost.present.shape[1] > 1:
+            apart = self.moves.apart(lost, self.sources or _MOST_SOURCES)
+            guesses += [replace(apart, line=apart.capture + 2 * batch)] * (len(apart.count) > 0)
+        if guesses:
+            others = joined([fitted(self.menu, self.signal, guess, self.stop) for guess in guesses])
+            first = roots[torch.searchsorted(index, others.capture)]
+            roots = joined([roots, others[indices_where(others.leak_share < first.leak_share / 2)]])
+        while self.sources and len(short := indices_where(roots.count < self.sources)):
+            grown = fitted(self.menu, self.signal, self.moves.added(roots[short], must=True), self.stop)
+            roots = joined([roots[indices_where(roots.count == self.sources)], grown])
+            rows, scores = ranked(roots.line, roots.score.clamp(max=1e300), 3 * batch, 1)
+            roots = roots[rows[scores.isfinite()]]
+        return replace(roots, leak_before=0 * roots.leak_before)
 
     def _from(self, parents: Explanation, table: Explanation) -> Iterator[Guess]:
         """Every move but that of one more source, where it could gain."""
@@ -99,7 +117,11 @@ class Search:
         has_spare = ((sources > clear) & (sources > 1)).any(1)
         if clear.shape[1] > 1:
             is_partial = ((sources < parents.count[:, None]) & (clear > 0)).any(1)
-            yield from _where(has_spare | is_partial | parents.is_rough, parents, moves.reselected)
+            yield from _where(
+                has_spare | is_partial | parents.is_rough,
+                parents,
+                lambda own: moves.reselected(own.anew(), moves.echoes(own)),
+            )
         if self.sources is None:
             yield from _where((has_spare | parents.is_rough | is_astray) & (parents.count > 1), parents, moves.dropped)
 

@@ -26,6 +26,7 @@ FEWEST_FOR_THE_NOISE = 3
 _CLUTTER_POWER = 3.0
 # Where the noise is unknown, the weights take it as this far below the mean signal, and the fit finds the rest.
 _UNKNOWN_NOISE = 1e-11
+_FOR_EACH_VECTOR = ("vectors", "weights", "powers", "exposure", "clutter")
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,7 @@ class Signal(Batched):
         return (self.vectors.shape[-1] / self.freedom).sqrt() * self.noise_kept[:, -1]
 
     def leading(self, vectors: int) -> Self:
-        names = ("vectors", "weights", "powers", "exposure", "clutter")
-        return replace(self, **{name: getattr(self, name)[:, :, :vectors].contiguous() for name in names})
+        return replace(self, **{name: getattr(self, name)[:, :, :vectors].contiguous() for name in _FOR_EACH_VECTOR})
 
     def weights_under(self, roughness: Tensor) -> Tensor:
         """(B, M, R) if the (B,) share `roughness` of each vector's power is an error as shapeless as noise."""
@@ -74,20 +74,19 @@ class Signal(Batched):
 @torch.no_grad()
 def signal_of(
     manifold: Manifold,
-    snapshots: Tensor,
+    factor: Tensor,
     count: Tensor,
     models: Sequence[NoiseModel],
     sources: int | None,
     required: bool = False,
 ) -> Signal:
-    """Of (B, M, P, T) snapshots that stand for the (B,) `count`, with K `sources` if that is given.
+    """Of the `factor_of` snapshots that stand for the (B,) `count`, with K `sources` if that is given.
 
     The `models` of the noise compete, unless they are `required`.
     """
-    factor = torch.cat([_factor(part) for part in whitened_chunks(snapshots.detach(), manifold.whitener)])
     spectrum, (batch, subcarriers, outputs, columns) = spectrum_of(factor), factor.shape
     kept, whitener = count.new_zeros(batch, len(models)) > 0, None
-    if snapshots.shape[-1] < FEWEST_FOR_THE_NOISE:
+    if count.max() < FEWEST_FOR_THE_NOISE:
         return without_noise(spectrum, min(columns, outputs - 1), len(models))
     greatest_freedom = torch.inf if manifold.model.noise is None else manifold.model.noise.snapshot_count - outputs
     if models:
@@ -104,8 +103,14 @@ def signal_of(
     return signal.leading(max(1, int(signal.rank.max())))
 
 
+@torch.no_grad()
+def factor_of(snapshots: Tensor, whitener: Tensor | None) -> Tensor:
+    """(B, M, P, J) factors Y, with the fewest columns, of the covariances Y·Yᴴ of whitened (B, M, P, T) snapshots."""
+    return torch.cat([_factor(part) for part in whitened_chunks(snapshots, whitener)])
+
+
 def _factor(data: Tensor) -> Tensor:
-    """The factor with the fewest columns of the covariances of (B, M, P, T) data. What is not finite becomes zero."""
+    """A capture that is not finite becomes zero."""
     data = data.to(torch.complex128)
     data = torch.where(energy(data.flatten(1)).isfinite()[:, None, None, None], data, 0)
     if data.shape[-1] <= data.shape[-2]:

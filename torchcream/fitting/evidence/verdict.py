@@ -10,9 +10,9 @@ from torchcream.fitting.banded.band import above_chance
 from torchcream.fitting.evidence.averaging import SAME_SOURCE_BEAMWIDTHS
 from torchcream.fitting.evidence.causes import marks
 from torchcream.fitting.evidence.explanation import Explanation
-from torchcream.fitting.evidence.menu import ERRORS, RANGE, RIPPLE, SCATTER, Menu, Model
+from torchcream.fitting.evidence.menu import ERRORS, PARTS, RANGE, Menu, Model
 from torchcream.fitting.evidence.ranks import TERM_COST
-from torchcream.fitting.evidence.score import used_by
+from torchcream.fitting.evidence.score import is_buried, used_by
 from torchcream.fitting.evidence.signal import UNTRUSTED_UNEVENNESS, Signal
 from torchcream.model.chart import Chart
 
@@ -84,27 +84,31 @@ def verdict_of(
         & ((sources >= outputs - 1) | (2 * sources - signal.clear.minimum(sources).clamp(min=1) >= outputs))
     ).any(1)
     # Sources that fill every dimension pass for uneven noise, with a few faint peaks.
-    loudness = winner.powers.sum(1) * outputs / winner.present.sum(1).clamp(min=1)
-    is_uneven = signal.unevenness > UNTRUSTED_UNEVENNESS
-    is_buried = is_uneven[:, None] & (loudness < outputs)
+    is_uneven, is_faint = signal.unevenness > UNTRUSTED_UNEVENNESS, is_buried(signal, winner, winner.powers * outputs)
+    # What the terms leave of a strong source's response can be an echo that is as strong.
+    shares = winner.powers.sum(1) / (winner.powers.sum((1, 2))[:, None] + TINY)
+    has_echoes = sources.amax(1) > signal.rank.amax(1)
+    is_ghostly = has_echoes[:, None] & (shares < winner.leak_share[:, None])
     is_wild = (_phase_variance(menu, model, winner) + winner.leak_share * signal.noise_known > _WILD_SHARE) & (
         winner.count > 0
     )
     has_clutter = _has_clutter(signal, sources)
 
-    is_sound = ~(is_wild | is_crowded | is_unexplained) & winner.converged
+    # Coherent sources share their signal, so where two of them merge, the others may be their ghosts.
+    is_tangled = has_echoes & ~is_distinct.all(-1)
+    is_sound = ~(is_wild | is_crowded | is_unexplained | is_tangled) & winner.converged
     is_found = is_detected & is_distinct
     names = names_of(menu, winner)
     doubts = {
         "phases": is_wild & ~is_unexplained,
-        "crowded": is_crowded | is_buried.any(-1),
+        "crowded": is_crowded | (is_uneven & is_faint.any(-1)),
         "speed": is_unreal.any(-1),
         "rival": (~is_agreed & is_detected).any(-1) & is_sound,
         "unexplained": is_unexplained,
         "leftover": has_clutter & is_sound & ~signal.noise_kept[:, -1],
     }
     return Verdict(
-        reliable=is_sound[:, None] & is_found & is_agreed & is_sharp & ~is_unreal & ~is_buried,
+        reliable=is_sound[:, None] & is_found & is_agreed & is_sharp & ~is_unreal & ~is_faint & ~is_ghostly,
         resolved=is_found.all(-1) & ~is_crowded,
         mismatch=names["ripple"]
         | names["scatter"]
@@ -133,7 +137,7 @@ def names_of(menu: Menu, rows: Explanation) -> dict[str, Tensor]:
     names: dict[str, Tensor] = {"banded": rows.is_banded, "range": rows.switches[..., RANGE]}
     for number, term in enumerate(menu.terms):
         names.setdefault(term.name, rows.switches[..., number])
-    ripple, scatter = rows.variances[..., RIPPLE], rows.variances[..., SCATTER]
+    ripple, scatter = rows.variances[..., -PARTS], rows.variances[..., 1 - PARTS :].sum(-1)
     floor = (menu.manifold.response_variances(rows.coordinates) * rows.is_source).sum(-1) / rows.count.clamp(min=1)
     # Errors that a calibration always has are named only where they are beyond its own uncertainty.
     has_errors = rows.switches[..., ERRORS] & (ripple + scatter > floor + TINY) & (rows.misfit > 1) & (rows.count > 0)

@@ -81,10 +81,13 @@ class Whitening:
             point = point.where(point.ranks.cost <= other.ranks.cost + TERM_COST * guess.shape[1] ** 0.5, other)
 
         index = torch.arange(len(count), device=count.device)
-        point = replace(point, ranks=replace(point.ranks, rank=_strong_rank(point)))
         for number in range(_MOST_STEPS):
             # At first, the noise's own error, like the weak signals, may be what the models are about to explain.
             counted = count[index] if number < 2 else 1 / (1 / count[index] + 1 / point.ranks.freedom)
+            is_doubtful = (point.ranks.is_uneven | (number == 0))[:, None]
+            point = replace(
+                point, ranks=replace(point.ranks, rank=torch.where(is_doubtful, _strong_rank(point), point.ranks.rank))
+            )
             proposed, kept, charge, gain = self._step(point, counted)
             reached = Noise(point.parameters, kept, point.ranks.cost + charge)
             is_same = ((point.parameters @ self.owners.T != 0) == kept).all(-1)

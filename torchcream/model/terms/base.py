@@ -21,12 +21,13 @@ class ArrayTerm:
     Attributes:
         name: what `Estimate.model` calls it.
         size: Q.
-        largest_std: the prior's standard deviation never exceeds this, and starts from a part of it.
+        usual_std, largest_std: the prior's standard deviation is seldom far above the first, and never above the second.
         detuning: (M,) t, which runs from −1 to 1 over the band.
     """
 
     name = "term"
     size = 1
+    usual_std = 0.3
     largest_std = 1.0
     smooth = True
     """Otherwise each frequency has free coefficients of its own, without a prior, which start from `neutral`."""

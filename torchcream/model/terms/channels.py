@@ -20,6 +20,7 @@ class ChannelErrors(ArrayTerm):
     """
 
     name = "channels"
+    usual_std = 0.2
     largest_std = 2.0
     diagonal = True
     kindred = (GAIN, PHASE)

@@ -11,6 +11,8 @@ from torchcream.model.terms.base import ArrayTerm
 
 # A small antenna's field has a radiating, an inductive and a static part, which fall with these powers of distance.
 _POWERS = 3
+# The coefficients of solved arrays fall by about this factor from one power to the next.
+_FALL = 0.6
 # Pairs whose cos²ψ spreads by less than this all lie alike, and need no expansion in ψ.
 _ALIKE = 0.01
 # An antenna's impedance changes by about twice its quality factor times the relative change of frequency. A dipole's
@@ -31,6 +33,7 @@ class PhysicalCoupling(ArrayTerm):
     """
 
     name = "physical"
+    usual_std = 0.1
     largest_std = 0.6
 
     def __init__(self, model: ArrayModel, band_hz: tuple[float, float] | None = None) -> None:
@@ -38,7 +41,7 @@ class PhysicalCoupling(ArrayTerm):
         self._tilts = 3 if model.layout.pair_tilt_spread > _ALIKE else 1
         self.size = _POWERS * self._tilts
         self._steepness = min(1.0, 2 * _QUALITY * self.half_width_hz / self.centre_hz)
-        self._degrees = 3 if self.is_wideband else 1
+        self._degrees = 4 if self.is_wideband else 1
 
     @classmethod
     def suits(cls, model: ArrayModel) -> bool:
@@ -60,7 +63,7 @@ class PhysicalCoupling(ArrayTerm):
         cosine_squared = (separation_m[..., 2] / distance_m).square()
         tilts = torch.stack([torch.ones_like(same), cosine_squared, cosine_squared.square()])[tilt]
         shapes = (1 - same) * (self.model.layout.wavelength_m / distance_m) ** power[:, None, None] * tilts
-        scales = (torch.pi / (wavenumbers * self.model.layout.wavelength_m))[:, None] ** power
+        scales = (torch.pi / (wavenumbers * self.model.layout.wavelength_m))[:, None] ** power * _FALL ** (power - 1)
         return phasor(-wavenumbers[:, None, None] * distance_m), shapes.to(torch.complex128), scales
 
     def prepare(self, coefficients: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,44 +9,59 @@ from torch import Tensor
 from torchcream._algebra import phasor
 from torchcream.model.manifold import Manifold
 
-# The errors of solved arrays fall by about this factor from one polynomial to the next. What the first few leave is
-# small, and passes for roughness.
-_DECAY, _POLYNOMIALS = 0.3, 3
+# The errors of solved arrays fall by between these factors from one polynomial to the next.
+_SLOW_DECAY, _FAST_DECAY = 0.3, 0.7
+# A budget: the polynomials, and what they may add up to over the elements. What they leave passes for roughness.
+_FEWEST_POLYNOMIALS, _MOST_POLYNOMIALS, _MOST_VALUES = 3, 6, 48
 
 
 class SourceErrors:
-    """Source k's response at channel n is multiplied by 1 + Σ_q 0.3^q·L_q(t)·η_kqn, for Legendre polynomials L_q of
-    unit mean square across the band. The η are Gaussian, and have two parts, each with a variance from the data:
+    """Source k's response at channel n is multiplied by 1 + Σ_q L_q(t)·η_kqn, for Legendre polynomials L_q of unit mean
+    square across the band. The η are Gaussian, and are the sum of three `PARTS`, each with a variance from the data:
 
     - Ripple is each element's own error towards the source: its pattern, its place or its crosstalk. It is
-      independent from one element to the next.
+      independent from one element to the next, and falls as 0.3^q.
     - Scatter is weak waves from all round that are coherent with the source: masts, edges and walls. Relative to the
-      source's own wave a, its covariance is conj(a)·aᵀ ∘ Γ, where Γ = sin(k·d)/(k·d) for elements d apart.
+      source's own wave a, its covariance is conj(a)·aᵀ ∘ Γ, where Γ = sin(k·d)/(k·d) for elements d apart. That of
+      near things falls as 0.3^q too. That of things further off, or of a body that resonates, falls as 0.7^q.
 
-    Both are independent in the `modes`: the eigenvectors of Γ at the band's centre, turned by conj(a).
+    All are independent in the `modes`: the eigenvectors of Γ at the band's centre, turned by conj(a).
     """
 
+    PARTS = ("ripple", "scatter", "scatter")
+    usual_std = 0.3
     largest_std = 0.7
 
     def __init__(self, manifold: Manifold) -> None:
         self._manifold, frequencies_hz = manifold, manifold.layout.frequencies_hz
         centre_hz, half_width_hz = (frequencies_hz.max() + frequencies_hz.min()) / 2, np.ptp(frequencies_hz) / 2
         self._wavenumber = 2 * np.pi * centre_hz / manifold.layout.speed_mps
-        degrees = np.arange(min(_POLYNOMIALS, len(np.unique(frequencies_hz))))
-        polynomials = np.polynomial.legendre.legvander((frequencies_hz - centre_hz) / (half_width_hz or 1), degrees[-1])
-        self.profiles = torch.tensor(
-            polynomials * np.sqrt(2 * degrees + 1) * _DECAY**degrees + 0j, device=manifold.device
-        )
-        """(M, Q)."""
+        count = np.clip(_MOST_VALUES // len(manifold.positions_m), _FEWEST_POLYNOMIALS, _MOST_POLYNOMIALS)
+        self._degrees = np.arange(min(count, len(np.unique(frequencies_hz))))
+        detuning = (frequencies_hz - centre_hz) / (half_width_hz or 1)
+        polynomials = np.polynomial.legendre.legvander(detuning, self._degrees[-1]) * np.sqrt(2 * self._degrees + 1)
+        self.profiles = torch.tensor(polynomials + 0j, device=manifold.device)
+        """(M, Q) L."""
 
     @cached_property
-    def modes(self) -> tuple[Tensor, Tensor]:
-        """(N,) the scatter's share of each mode, and the (N, N) modes as columns."""
+    def _coherence(self) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues and eigenvectors of Γ."""
         positions_m = self._manifold.layout.positions_m
         distances_m = np.linalg.norm(positions_m[:, None] - positions_m, axis=-1)
-        shares, vectors = np.linalg.eigh(np.sinc(self._wavenumber * distances_m / np.pi))
-        device = self._manifold.device
-        return torch.tensor(shares.clip(min=0), device=device), torch.tensor(vectors + 0j, device=device)
+        return np.linalg.eigh(np.sinc(self._wavenumber * distances_m / np.pi))
+
+    @cached_property
+    def modes(self) -> Tensor:
+        """(N, N) columns."""
+        return torch.tensor(self._coherence[1] + 0j, device=self._manifold.device)
+
+    @cached_property
+    def shapes(self) -> Tensor:
+        """(Q, N, parts) the variance of each polynomial and mode, for each part of unit power."""
+        waves = self._coherence[0].clip(min=0)
+        falls = np.array([_SLOW_DECAY, _SLOW_DECAY, _FAST_DECAY]) ** (2 * self._degrees[:, None])
+        shapes = (falls / falls.sum(0))[:, None] * np.stack([np.ones_like(waves), waves, waves * (len(falls) > 1)], -1)
+        return torch.tensor(shapes, device=self._manifold.device)
 
     def turns(self, directions: Tensor) -> Tensor:
         """(B, K, N) conj(a) for (B, K, 3) directions."""
@@ -54,5 +69,5 @@ class SourceErrors:
 
     def factors(self, errors: Tensor, directions: Tensor) -> Tensor:
         """(B, M, K, N) what the responses are multiplied by, for (B, Q, K, N) errors of the modes."""
-        at_channels = errors @ self.modes[1].T * self.turns(directions)[:, None]
+        at_channels = errors @ self.modes.T * self.turns(directions)[:, None]
         return 1 + torch.einsum("mq,bqkn->bmkn", self.profiles, at_channels)
