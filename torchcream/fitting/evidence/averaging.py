@@ -106,11 +106,13 @@ def averaged(table: Explanation, standings: Standings, chart: Chart, sources: in
     offsets = offsets * is_direction
     variances = pick(diagonal(covariance.flatten(4).flatten(2, 3)).view_as(coordinates), nearest, 2)
     is_same = (offsets.detach() / chart.beamwidth).norm(dim=-1) < SAME_SOURCE_BEAMWIDTHS
-    weights = (standings.weights * (table.count[rows] > 0))[..., None, None] * is_same[..., None]
+    is_same &= (table.count[rows] > 0)[..., None]
+    weights, all_weights = ((each[..., None] * is_same)[..., None] for each in (standings.weights, standings.probabilities.nan_to_num(0)))
     agreement = weights.sum(1)
-    weights = weights / (agreement[:, None] + TINY)
-    shift = torch.where(weights > 0, weights * offsets, 0).sum(1)
-    spread = torch.where(weights > 0, weights * (variances + (offsets - shift[:, None]).detach().square()), 0).sum(1)
+    shift = torch.where(weights > 0, weights * offsets, 0).sum(1) / (agreement + TINY)
+    # An explanation beyond the window can still have so wide a bar that it counts.
+    squares = variances + (offsets - shift[:, None]).detach().square()
+    spread = torch.where(all_weights > 0, all_weights * squares, 0).sum(1) / (all_weights.sum(1) + TINY)
     # An explanation that lacks only the lead that was asked of it is not believed, but the interval must reach it.
     refused = _gaps(
         chart,

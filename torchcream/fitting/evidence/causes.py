@@ -26,7 +26,7 @@ DOUBTS = (
 )
 
 # A remedy is named if it puts this much of a plane wave into the signal subspace, and removes most of what was missing.
-_PLANE_SHARE, _REMAINDER = 0.85, 0.3
+_PLANE_SHARE, _REMAINDER = 0.85, 0.2
 # A channel that gets less of the signal than this share of the median channel's, 10 dB down, is deaf.
 _DEAF_SHARE = 0.1
 # Up to this many channels every pair is tried, and beyond it only neighbours.
@@ -55,7 +55,9 @@ def causes_of(manifold: Manifold, snapshots: Tensor, rank: int) -> tuple[Tensor,
         return subspace.basis * (weights / weights.sum(1, keepdim=True)).sqrt()[..., None]
 
     def plane_share(rows: Tensor) -> Tensor:
-        return grid.beam_power(rows).amax(-1)
+        """(b,) the mean over the highest peaks, one for each vector."""
+        spectrum = grid.beam_power(rows)
+        return spectrum.gather(1, grid.peaks(spectrum, rank)[0]).mean(-1)
 
     def mends(share: Tensor) -> Tensor:
         return (share > _PLANE_SHARE) & (1 - share < _REMAINDER * (1 - as_given))

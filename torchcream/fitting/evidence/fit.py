@@ -36,8 +36,8 @@ _PROSPECT = 15.0
 _LARGEST_FACTOR = 30.0
 # A misfit is put down to chance up to this many deviations, and this share, which allows for the weights' own error.
 _CHANCE_DEVIATIONS, _CHANCE_SHARE = 2.0, 0.05
-# A variance that ν real values have set gives errors like Student's t, whose 95% interval is wider by about √(1 + 4/ν).
-_STUDENT = 4.0
+# A variance that ν real values have set gives errors like Student's t, whose 95% interval is wider by about √(1 + 5/ν).
+_STUDENT = 5.0
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ class Fit:
             """(n, G) the share of each variance that each error has."""
             # What a calibration may have wrong is ripple that is known to be there.
             self.floor = (
-                menu.manifold.response_variances(guess.coordinates)[:, None, :, None] * shapes[..., 0]
+                menu.manifold.response_variances(guess.coordinates)[:, None, :, None] * model.errors.usual_ripple[:, None]
             ).flatten(1)
 
     def at(self, index: Tensor, point: Point) -> tuple[Tensor, Linearisation, Posterior, Tensor]:
@@ -249,11 +249,12 @@ class Fit:
         last |= cost - _PROSPECT * (posterior.gain + unsettled) > rows_of(self.guess.to_beat, index)
         places = slice(point.parameters.shape[1], None)
         pulls = posterior.pulls[..., places]
-        doubt = shares @ (_STUDENT / (determined + 1 + KINDRED_VALUES * self.menu.kin.sum(1)))[..., None]
-        covariance = (
-            posterior.covariance[:, places, places]
-            * (1 + (1 - noise_share) * _STUDENT / (2 * values + 1))[:, None, None]
-        )
+        doubts = _STUDENT / (determined + 1 + KINDRED_VALUES * self.menu.kin.sum(1))
+        in_phase = self._in_phase(found.parts)
+        doubts[:, -PARTS:] += in_phase[:, None]
+        doubt = shares @ doubts[..., None]
+        rough_doubt = (1 - noise_share) * (_STUDENT / (2 * values + 1) + in_phase * self.signal.noise_known)
+        covariance = posterior.covariance[:, places, places] * (1 + rough_doubt)[:, None, None]
         proposal = replace(self.moved(point, posterior.step), variances=variances, roughness=roughness)
         return proposal, _Step(
             cost=cost,
@@ -271,6 +272,18 @@ class Fit:
             leak_share=leak_share,
             widening=widening,
         )
+
+    def _in_phase(self, parts: Tensor) -> Tensor:
+        """(b,) by what share the errors' phases, which alone move a direction, exceed the half that the model gives them.
+
+        Errors of place and of delay are all phase. The directions have taken some of the phases' values, and
+        the worst case stands in where few are left.
+        """
+        gains = self.signal.vectors.shape[-1] - 1
+        phases = max(1, gains - self.menu.near.chart.direction_axes)
+        variances = parts / parts.new_tensor([gains, phases])
+        seen = (variances[:, 1] - variances[:, 0]) / (variances.sum(1) + TINY)
+        return (phases * seen + KINDRED_VALUES) / (phases + KINDRED_VALUES)
 
     def _variances(self, variances: Tensor, squares: Tensor, determined: Tensor) -> tuple[Tensor, Tensor]:
         """MacKay's update v ← v·Σz²/Σγ of the (b, G) variances, as in scikit-learn's `BayesianRidge`, and its promise.

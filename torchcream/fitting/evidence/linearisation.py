@@ -30,6 +30,8 @@ class Linearisation:
     """(b, M, K, R) of the unit responses."""
     separations: Tensor
     """(b, M, K) the share of each response that the others do not span."""
+    parts: Tensor
+    """(b, 2) what the sources leave that is an error of their gains, and one of their phases."""
 
 
 def responses_of(model: Model, coordinates: Tensor, parameters: Tensor, slopes: bool = False) -> Responses:
@@ -66,11 +68,11 @@ def linearise(
     residual, amplitudes = rows - inside @ basis, (inside @ turn).mT
 
     dense = [term for term in chain.terms if not term.diagonal]
-    parts = [*found.term_slopes[: len(dense)], found.source_slopes]
-    slopes = torch.cat(parts, 3)
+    kinds = [*found.term_slopes[: len(dense)], found.source_slopes]
+    slopes = torch.cat(kinds, 3)
     flat = mixed(slopes.flatten(2, 3), mixer)
     flat = flat - (flat @ adjoint) @ basis
-    *by_terms, by_source = flat.unflatten(2, slopes.shape[2:4]).split([part.shape[3] for part in parts], 3)
+    *by_terms, by_source = flat.unflatten(2, slopes.shape[2:4]).split([kind.shape[3] for kind in kinds], 3)
     columns = [
         (chain.profiles[term].T[:, None, :, None, None] * torch.einsum("bmkr,bmkqp->bqmrp", amplitudes, own)[:, None])
         for term, own in zip(dense, by_terms, strict=True)
@@ -85,9 +87,8 @@ def linearise(
         equations, errors = _with_diagonal_blocks(model, equations, stacked, fitted, basis, mixer, coordinates)
     sizes = energy(responses)
     separations = present / (energy(turn.mT) * sizes).clamp(min=1)
-    return Linearisation(
-        equations, errors, energy(residual), amplitudes * sizes.detach().sqrt()[..., None], separations
-    )
+    parts = torch.view_as_real((amplitudes.conj() @ residual) * responses.conj()).square().sum((1, 2, 3))
+    return Linearisation(equations, errors, energy(residual), amplitudes * sizes.detach().sqrt()[..., None], separations, parts)
 
 
 def _with_diagonal_blocks(

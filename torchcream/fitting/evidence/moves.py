@@ -44,7 +44,7 @@ class Moves:
         switches = menu.required.repeat(rows, 1)
         switches[:, RANGE] = near
         variances = (menu.largest * _FIRST_SHARE * menu.required[menu.owners]).repeat(rows, 1)
-        variances[:, -PARTS:] *= _FIRST_SHARE
+        variances[:, -PARTS:] *= _FIRST_SHARE * menu.errors.first_shares
         coordinates = variances.new_zeros(rows, most, menu.near.chart.axes)
         parameters, roughness = variances.new_zeros(rows, len(menu.members)), variances.new_full((rows,), USUAL_ERROR)
         none = torch.zeros_like(roughness)
@@ -102,7 +102,7 @@ class Moves:
         first = (parents.leak_share / 2 + 0.1 / self._weight(parents))[:, None]
         first = first if variances is None else first.maximum(variances[:, menu.owners])
         first = first.minimum(menu.largest * _FIRST_SHARE)
-        first[:, -PARTS:] /= PARTS
+        first[:, -PARTS:] *= menu.errors.first_shares
         coordinates = parents.coordinates.clone()
         coordinates[..., -1] *= switches[:, RANGE:]
         is_lost = (parents.switches & ~switches).any(1)

@@ -10,6 +10,7 @@ from torchcream._tensors import unit_scale
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.evidence.explanation import ranked
 from torchcream.fitting.evidence.menu import Menu
+from torchcream.fitting.evidence.ranks import TERM_COST
 from torchcream.fitting.evidence.scanner import Scanner
 from torchcream.fitting.evidence.search import Search
 from torchcream.fitting.evidence.signal import factor_of, signal_of
@@ -66,7 +67,8 @@ def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stoppin
     )
     menu = Menu(manifold, [], may_be_near=False)
     table = Search(menu, signal, Scanner(menu, held_to_view=False), None, stop).run()
-    scores = table.score.masked_fill(table.count > max(1, outputs // _CHANNELS_FOR_A_WAVE), torch.inf)
+    # Offsets are commoner than steady waves.
+    scores = (table.score + TERM_COST * table.count).masked_fill(table.count > max(1, outputs // _CHANNELS_FOR_A_WAVE), torch.inf)
     return found.index_copy(0, index, table.count[ranked(table.capture, scores, len(index), 1)[0][:, 0]] == 0)
 
 

@@ -115,21 +115,27 @@ def _echoes(menu: Menu, guess: Guess, signal: Signal, weights: Tensor, powers: T
     others. So where there are such errors, the odds are long against a source that has no vector of its own. Where
     they are rough, it must also cut what is left by the factor e.
     """
-    has_errors = (guess.switches & ~menu.required)[:, :RANGE].any(1) | (guess.roughness > 0) & signal.noise_known
     sources, outputs = guess.present.sum(-1), signal.vectors.shape[-1]
     surplus = (sources - signal.clear.clamp(min=1)).clamp(min=0)
     fewest = guess.present.sum(1).masked_fill(~guess.is_source, sources.shape[1]).amin(1).clamp(min=1)
     echoes = (surplus.sum(1) / fewest).minimum(surplus.amax(1))
     echoes = echoes.maximum(is_buried(signal, guess, powers).sum(1).minimum(guess.count - 1))
-    noise_shares = weights / (signal.weights + TINY) / (1 + signal.unevenness.square())[:, None, None]
-    rough_values = ((1 - noise_shares) * (weights > 0) * (outputs - sources)[..., None]).sum((1, 2))
-    return echoes * (has_errors | signal.noise_kept[:, -1]) * (_ECHO_COST + (rough_values - outputs).clamp(min=0))
+    spare, noise_shares = (weights > 0) * (outputs - sources)[..., None], (weights + TINY) / (signal.weights + TINY)
+    rough_values = (spare * (1 - noise_shares / (1 + signal.unevenness.square())[:, None, None])).sum((1, 2))
+    # Roughness is an error of the array once it is well beyond chance.
+    is_rough = (-(spare * noise_shares.log()).sum((1, 2)) / ROUGHNESS_COST - 2).clamp(0, 1) * signal.noise_known
+    has_errors = is_rough.maximum((guess.switches & ~menu.required)[:, :RANGE].any(1) | signal.noise_kept[:, -1])
+    return echoes * has_errors * (_ECHO_COST + (rough_values - outputs).clamp(min=0))
 
 
 def is_buried(signal: Signal, guess: Guess, powers: Tensor) -> Tensor:
-    """(b, K) whether (b, M, K) powers, summed over the channels, are ones that an uneven noise has too."""
+    """(b, K) whether (b, M, K) powers, summed over the channels, are ones that an uneven noise has too, or
+    are less than the roughness that comes with it, as in a room.
+    """
     mean = (powers * guess.present).sum(1) / guess.present.sum(1).clamp(min=1)
-    return (mean < clear_power(signal.unevenness)[:, None]) & guess.is_source
+    shares = powers.sum(1) / (powers.sum((1, 2))[:, None] + TINY)
+    is_reflection = (shares < guess.roughness[:, None]) & signal.noise_kept[:, -1:]
+    return ((mean < clear_power(signal.unevenness)[:, None]) | is_reflection) & guess.is_source
 
 
 def _cancelling(powers: Tensor, total: Tensor) -> Tensor:

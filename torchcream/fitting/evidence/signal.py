@@ -53,6 +53,8 @@ class Signal(Batched):
     """(B,) ν of the noise's own error."""
     noise_kept: Tensor
     """(B, models + 1) the models of the noise that are kept, and last its own error."""
+    is_strained: Tensor
+    """(B,) whether a model of the noise has parameters far beyond its prior, and so may stand for something else."""
     whitener: Tensor | None
     """(B, 1 or M, P, P), which the vectors have passed after the manifold's own."""
     noise_known: bool
@@ -85,20 +87,20 @@ def signal_of(
     The `models` of the noise compete, unless they are `required`.
     """
     spectrum, (batch, subcarriers, outputs, columns) = spectrum_of(factor), factor.shape
-    kept, whitener = count.new_zeros(batch, len(models)) > 0, None
+    kept, is_strained, whitener = count.new_zeros(batch, len(models)) > 0, count < 0, None
     if count.max() < FEWEST_FOR_THE_NOISE:
         return without_noise(spectrum, min(columns, outputs - 1), len(models))
     greatest_freedom = torch.inf if manifold.model.noise is None else manifold.model.noise.snapshot_count - outputs
     if models:
         whitening = Whitening(models, subcarriers, greatest_freedom, required)
         noise = whitening.fitted(factor, spectrum, count)
-        index, kept = indices_where(noise.kept.any(-1)), noise.kept
+        index, kept, is_strained = indices_where(noise.kept.any(-1)), noise.kept, whitening.is_strained(noise.parameters)
         if len(index):
             whitener = whitening.whitener(noise.parameters)
             spectrum = put_rows(spectrum, index, spectrum_of(whitener[index] @ factor[index]))
     ranks = ranks_of(spectrum, count, greatest_freedom)
     signal = weighed(spectrum, ranks, count, len(models))
-    signal = replace(signal, whitener=whitener, noise_kept=torch.cat([kept, ranks.is_uneven[:, None]], 1))
+    signal = replace(signal, whitener=whitener, is_strained=is_strained, noise_kept=torch.cat([kept, ranks.is_uneven[:, None]], 1))
     signal = _with_faint_vectors(signal, sources, spectrum.active)
     return signal.leading(max(1, int(signal.rank.max())))
 
@@ -149,6 +151,7 @@ def weighed(spectrum: Spectrum, ranks: Ranks, count: Tensor, models: int, rest: 
         levels=levels * spectrum.active,
         freedom=ranks.freedom,
         noise_kept=count.new_zeros(len(count), models + 1) > 0,
+        is_strained=count < 0,
         whitener=None,
         noise_known=True,
     )
@@ -170,6 +173,7 @@ def without_noise(spectrum: Spectrum, most: int, models: int) -> Signal:
         levels=active.double(),
         freedom=torch.full_like(mean[:, 0], torch.inf),
         noise_kept=mean.new_zeros(len(mean), models + 1) > 0,
+        is_strained=mean[:, 0] < 0,
         whitener=None,
         noise_known=False,
     )

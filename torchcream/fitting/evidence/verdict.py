@@ -18,6 +18,8 @@ from torchcream.model.chart import Chart
 
 # Errors of this share of the power, such as phases of 35° RMS, leave a beam whose highest lobe can be anywhere.
 _WILD_SHARE = 0.37
+# Receivers leave less than this scatter in the eigenvalues of their noise, beyond what its models explain.
+_DOUBTFUL_UNEVENNESS = 0.15
 # A vector that no source explains is worth a doubt from this SNR on, summed over the channels.
 _LOUD_CLUTTER = 3.0
 # Of ripple and scatter, one that has less than this share of their variance is not named.
@@ -84,7 +86,7 @@ def verdict_of(
         & ((sources >= outputs - 1) | (2 * sources - signal.clear.minimum(sources).clamp(min=1) >= outputs))
     ).any(1)
     # Sources that fill every dimension pass for uneven noise, with a few faint peaks.
-    is_uneven, is_faint = signal.unevenness > UNTRUSTED_UNEVENNESS, is_buried(signal, winner, winner.powers * outputs)
+    is_uneven, is_faint = (signal.unevenness > _DOUBTFUL_UNEVENNESS) | signal.is_strained, is_buried(signal, winner, winner.powers * outputs)
     # What the terms leave of a strong source's response can be an echo that is as strong.
     shares = winner.powers.sum(1) / (winner.powers.sum((1, 2))[:, None] + TINY)
     has_echoes = sources.amax(1) > signal.rank.amax(1)
@@ -101,7 +103,7 @@ def verdict_of(
     names = names_of(menu, winner)
     doubts = {
         "phases": is_wild & ~is_unexplained,
-        "crowded": is_crowded | (is_uneven & is_faint.any(-1)),
+        "crowded": is_crowded | (is_uneven & (is_faint.any(-1) | (winner.count == 0))),
         "speed": is_unreal.any(-1),
         "rival": (~is_agreed & is_detected).any(-1) & is_sound,
         "unexplained": is_unexplained,
@@ -137,7 +139,7 @@ def names_of(menu: Menu, rows: Explanation) -> dict[str, Tensor]:
     names: dict[str, Tensor] = {"banded": rows.is_banded, "range": rows.switches[..., RANGE]}
     for number, term in enumerate(menu.terms):
         names.setdefault(term.name, rows.switches[..., number])
-    ripple, scatter = rows.variances[..., -PARTS], rows.variances[..., 1 - PARTS :].sum(-1)
+    ripple, scatter = rows.variances[..., -PARTS:].unflatten(-1, (2, 2)).sum(-2).unbind(-1)
     floor = (menu.manifold.response_variances(rows.coordinates) * rows.is_source).sum(-1) / rows.count.clamp(min=1)
     # Errors that a calibration always has are named only where they are beyond its own uncertainty.
     has_errors = rows.switches[..., ERRORS] & (ripple + scatter > floor + TINY) & (rows.misfit > 1) & (rows.count > 0)

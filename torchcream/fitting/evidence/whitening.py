@@ -66,6 +66,10 @@ class Whitening:
         parts = parameters.split([basis.shape[1] for basis in self.bases], 1)
         return _inverse_root(sum(map(_mixed, parts, self.bases)))  # type: ignore[arg-type]
 
+    def is_strained(self, parameters: Tensor) -> Tensor:
+        """(B,) whether some model's parameters have twice the variance of their prior."""
+        return ((parameters / self.deviations).square() @ self.owners.T > 2 * self.owners.sum(1)).any(1)
+
     def fitted(self, factor: Tensor, spectrum: Spectrum, count: Tensor) -> Noise:
         """For (B, M, P, J) factors, with their spectrum and their (B,) counts T."""
         factor = factor[:, self.few]

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcream._algebra import phasor
+from torchcream._algebra import TINY, phasor
 from torchcream.model.manifold import Manifold
 
 # The errors of solved arrays fall by between these factors from one polynomial to the next.
@@ -17,18 +17,19 @@ _FEWEST_POLYNOMIALS, _MOST_POLYNOMIALS, _MOST_VALUES = 3, 6, 48
 
 class SourceErrors:
     """Source k's response at channel n is multiplied by 1 + Σ_q L_q(t)·η_kqn, for Legendre polynomials L_q of unit mean
-    square across the band. The η are Gaussian, and are the sum of three `PARTS`, each with a variance from the data:
+    square across the band. The η are Gaussian, and are of two kinds:
 
     - Ripple is each element's own error towards the source: its pattern, its place or its crosstalk. It is
-      independent from one element to the next, and falls as 0.3^q.
+      independent from one element to the next.
     - Scatter is weak waves from all round that are coherent with the source: masts, edges and walls. Relative to the
-      source's own wave a, its covariance is conj(a)·aᵀ ∘ Γ, where Γ = sin(k·d)/(k·d) for elements d apart. That of
-      near things falls as 0.3^q too. That of things further off, or of a body that resonates, falls as 0.7^q.
+      source's own wave a, its covariance is conj(a)·aᵀ ∘ Γ, where Γ = sin(k·d)/(k·d) for elements d apart.
 
-    All are independent in the `modes`: the eigenvectors of Γ at the band's centre, turned by conj(a).
+    Each has two `PARTS`, with variances from the data: its mean over the band, and its change across the band. That of
+    ripple falls as 0.3^q, and that of scatter, which has come a longer way, as 0.7^q. All are independent in the
+    `modes`: the eigenvectors of Γ at the band's centre, turned by conj(a).
     """
 
-    PARTS = ("ripple", "scatter", "scatter")
+    PARTS = ("ripple", "scatter", "ripple", "scatter")
     usual_std = 0.3
     largest_std = 0.7
 
@@ -42,6 +43,9 @@ class SourceErrors:
         polynomials = np.polynomial.legendre.legvander(detuning, self._degrees[-1]) * np.sqrt(2 * self._degrees + 1)
         self.profiles = torch.tensor(polynomials + 0j, device=manifold.device)
         """(M, Q) L."""
+        change = _SLOW_DECAY**2 * (len(self._degrees) > 1)
+        self.first_shares = torch.tensor([1, 1, change, change], dtype=torch.float64, device=manifold.device)
+        """How a fit first shares a variance among the parts."""
 
     @cached_property
     def _coherence(self) -> tuple[np.ndarray, np.ndarray]:
@@ -58,10 +62,16 @@ class SourceErrors:
     @cached_property
     def shapes(self) -> Tensor:
         """(Q, N, parts) the variance of each polynomial and mode, for each part of unit power."""
-        waves = self._coherence[0].clip(min=0)
-        falls = np.array([_SLOW_DECAY, _SLOW_DECAY, _FAST_DECAY]) ** (2 * self._degrees[:, None])
-        shapes = (falls / falls.sum(0))[:, None] * np.stack([np.ones_like(waves), waves, waves * (len(falls) > 1)], -1)
-        return torch.tensor(shapes, device=self._manifold.device)
+        waves, is_mean = self._coherence[0].clip(min=0), self._degrees[:, None] == 0
+        falls = np.array([_SLOW_DECAY, _FAST_DECAY]) ** (2 * self._degrees[:, None]) * ~is_mean
+        by_degree = np.c_[is_mean, is_mean, falls / (falls.sum(0) + TINY)]
+        by_mode = np.tile(np.c_[np.ones_like(waves), waves], 2)
+        return torch.tensor(by_degree[:, None] * by_mode, device=self._manifold.device)
+
+    @property
+    def usual_ripple(self) -> Tensor:
+        """(Q, N) `shapes` for ripple that is known only by its power."""
+        return (self.shapes[..., 0] + _SLOW_DECAY**2 * self.shapes[..., 2]) / (1 + _SLOW_DECAY**2)
 
     def turns(self, directions: Tensor) -> Tensor:
         """(B, K, N) conj(a) for (B, K, 3) directions."""
