@@ -48,6 +48,8 @@ class Estimate(Batched):
         response: (..., M, K, P) complex; each source's fitted response with all its terms, after the combiner.
         presence: (..., M, K) the probability that the source is in that subcarrier.
         frequency_hz, bandwidth_hz: (..., K) the centre of its power, and the width of a flat band that is as spread.
+        delay_s, delay_std_s: (..., K) after the first path, in a channel's response; otherwise NaN.
+        drift_deg: (..., K) how far the azimuth moved during the capture, whose middle `azimuth_deg` is for.
         model: for each capture, the names of the terms that were kept; none for the ideal array.
         impedance: (..., M, lags) complex first row of the coupling's inverse, after a blind impedance fit.
         spectrum: (..., G) MUSIC pseudo-spectrum summed over subcarriers, on request.
@@ -85,6 +87,9 @@ class Estimate(Batched):
     presence: Tensor | None = None
     frequency_hz: Tensor | None = None
     bandwidth_hz: Tensor | None = None
+    delay_s: Tensor | None = None
+    delay_std_s: Tensor | None = None
+    drift_deg: Tensor | None = None
     _listed_probabilities: Tensor | None = None
     _listed_counts: Tensor | None = None
     _listed_kept: Tensor | None = None
@@ -162,6 +167,9 @@ class Solution(Batched):
     presence: Tensor | None = None
     spectra: Tensor | None = None
     """(B, M, K) each source's power, on any scale."""
+    delay_s: Tensor | None = None
+    delay_std_s: Tensor | None = None
+    drift_deg: Tensor | None = None
     listed_probabilities: Tensor | None = None
     listed_counts: Tensor | None = None
     listed_kept: Tensor | None = None
@@ -189,6 +197,9 @@ class Solution(Batched):
             ),
             "presence": lambda: unknown,
             "spectra": lambda: unknown,
+            "delay_s": lambda: unknown[:, 0],
+            "delay_std_s": lambda: unknown[:, 0],
+            "drift_deg": lambda: torch.zeros_like(unknown[:, 0]),
         }
         if self.kept is not None:
             kept, first = self.kept, unknown.new_ones(batch, 1)
@@ -253,6 +264,7 @@ class Solution(Batched):
             presence=by_subcarrier(self.presence),
             frequency_hz=frequency_hz,
             bandwidth_hz=bandwidth_hz,
+            **{name: sorted_or_nan(getattr(self, name)) for name in ("delay_s", "delay_std_s", "drift_deg")},
             _listed_probabilities=self.listed_probabilities,
             _listed_counts=self.listed_counts,
             _listed_kept=self.listed_kept,
@@ -335,4 +347,7 @@ _PER_SOURCE = (
     "range_std_m",
     "frequency_hz",
     "bandwidth_hz",
+    "delay_s",
+    "delay_std_s",
+    "drift_deg",
 )

@@ -66,6 +66,7 @@ class Joint(Estimator):
         max_iterations: int = 50,
         fixed_iterations: bool = False,
         explanation: Sequence[str] | None = None,
+        channel_response: bool = False,
     ) -> None:
         super().__init__(model)
         require_count("max_iterations", max_iterations)
@@ -81,6 +82,7 @@ class Joint(Estimator):
             near_field, fixed_iterations = "range" in self.explanation, True
             if set(self.explanation) - {"range"} == {"banded"}:
                 self.coupling, self.band = "banded", model.layout.default_band(model.outputs, 1)
+        self.channel_response = channel_response
         self.terms, self.near_field = tuple(terms), near_field
         self.max_iterations, self.fixed_iterations = max_iterations, fixed_iterations
 
