@@ -66,7 +66,7 @@ class Grid:
         part._remembered = None
         return part
 
-    def _responses(self, size: int) -> Iterable[Tensor]:
+    def responses(self, size: int) -> Iterable[Tensor]:
         """The (M, g, P) responses, `size` points at a time. A search scans many times, so a small grid keeps them."""
         manifold = self._manifold
         parts = (manifold.mix(manifold.steering(p[None], dtype=torch.float32))[0] for p in self.points.split(size))
@@ -96,7 +96,7 @@ class Grid:
             yield from ((part.unflatten(1, (batch, rank)), unit) for part in self._separable(probes, *self._lattice))
         else:
             size = chunk_length(8 * subcarriers * max(len(manifold.positions_m), batch * rank), rows.device, 2**22)
-            for responses in self._responses(max(size, 16)):
+            for responses in self.responses(max(size, 16)):
                 energies = unit if manifold.plain else energy(responses)[:, None]
                 yield power(probes @ responses.mT).unflatten(1, (batch, rank)), energies
 

@@ -60,6 +60,7 @@ class Chart:
         self.has_elevation = rank > 1 or abs(frame[0, 2]) > 1e-6
         self.range_scale_m = 0.0
         """The last coordinate is this over the range; 0 in a chart of far sources."""
+        self.has_delay = False
         self.nearest = 0.0
         """That coordinate at the nearest range that is searched."""
 
@@ -70,6 +71,12 @@ class Chart:
         near.nearest = near.range_scale_m / nearest_m
         near.beamwidth = torch.cat([self.beamwidth, self.beamwidth[:1]])
         return near
+
+    def with_delay(self, period: float) -> Self:
+        """The chart of paths, whose last coordinate is a delay of either sign that repeats after the `period`."""
+        paths = self.with_range(1.0, 1.0)
+        paths.nearest, paths.has_delay = period, True
+        return paths
 
     @property
     def has_range(self) -> bool:

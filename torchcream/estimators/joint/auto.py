@@ -1,153 +1,117 @@
 """`joint` with every explanation competing: the route that each capture takes to its solution."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchcream._devices import indices_where
-from torchcream._records import concatenate
 from torchcream._tensors import rows_of
 from torchcream.estimators.joint.call import Call
 from torchcream.estimators.joint.outcome import Groups, Outcome
-from torchcream.estimators.joint.paper import Paper, paper_fit
-from torchcream.estimators.result import Start
+from torchcream.estimators.joint.paper import rival_papers, settled_by_paper
+from torchcream.estimators.joint.talkers import talkers_of
+from torchcream.estimators.result import Solution, Start
 from torchcream.fitting.count import count_and_floor
-from torchcream.fitting.evidence import banded
+from torchcream.fitting.evidence import drift
+from torchcream.fitting.evidence.banded import jumps
 from torchcream.fitting.evidence.beams import with_beams
-from torchcream.fitting.evidence.explanation import Explanation, joined, ranked
-from torchcream.fitting.evidence.menu import ERRORS, RANGE
-from torchcream.fitting.evidence.ranks import TERM_COST
+from torchcream.fitting.evidence.explanation import joined
+from torchcream.fitting.evidence.paths import PathScanner, path_signal
 from torchcream.fitting.evidence.scanner import Scanner
 from torchcream.fitting.evidence.search import Search, usual_rank
 from torchcream.fitting.evidence.signal import factor_of, signal_of
-from torchcream.fitting.subspace import Subspace, whitened_chunks
-from torchcream.fitting.votes import TALKER_DENSITY, find_talkers, is_sparse
+from torchcream.fitting.subspace import Subspace
+from torchcream.model.paths import PathManifold
 
-# Budgets. From this many channels on, the search is so dear that the paper's model is given the first try.
+# A budget. From this many channels on, the eigenvectors are so dear that the paper's model is tried before them.
 _PAPER_FIRST = 32
-_MOST_TALKERS = 6
-# Coherent sources share a vector, so the paper's model is tried with up to this many more than there are vectors.
-_MOST_HIDDEN_SOURCES = 3
 
 
-class Auto:
-    """Solves a call for K `sources`, or for the number that the evidence gives."""
+def solutions(call: Call, sources: int | None, start: Start | None = None, subspace: Subspace | None = None) -> Groups:
+    """For K `sources`, whose `subspace` may be at hand, or for the number that the evidence gives."""
+    if isinstance(call.manifold, PathManifold):
+        signal = path_signal(call.manifold, call.snapshots, len(call.noise_models))
+        table = Search(
+            call.menu, signal.detach(), PathScanner(call.menu, sources is not None), sources, call.stop
+        ).run()
+        return Outcome(call).of_table(table, signal, call.every, [])
+    talkers = talkers_of(call, sources)
+    call.drop_leakage()
+    groups = _standing(call, _without(call.every, talkers), sources, start, subspace)
+    return talkers + [part for index, found in groups for part in _with_motion(call, index, found, sources)]
 
-    def __init__(self, call: Call, sources: int | None, start: Start | None = None) -> None:
-        self.call, self.sources, self.start, self.outcome = call, sources, start, Outcome(call)
 
-    def solutions(self, subspace: Subspace | None = None) -> Groups:
-        """`subspace` is that of the K sources, if it is at hand."""
-        call, groups = self.call, self._talkers()
-        call.drop_leakage()
-        if call.tries_banded and call.manifold.outputs >= _PAPER_FIRST:
-            groups += self._paper_first(subspace)
-        is_left = call.every >= 0
-        for index, _ in groups:
-            is_left[index] = False
-        index = indices_where(is_left) if groups else call.every
-        if len(index):
-            call.take_offsets(index[indices_where(call.offsets_in(index, thorough=True))])
-            groups += self._searched(index)
-        return groups
+def _without(index: Tensor, groups: Groups) -> Tensor:
+    return index[indices_where(~torch.isin(index, torch.cat([own for own, _ in groups])))] if groups else index
 
-    def _paper_first(self, subspace: Subspace | None) -> Groups:
-        """The captures on which the paper's model fits so plainly that the search could not beat it."""
-        call, groups = self.call, []
-        if self.sources is None:
+
+def _standing(call: Call, index: Tensor, sources: int | None, start: Start | None, subspace: Subspace | None) -> Groups:
+    """The captures `index`, as those of sources that stand still."""
+    outcome, groups, is_large = Outcome(call), [], call.manifold.outputs >= _PAPER_FIRST
+    # The errors of a measured noise are rough too, and only the search allows for them.
+    may_settle = call.tries_banded and call.manifold.model.noise is None and (sources or 0) < call.manifold.outputs
+    if may_settle and is_large:
+        counts, is_flat = torch.full_like(index, sources or 0), index >= 0
+        if sources is None:
             counts, is_flat = count_and_floor(call.manifold, call.snapshots, call.snapshot_count)
-        else:
-            counts, is_flat = torch.full_like(call.every, self.sources), call.every >= 0
-        # The errors of a measured noise are rough too, and only the search allows for them.
-        if call.manifold.model.noise is not None or (self.sources or 0) >= call.manifold.outputs:
-            return []
-        is_flat &= ~call.offsets_in(call.every, thorough=False)
-        for sources in sorted(set((counts * is_flat).tolist()) - {0}):
-            index = indices_where((counts == sources) & is_flat)
-            own = (
-                call.subspace(index, sources)
-                if subspace is None
-                else subspace[index]
-                if len(index) < len(counts)
-                else subspace
-            )
-            paper = paper_fit(call, index, sources, own, self.start)
-            with torch.no_grad():
-                signs = banded.is_beyond_terms(paper.problem, paper.fit)
-                paper = paper.persisted(signs.any(-1))
-                # The paper's coupling marks every source. If only one shows it, that may be noise.
-                settled = signs.all(-1) & banded.is_well_tested(paper.problem, paper.fit)
-                if not call.options.terms:
-                    settled |= banded.is_plainly_ideal(paper.problem, paper.fit)
-                if call.options.near_field is None and settled.any():
-                    settled &= banded.curvature_gain(paper.problem, paper.fit) < 2 * TERM_COST
-            if len(rows := indices_where(settled)):
-                groups.append((index[rows], self.outcome.of_paper(paper.part(rows).persisted(rows >= 0))))
+        counts = counts * (is_flat & ~call.offsets_in(index, thorough=False))
+        papers = settled_by_paper(call, index, counts, sources is None, start, subspace)
+        groups = [(paper.index, outcome.of_paper(paper)) for paper in papers]
+        index = _without(index, groups)
+    if len(index) == 0:
         return groups
 
-    def _searched(self, index: Tensor) -> Groups:
-        call = self.call
-        factor, count = factor_of(rows_of(call.snapshots, index), call.manifold.whitener), call.counts[index]
-        signal = signal_of(call.manifold, factor, count, call.noise_models, self.sources)
-        with torch.no_grad():
-            scanner = Scanner(call.menu, held_to_view=self.sources is not None)
-            # A beam's vector has no gradient.
-            signal = signal if call.options.gradients else with_beams(scanner, signal, factor, count, self.sources)
-        search = Search(call.menu, signal, scanner, self.sources, call.stop)
-        table = search.run(None if self.start is None else self.start[index]._coordinates(call.menu.near.chart))
-        papers = self._papers(search, table, index) if call.tries_banded else []
-        table = joined([table, *(paper.explanation(search.moves, index) for paper in papers)])
-        return self.outcome.of_table(table, signal, index, papers)
+    call.take_offsets(index[indices_where(call.offsets_in(index, thorough=True))])
+    factor, count = factor_of(rows_of(call.snapshots, index), call.manifold.whitener), call.counts[index]
+    signal = signal_of(call.manifold, factor, count, call.noise_models, sources)
+    if may_settle and not is_large:
+        counts = (sources or usual_rank(signal)) * (jumps(signal, call.manifold) & ~signal.noise_kept.any(1))
+        papers = settled_by_paper(call, index, counts, sources is None, start, None if call.offsets.any() else subspace)
+        groups = [(paper.index, outcome.of_paper(paper)) for paper in papers]
+        rows = torch.searchsorted(index, _without(index, groups))
+        if len(rows) == 0:
+            return groups
+        if groups:
+            index, signal, factor, count = index[rows], signal[rows], factor[rows], count[rows]
 
-    def _papers(self, search: Search, table: Explanation, index: Tensor) -> list[Paper]:
-        """The paper's model, wherever the best explanation has something that could be standing in for it."""
-        call, menu = self.call, self.call.menu
-        rows = ranked(table.capture, table.score.masked_fill(table.count == 0, torch.inf), len(index), 1)[0][:, 0]
-        best, rank = table[rows], usual_rank(search.signal)
-        switches = best.switches & ~menu.required
-        # On one subcarrier the channels can mimic any response.
-        is_doubtful = best.is_rough | switches[:, ERRORS] | (switches.any(1) & (menu.errors.profiles.shape[1] == 1))
-        is_doubtful |= (
-            (best.count > rank) | (search.signal.rank > search.signal.clear).any(1) | (not search.signal.noise_known)
-        )
-        least = best.count if self.sources else rank.minimum(best.count)
-        most = best.count.minimum(least + _MOST_HIDDEN_SOURCES) * is_doubtful
-        papers = []
-        for sources in range(max(1, int(least.min())), min(int(most.max()), call.manifold.outputs - 2) + 1):
-            is_tried = (least <= sources) & (sources <= most)
-            is_near = is_tried & switches[:, RANGE] & (best.count >= sources)
-            for own, near in ((is_tried, False), (is_near, True)):
-                if len(rows := indices_where(own)):
-                    strongest = best.strengths[rows].sum(1).topk(min(sources, best.present.shape[2])).indices
-                    places = best.coordinates[rows].take_along_dim(strongest[..., None], 1) if near else None
-                    paper = paper_fit(
-                        call, index[rows], sources, call.subspace(index[rows], sources), self.start, places
-                    )
-                    with torch.no_grad():
-                        papers.append(
-                            paper.persisted(
-                                banded.is_beyond_terms(paper.problem, paper.fit).any(-1) | (best.leak_share[rows] > 0.1)
-                            )
-                        )
-        return papers
+    with torch.no_grad():
+        scanner = Scanner(call.menu, held_to_view=sources is not None)
+        # A beam's vector has no gradient.
+        signal = signal if call.options.gradients else with_beams(scanner, signal, factor, count, sources)
+    search = Search(call.menu, signal, scanner, sources, call.stop)
+    table = search.run(None if start is None else start[index]._coordinates(call.menu.near.chart))
+    papers = rival_papers(call, index, search, table, start) if call.tries_banded else []
+    table = joined([table, *(paper.explanation(search.moves, index) for paper in papers)])
+    return groups + outcome.of_table(table, signal, index, papers)
 
-    def _talkers(self) -> Groups:
-        """The captures of speech in a room, which are settled by votes. Those pass no gradient, and see no range."""
-        call, options = self.call, self.call.options
-        is_raw = call.snapshot_count == call.snapshots.shape[-1]
-        if (
-            not (call.manifold.layout.is_sound and is_raw)
-            or options.required
-            or options.gradients
-            or options.near_field
-        ):
-            return []
-        index = indices_where(is_sparse(call.snapshots))
-        if len(index) == 0:
-            return []
-        parts = whitened_chunks(call.snapshots[index], call.manifold.whitener)
-        talkers = concatenate([find_talkers(call.manifold, part, self.sources or _MOST_TALKERS) for part in parts])
-        counts = (
-            (talkers.density > TALKER_DENSITY).sum(-1) if self.sources is None else torch.full_like(index, self.sources)
-        )
-        owns = {count: talkers.applies & (counts == count) for count in set(counts[talkers.applies].tolist())}
-        return [(index[own], self.outcome.of_talkers(talkers[own], index[own], count)) for count, own in owns.items()]
+
+def _with_motion(call: Call, index: Tensor, found: Solution, sources: int | None) -> Groups:
+    """Where a source moves, the capture is solved again without that motion. If the motion was that of several sources
+    taken as one, the new solution stands only if it has fewer.
+    """
+    count, snapshots = found.coordinates.shape[1], rows_of(call.snapshots, index)
+    if count == 0 or not drift.FEWEST_SNAPSHOTS <= snapshots.shape[-1] == call.snapshot_count:
+        return [(index, found)]
+    with torch.no_grad():
+        assert found.power_db is not None and found.response is not None
+        responses = found.response if found.presence is None else found.response * (found.presence > 0.5)[..., None]
+        motion, is_merged = drift.Motion(call.manifold, found.coordinates, responses), index < 0
+        if sources is None and count > 1:
+            motion, is_merged = motion.merged(10 ** (found.power_db.nan_to_num(0) / 10))
+        is_moving = motion.is_moving(snapshots)
+        rows = indices_where(is_moving.any(1))
+        if len(rows) == 0:
+            return [(index, found)]
+        motion = motion.part(rows)
+        courses = motion.fitted(snapshots[rows], is_moving[rows])
+    stilled, groups = call.with_snapshots(index[rows], motion.stilled(snapshots[rows], courses)), []
+    for places, solution in _standing(stilled, stilled.every, sources, None, None):
+        if solution.coordinates.shape[1]:
+            solution = replace(
+                solution, drift_deg=motion.part(places).drifts_deg(courses[places], solution.coordinates)
+            )
+            kept = indices_where(~is_merged[rows[places]] | (solution.coordinates.shape[1] < count))
+            groups += [(index[rows[places[kept]]], solution[kept])] * (len(kept) > 0)
+    rest = torch.searchsorted(index, _without(index, groups))
+    return groups + [(index[rest], found[rest])] * (len(rest) > 0)

@@ -1,8 +1,10 @@
 """What one call of the default estimator works on."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -27,6 +29,8 @@ class Options:
     required: Sequence[str]
     near_field: bool | None
     gradients: bool
+    is_ideal: bool = False
+    """Whether the array is taken to have no errors at all."""
 
 
 class Call:
@@ -53,7 +57,8 @@ class Call:
     def new_menu(self) -> Menu:
         options = self.options
         terms, _ = parts_of(self.manifold.model, options.terms, options.required)
-        return Menu(self.manifold, terms, options.required, options.near_field is None)
+        terms = [] if options.is_ideal else terms
+        return Menu(self.manifold, terms, options.required, options.near_field is None, not options.is_ideal)
 
     @cached_property
     def menu(self) -> Menu:
@@ -74,6 +79,13 @@ class Call:
         if self.manifold.layout.is_sound and self.snapshots.shape[-1] == self.snapshot_count:
             leaks, self.frequency_error = tone_leakage(self.snapshots, self.manifold.frequencies_hz)
             self.snapshots = self.snapshots * ~leaks[..., None, None]
+
+    def with_snapshots(self, index: Tensor, snapshots: Tensor) -> Self:
+        """A call on the captures `index`, with other snapshots in their place."""
+        other = copy.copy(self)
+        other.snapshots, other.every = snapshots, self.every[: len(index)]
+        other.offsets, other.frequency_error = self.offsets[index], self.frequency_error[index]
+        return other
 
     def offsets_in(self, index: Tensor, thorough: bool) -> Tensor:
         """(b,) whether the captures `index` have offsets."""

@@ -16,7 +16,6 @@ from torchcream.fitting.evidence.averaging import standings_of
 from torchcream.fitting.evidence.explanation import Explanation, joined
 from torchcream.fitting.evidence.fit import Fit
 from torchcream.fitting.evidence.gradient import attached_signal, refined
-from torchcream.fitting.evidence.menu import ERRORS, RANGE
 from torchcream.fitting.evidence.moves import Moves
 from torchcream.fitting.evidence.scanner import Scanner
 from torchcream.fitting.evidence.signal import Signal, factor_of, signal_of
@@ -57,15 +56,12 @@ class Fixed:
                 signal = attached_signal(signal, call.snapshots, call.manifold.whitener, call.counts)
         else:
             signal = self._white_signal()
-        switches = [name in names and menu.bases[number] == number for number, name in enumerate(menu.names)]
-        switches[ERRORS] |= "scatter" in names or menu.has_floor
-        switches[RANGE] = call.manifold.chart.has_range
-        return self._solution(signal, self._fitted(signal.detach(), [switches])[-1], switches)
+        return self._solution(signal, self._fitted(signal.detach(), [menu.always])[-1], menu.always)
 
     def best_of_a_few(self, subspace: Subspace) -> Solution:
         """The ideal array, each term, all of them, the sources' own errors and the paper's model compete."""
         call, menu, signal = self.call, self.menu, self._white_signal()
-        terms = [number for number in range(len(menu.terms)) if menu.bases[number] == number]
+        terms = [number for number, term in enumerate(menu.terms) if not term.is_refinement]
         sets = [*([number] for number in terms), *[terms] * (len(terms) > 1), [len(menu.terms)]]
         choices = [[number in own or required for number, required in enumerate(menu.always)] for own in sets]
         table = joined(self._fitted(signal.detach(), choices))
@@ -100,7 +96,7 @@ class Fixed:
         def marks(switches: list[bool]) -> Tensor:
             return torch.tensor(switches, device=call.every.device).expand(len(call.every), -1)
 
-        bare = [False] * (len(menu.names) - 1) + [is_near]
+        bare = [False] * (menu.size - 1) + [is_near]
         root = solved(
             replace(guess, switches=marks(bare), variances=0 * guess.variances),
             bare,

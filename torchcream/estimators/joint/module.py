@@ -12,7 +12,7 @@ from torchcream._records import concatenate
 from torchcream._tensors import rows_of
 from torchcream.errors import OptionError, require_choice, require_count
 from torchcream.estimators.base import Estimator
-from torchcream.estimators.joint.auto import Auto
+from torchcream.estimators.joint.auto import solutions
 from torchcream.estimators.joint.banded import banded_solution, widest_band
 from torchcream.estimators.joint.call import Call, Options
 from torchcream.estimators.joint.fixed import Fixed
@@ -26,6 +26,7 @@ from torchcream.fitting.subspace import Subspace, signal_subspace
 from torchcream.methods import CAPTURE_COUPLINGS
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
+from torchcream.model.paths import PathManifold
 
 _MOST_HIDDEN_SOURCES = 3
 # A smaller misfit than this is put down to the array, not to a hidden source.
@@ -53,6 +54,8 @@ class Joint(Estimator):
         explanation: names as `Estimate.model` gives them, such as `["physical", "channels"]`; `[]` is the ideal array.
             That one model is fitted to K given sources, with no search, in a fixed number of steps. Unless it names
             `banded` or a model of the noise, the call never waits for the device.
+        channel_response: the snapshots are a channel's response, so each source is a path with one amplitude and one
+            delay across the band. Each snapshot may have a timing error and a phase of its own.
     """
 
     def __init__(
@@ -77,6 +80,12 @@ class Joint(Estimator):
         self.band = 1 if coupling in ("none", "impedance") else band
         if terms and not self._competes:
             raise OptionError("terms compete by their evidence, which needs coupling='auto' or 'physical' and no band")
+        is_searched = self._competes or (coupling == "none" and band is None)
+        if channel_response and (near_field or fixed_iterations or explanation is not None or not is_searched):
+            raise OptionError(
+                "a channel's response is searched for far paths, so it needs coupling='auto', 'physical' or 'none', "
+                "and no band, near_field, fixed_iterations or explanation"
+            )
         self.explanation = None if explanation is None else _checked_names(explanation, self.coupling)
         if self.explanation is not None:
             near_field, fixed_iterations = "range" in self.explanation, True
@@ -92,7 +101,7 @@ class Joint(Estimator):
 
     @property
     def _searches(self) -> bool:
-        return self._competes and not self.fixed_iterations
+        return (self._competes or self.channel_response) and not self.fixed_iterations
 
     def _most_sources(self) -> int:
         """Only the sources that share a subcarrier count against the channels."""
@@ -105,17 +114,23 @@ class Joint(Estimator):
 
     def _call(self, manifold: Manifold, snapshots: Tensor, snapshot_count: int, searches: bool = False) -> Call:
         required = self.explanation or ["physical"] * (self.coupling == "physical")
-        stop, gradients = (
-            Stopping(self.max_iterations, self.fixed_iterations and not searches),
-            self._wants_gradients(snapshots),
+        stop = Stopping(self.max_iterations, self.fixed_iterations and not searches)
+        options = Options(
+            stop, self.terms, required, self.near_field, self._wants_gradients(snapshots), self.coupling == "none"
         )
         return Call(
-            manifold, snapshots, snapshot_count, Options(stop, self.terms, required, self.near_field, gradients)
+            PathManifold.of(manifold) if self.channel_response else manifold, snapshots, snapshot_count, options
         )
 
     def _published(self, call: Call, groups: Groups, spectrum: bool) -> Estimate:
         parts = [
-            self._publish(call.manifold, rows_of(call.snapshots, index), call.snapshot_count, found, spectrum)
+            self._publish(
+                call.manifold.far() if self.channel_response else call.manifold,
+                rows_of(call.snapshots, index),
+                call.snapshot_count,
+                found,
+                spectrum,
+            )
             for index, found in groups
         ]
         return parts[0] if len(parts) == 1 else merge(parts, [index for index, _ in groups])
@@ -137,7 +152,7 @@ class Joint(Estimator):
             return super()._estimate(manifold, snapshots, sources, snapshot_count, spectrum, start, subspace)
         # The search finds its own vectors.
         call = self._call(manifold, snapshots, snapshot_count)
-        return self._published(call, Auto(call, sources, start).solutions(subspace), spectrum)
+        return self._published(call, solutions(call, sources, start, subspace), spectrum)
 
     def _solve(
         self, manifold: Manifold, snapshots: Tensor, subspace: Subspace, sources: int, start: Start | None
@@ -147,8 +162,8 @@ class Joint(Estimator):
             if self.fixed_iterations:
                 fixed = Fixed(call, sources, start)
                 return fixed.best_of_a_few(subspace) if self.explanation is None else fixed.named(self.explanation)
-            indices, solutions = zip(*Auto(call, sources, start).solutions(subspace), strict=True)
-            return concatenate(solutions)[torch.cat(indices).argsort()]
+            indices, parts = zip(*solutions(call, sources, start, subspace), strict=True)
+            return concatenate(parts)[torch.cat(indices).argsort()]
         stop, gradients = Stopping(self.max_iterations, self.fixed_iterations), self._wants_gradients(snapshots)
         exact = snapshots.dtype == torch.complex128
         if self.band is not None:
@@ -177,10 +192,10 @@ class Joint(Estimator):
     ) -> Estimate:
         if self.explanation is not None:
             raise OptionError("an explanation needs the number of sources, because it is fitted without a search")
-        if not self._competes:
+        if not (self._competes or self.channel_response):
             return self._with_hidden_sources(manifold, snapshots, snapshot_count, spectrum)
         call = self._call(manifold, snapshots, snapshot_count, searches=True)
-        return self._published(call, Auto(call, None).solutions(), spectrum)
+        return self._published(call, solutions(call, None), spectrum)
 
     def _with_hidden_sources(
         self, manifold: Manifold, snapshots: Tensor, snapshot_count: int, spectrum: bool

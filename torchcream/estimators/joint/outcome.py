@@ -1,6 +1,6 @@
 """From a capture's explanations to its solution."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torchcream._algebra import TINY, diagonal
 from torchcream._devices import indices_where
 from torchcream._records import put_rows
-from torchcream._tensors import rows_of
+from torchcream._tensors import pick, rows_of
 from torchcream.estimators.joint.banded import banded_solution, greatest_band
 from torchcream.estimators.joint.call import Call
 from torchcream.estimators.joint.paper import Paper
@@ -25,12 +25,11 @@ from torchcream.fitting.evidence.linearisation import responses_of
 from torchcream.fitting.evidence.menu import RANGE, Menu
 from torchcream.fitting.evidence.presence import probabilities
 from torchcream.fitting.evidence.signal import UNEVEN_NOISE, Signal
-from torchcream.fitting.votes import LEAST_VOTES, Talkers
 from torchcream.model.pairs import widen
+from torchcream.model.paths import PathManifold
 
-# A talker with less of the leading one's density of votes may be an echo.
-_RELIABLE_DENSITY = 0.55
-
+Flags = Sequence[tuple[str, Tensor]]
+"""Names of `Estimate.model`, and where they hold."""
 Groups = list[tuple[Tensor, Solution]]
 """Indices of captures, and their solution."""
 
@@ -40,23 +39,20 @@ class Outcome:
 
     def __init__(self, call: Call) -> None:
         self.call, self.manifold, self.chart = call, call.manifold, call.manifold.near().chart
-        names = [
-            "banded",
-            *(term.name for term in reversed(call.menu.terms)),
-            "ripple",
-            "scatter",
-            "roughness",
-            "range",
-        ]
-        self.names = tuple(
-            dict.fromkeys([*names, *(model.name for model in call.noise_models), UNEVEN_NOISE, "offsets", "votes"])
-        )
+        self.noises = [*(model.name for model in call.noise_models), UNEVEN_NOISE]
+        terms = [term.name for term in sorted(call.menu.terms, key=lambda term: term.diagonal)]
+        names = ["banded", *terms, "ripple", "scatter", "roughness", "range", *self.noises, "offsets", "votes"]
+        self.names = tuple(dict.fromkeys(names))
 
-    def _marks(self, flags: Mapping[str, Tensor], like: Tensor) -> Tensor:
-        absent = torch.zeros_like(like, dtype=torch.bool)
-        return torch.stack([flags.get(name, absent) | absent for name in self.names], -1)
+    def _marks(self, flags: Flags, like: Tensor) -> Tensor:
+        """(..., names) for (...) flags."""
+        marks = dict.fromkeys(self.names, torch.zeros_like(like, dtype=torch.bool))
+        for name, kept in flags:
+            marks[name] = marks[name] | kept
+        return torch.stack(list(marks.values()), -1)
 
-    def _joinable(self, solution: Solution, index: Tensor, flags: Mapping[str, Tensor]) -> Solution:
+    def joinable(self, solution: Solution, index: Tensor, flags: Flags) -> Solution:
+        """For the captures `index`, with the names that are flagged, and those that the solution itself shows."""
         coordinates, covariance = solution.coordinates, solution.covariance
         assert covariance is not None
         batch, sources, axes = coordinates.shape
@@ -66,37 +62,23 @@ class Outcome:
             covariance = covariance.flatten(3).flatten(1, 2)
         elif not self.call.options.near_field and not self.call.stop.fixed:
             coordinates, covariance = verdict.without_needless_range(self.chart, coordinates, covariance)
-        flags = {**flags, "banded": solution.band > 1, "range": (coordinates[..., -1] > 0).any(-1)}
+        own = [
+            ("banded", solution.band > 1),
+            ("range", (coordinates[..., -1] > 0).any(-1)),
+            ("offsets", self.call.offsets[index]),
+        ]
         return replace(
             solution,
             coordinates=coordinates,
             covariance=covariance,
             coupling=widen(solution.coupling, greatest_band(self.manifold)),
-            kept=self._marks(flags | {"offsets": self.call.offsets[index]}, index),
+            kept=self._marks([*flags, *own], index),
             term_names=self.names,
         ).completed(self.manifold.near())
 
-    def of_paper(self, paper: Paper, flags: Mapping[str, Tensor] | None = None) -> Solution:
+    def of_paper(self, paper: Paper, flags: Flags = ()) -> Solution:
         solution = banded_solution(paper.problem, paper.fit, self.call.exact, self.call.options.gradients)
-        return self._joinable(solution, paper.index, flags or {})
-
-    def of_talkers(self, talkers: Talkers, index: Tensor, sources: int) -> Solution:
-        """The first K talkers of the captures `index`."""
-        coordinates, variances = talkers.coordinates[:, :sources], talkers.variances[:, :sources]
-        covariance = torch.diag_embed(variances.flatten(1))
-        distinct = verdict.separate(self.manifold.chart, coordinates, covariance) & (
-            talkers.votes[:, :sources] > LEAST_VOTES
-        )
-        solution = replace(
-            Solution.uncoupled(coordinates, len(self.manifold.wavenumbers)),
-            resolved=distinct.all(-1),
-            covariance=covariance,
-            misfit=torch.full_like(coordinates[:, 0, 0], torch.nan),
-            mismatch=index < 0,
-            reliable=distinct & (talkers.density[:, :sources] > _RELIABLE_DENSITY),
-            power_db=talkers.power_db[:, :sources],
-        )
-        return self._joinable(solution, index, {"votes": index >= 0})
+        return self.joinable(solution, paper.index, flags)
 
     def of_table(self, table: Explanation, signal: Signal, index: Tensor, papers: Sequence[Paper]) -> Groups:
         """For the captures `index`, whose `signal` the rows of the table explain."""
@@ -111,7 +93,7 @@ class Outcome:
         for sources in sorted(set(counts.tolist())):
             rows = indices_where(counts == sources)
             solution = self.of_standings(
-                menu, table, signal[rows], standings[rows], index[rows], sources, is_unexplained[rows]
+                menu, table, signal[rows].detach(), standings[rows], index[rows], sources, is_unexplained[rows]
             )
             for paper in papers:
                 if paper.problem.sources == sources:
@@ -124,7 +106,7 @@ class Outcome:
     ) -> Explanation:
         """With the rows that are averaged solved to rounding error, or with their gradients."""
         call = self.call
-        if call.options.gradients:
+        if call.options.gradients and not self.chart.has_delay:
             signal = attached_signal(signal, rows_of(call.snapshots, index), self.manifold.whitener, call.counts[index])
         rows = standings.rows[standings.weights > 0]
         rows = rows[(table.count[rows] > 0) & ~table.is_banded[rows]]
@@ -157,18 +139,11 @@ class Outcome:
             found = verdict.verdict_of(
                 menu, menu.model(switches), signal, winner, coordinates, covariance, is_agreed, is_unexplained
             )
-            noise = dict(
-                zip(
-                    [*(model.name for model in self.call.noise_models), UNEVEN_NOISE],
-                    signal.noise_kept.unbind(1),
-                    strict=True,
-                )
-            )
-            listed = verdict.names_of(menu, table[standings.rows]) | {
-                name: kept[:, None] for name, kept in noise.items()
-            }
+            noises = list(zip(self.noises, signal.noise_kept[..., None].unbind(1), strict=True))
+            listed = [*verdict.names_of(menu, table[standings.rows]), *noises]
             presence = probabilities(winner.strengths * (signal.rank > 0)[..., None], winner.present, signal.rank)
             powers = winner.powers * signal.levels[..., None]
+        is_near = table.switches[standings.rows, RANGE] & (not self.chart.has_delay)
         solution = replace(
             Solution.uncoupled(coordinates, len(self.manifold.wavenumbers)),
             iterations=winner.iterations,
@@ -185,9 +160,13 @@ class Outcome:
             doubts=found.doubts,
             listed_probabilities=standings.probabilities,
             listed_counts=table.count[standings.rows],
-            listed_kept=self._marks(listed | {"offsets": self.call.offsets[index, None]}, standings.rows),
+            listed_kept=self._marks(
+                [*listed, ("range", is_near), ("offsets", self.call.offsets[index, None])], standings.rows
+            ),
         )
-        return self._joinable(solution, index, {name: kept[:, 0] for name, kept in listed.items()})
+        if isinstance(self.manifold, PathManifold):
+            solution = with_delays(solution, self.manifold, winner.powers[:, 0])
+        return self.joinable(solution, index, [(name, kept[:, 0]) for name, kept in listed])
 
     def _responses(self, menu: Menu, winner: Explanation, switches: Sequence[bool]) -> Tensor:
         """(b, M, K, N) at the channels, with the terms and the sources' own errors."""
@@ -211,7 +190,9 @@ class Outcome:
     def as_paper(self, averaged: Solution, paper: Paper) -> Solution:
         """The paper's own result. What the `averaged` one says of the rivals still holds."""
         assert averaged.kept is not None and averaged.reliable is not None and averaged.covariance is not None
-        own = self.of_paper(paper, dict(zip(self.names, averaged.kept.unbind(1), strict=True)))
+        own = self.of_paper(
+            paper, [pair for pair in zip(self.names, averaged.kept.unbind(1), strict=True) if pair[0] != "range"]
+        )
         assert own.covariance is not None
         widening = (diagonal(averaged.covariance) / (diagonal(own.covariance) + TINY)).clamp(min=1).sqrt()
         kept = {
@@ -224,13 +205,10 @@ class Outcome:
         """Faults of the wiring and of the file, which are looked for wherever something is amiss."""
         assert solution.reliable is not None and solution.doubts is not None and solution.culprits is not None
         assert solution.kept is not None and solution.mismatch is not None
-        rows = indices_where(
-            solution.mismatch | ~solution.reliable.all(-1) | solution.kept[:, self.names.index("channels")]
-            if "channels" in self.names
-            else solution.mismatch
-        )
+        names = [number for number, name in enumerate(self.names) if name == "channels"]
+        rows = indices_where(solution.mismatch | ~solution.reliable.all(-1) | solution.kept[:, names].any(1))
         sources = solution.coordinates.shape[1]
-        if len(rows) == 0 or sources == 0:
+        if len(rows) == 0 or sources == 0 or self.chart.has_delay:
             return solution
         rank = min(max(1, int(ranks[rows].max())), sources)
         with torch.no_grad():
@@ -243,3 +221,27 @@ class Outcome:
             doubts=solution.doubts.index_copy(0, rows, solution.doubts[rows] | doubts),
             culprits=solution.culprits.index_copy(0, rows, culprits),
         )
+
+
+def with_delays(solution: Solution, manifold: PathManifold, powers: Tensor) -> Solution:
+    """The solution of far paths with (B, K) powers, whose last coordinate has been their delay."""
+    assert solution.covariance is not None
+    (batch, sources, axes), subcarriers = solution.coordinates.shape, len(manifold.turns)
+    covariance, delays = solution.covariance.view(batch, sources, axes, sources, axes), solution.coordinates[..., -1]
+    delay_s = delay_std_s = delays
+    if sources:
+        first, among = delays.argmin(1, keepdim=True), covariance[:, :, -1, :, -1]
+        variances = diagonal(among) + diagonal(among).gather(1, first) - 2 * pick(among, first)[:, 0]
+        delay_s, delay_std_s = (
+            (delays - delays.gather(1, first)) * manifold.seconds,
+            variances.clamp(min=0).sqrt() * manifold.seconds,
+        )
+    return replace(
+        solution,
+        coordinates=solution.coordinates[..., :-1],
+        covariance=covariance[:, :, :-1, :, :-1].flatten(3).flatten(1, 2),
+        delay_s=delay_s,
+        delay_std_s=delay_std_s,
+        presence=torch.ones_like(powers)[:, None].expand(-1, subcarriers, -1),
+        spectra=powers[:, None].expand(-1, subcarriers, -1),
+    )

@@ -7,17 +7,28 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcream._algebra import energy
 from torchcream._devices import indices_where
 from torchcream._records import put_rows
+from torchcream._tensors import pick
 from torchcream.estimators.joint.banded import widest_band
 from torchcream.estimators.joint.call import Call
 from torchcream.estimators.result import Start
 from torchcream.fitting.banded.fit import Fit
 from torchcream.fitting.banded.stages import BandedFit
-from torchcream.fitting.evidence.banded import explanation_of
+from torchcream.fitting.evidence import banded
 from torchcream.fitting.evidence.explanation import Explanation
+from torchcream.fitting.evidence.fit import fitted
+from torchcream.fitting.evidence.menu import ERRORS, RANGE
 from torchcream.fitting.evidence.moves import Moves
+from torchcream.fitting.evidence.ranks import TERM_COST
+from torchcream.fitting.evidence.scanner import LOST_SHARE, Scanner
+from torchcream.fitting.evidence.search import Search, usual_rank
+from torchcream.fitting.evidence.white import signal_of_subspace
 from torchcream.fitting.subspace import Subspace
+
+# Budgets. Coherent sources share a vector, so the model is tried with up to this many more than there are vectors.
+_MOST_HIDDEN_SOURCES, _NEAR_STEPS = 3, 6
 
 
 @dataclass(frozen=True)
@@ -50,7 +61,7 @@ class Paper:
         places = pad(self.fit.coordinates, (0, moves.menu.near.chart.axes - self.fit.coordinates.shape[2]))
         is_near = self.problem.manifold.chart.has_range
         guess = moves.placed(capture, torch.full_like(capture, sources), sources, is_near, places)
-        return explanation_of(moves.menu, moves.signal, guess, self.problem, self.fit)
+        return banded.explanation_of(moves.menu, moves.signal, guess, self.problem, self.fit)
 
 
 @torch.no_grad()
@@ -65,3 +76,95 @@ def paper_fit(
         places, coupling = start[index]._coordinates(manifold.chart), start[index].coupling
     problem = BandedFit(manifold, subspace, sources, widest_band(manifold, subspace, sources), True, call.stop)
     return Paper(index, problem, problem.first(places, coupling), index < 0)
+
+
+def settled_by_paper(
+    call: Call, index: Tensor, counts: Tensor, may_hide: bool, start: Start | None, subspace: Subspace | None
+) -> list[Paper]:
+    """Of the captures `index`, with their (b,) `counts`, those that the paper's model fits so plainly that the search
+    could not beat it. Where it misfits, it is tried with near sources, and with more if some `may_hide`.
+    """
+    settled: list[Paper] = []
+    for first in sorted(set(counts.tolist()) - {0}):
+        left = index[indices_where(counts == first)]
+        most = min(first + _MOST_HIDDEN_SOURCES * may_hide, call.manifold.outputs // 2, call.snapshot_count - 1)
+        for sources in range(first, max(first, most) + 1):
+            own = (
+                call.subspace(left, sources)
+                if subspace is None
+                else subspace
+                if len(left) == len(subspace)
+                else subspace[left]
+            )
+            paper, is_settled, is_hopeful, is_curved = _judged(call, paper_fit(call, left, sources, own, start))
+            settled += [paper.part(rows)] if len(rows := indices_where(is_settled)) else []
+            if call.menu.may_be_near and len(rows := indices_where(is_curved)):
+                places = _near_places(call, left[rows], own[rows])
+                near, is_near, _, _ = _judged(call, paper_fit(call, left[rows], sources, own[rows], None, places))
+                settled += [near.part(kept)] if len(kept := indices_where(is_near)) else []
+                is_settled = is_settled.index_copy(0, rows, is_near)
+            left = left[indices_where(is_hopeful & ~is_settled)]
+            if len(left) == 0:
+                break
+    return [paper.persisted(paper.index >= 0) for paper in settled]
+
+
+@torch.no_grad()
+def _judged(call: Call, paper: Paper) -> tuple[Paper, Tensor, Tensor, Tensor]:
+    """Also (b,) whether it settles the capture, whether it misfits with signs of its coupling, and whether a range
+    promises much.
+    """
+    problem = paper.problem
+    signs = banded.is_beyond_terms(problem, paper.fit)
+    paper = paper.persisted(signs.any(-1))
+    fit, fits = paper.fit, banded.is_well_tested(problem, paper.fit)
+    # The paper's coupling marks every source. If only one shows it, that may be noise.
+    is_settled = signs.all(-1) & fits
+    if not call.options.terms:
+        is_settled |= banded.is_plainly_ideal(problem, fit)
+    is_lost = fit.cost > LOST_SHARE * energy(problem.data.flatten(1))
+    is_curved = is_lost
+    if call.menu.may_be_near and not problem.manifold.chart.has_range:
+        gain = banded.curvature_gain(problem, fit)
+        is_curved = is_lost | (gain > torch.where(is_settled, 2 * TERM_COST, LOST_SHARE * fit.cost))
+        is_settled &= ~is_curved
+    return paper, is_settled, (signs.any(-1) | is_lost) & ~fits, is_curved
+
+
+@torch.no_grad()
+def _near_places(call: Call, index: Tensor, subspace: Subspace) -> Tensor:
+    """(b, K, A) near sources on the ideal array."""
+    signal, sources = signal_of_subspace(subspace.detach(), call.counts[index]), subspace.basis.shape[2]
+    every = call.every[: len(index)]
+    guess = Moves(call.menu, signal, Scanner(call.menu, True)).placed(
+        every, torch.full_like(every, sources), sources, True
+    )
+    return fitted(
+        call.menu, signal, guess, replace(call.stop, max_iterations=min(call.stop.max_iterations, _NEAR_STEPS))
+    ).coordinates
+
+
+def rival_papers(call: Call, index: Tensor, search: Search, table: Explanation, start: Start | None) -> list[Paper]:
+    """The paper's model, wherever the best explanation of a search has something that could be standing in for it."""
+    menu, signal = call.menu, search.signal
+    best, rank = table[search.best(table)[0]], usual_rank(signal)
+    switches = best.switches & ~menu.required
+    # On one subcarrier the channels can mimic any response.
+    is_doubtful = best.is_rough | switches[:, ERRORS] | (switches.any(1) & (signal.rank.shape[1] == 1))
+    is_doubtful |= (best.present.sum(-1).amax(1) > signal.clear.amax(1)) | (not signal.noise_known)
+    # Its sources are in every subcarrier.
+    is_doubtful &= best.present.sum(-1).amax(1) == best.count
+    least = best.count if search.sources else rank.minimum(best.count)
+    most = best.count.minimum(least + _MOST_HIDDEN_SOURCES) * is_doubtful
+    papers = []
+    for sources in range(max(1, int(least.min())), min(int(most.max()), call.manifold.outputs - 2) + 1):
+        is_tried = (least <= sources) & (sources <= most)
+        for is_near in (False, True):
+            if len(rows := indices_where(is_tried & switches[:, RANGE] if is_near else is_tried)):
+                strongest = best.strengths[rows].sum(1).topk(sources).indices
+                places = pick(best.coordinates[rows], strongest) if is_near else None
+                paper = paper_fit(call, index[rows], sources, call.subspace(index[rows], sources), start, places)
+                with torch.no_grad():
+                    is_hopeful = banded.is_beyond_terms(paper.problem, paper.fit).any(-1)
+                papers.append(paper.persisted(is_hopeful))
+    return papers

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-from torchcream.errors import OptionError
 from torchcream.model.array import ArrayModel
 from torchcream.model.noises.base import NoiseModel
 from torchcream.model.noises.diffuse import DiffuseField
@@ -34,16 +33,13 @@ def parts_of(
 ) -> tuple[list[ArrayTerm], list[NoiseModel]]:
     """The rows that suit the array or whose names are `required`, and a user's `own`. They last for one call."""
     is_small = model.elements <= _MOST_ELEMENTS
-    first = {kind.name: kind for kind in reversed(KINDS)}
-    parts = [
-        kind(model)
-        for kind in KINDS
-        if (is_small and kind.suits(model)) or (kind.name in required and first[kind.name] is kind)
-    ]
-    for part in (part for some in own_parts(model, own) for part in some):
-        if part.name in (other.name for other in parts):
-            raise OptionError(f"two terms are called {part.name!r}; give each a name of its own")
-        parts.append(part)
-    return [part for part in parts if isinstance(part, ArrayTerm)], [
-        part for part in parts if isinstance(part, NoiseModel)
-    ]
+    rows = [kind for kind in KINDS if (is_small and kind.suits(model)) or _is_required(kind, required)]
+    terms, noises = own_parts(model, own)
+    return (
+        [*(kind(model) for kind in rows if issubclass(kind, ArrayTerm)), *terms],
+        [*(kind(model) for kind in rows if issubclass(kind, NoiseModel)), *noises],
+    )
+
+
+def _is_required(kind: type[ArrayTerm | NoiseModel], required: Sequence[str]) -> bool:
+    return kind.name in required and not (issubclass(kind, ArrayTerm) and kind.is_refinement)

@@ -107,7 +107,9 @@ def averaged(table: Explanation, standings: Standings, chart: Chart, sources: in
     variances = pick(diagonal(covariance.flatten(4).flatten(2, 3)).view_as(coordinates), nearest, 2)
     is_same = (offsets.detach() / chart.beamwidth).norm(dim=-1) < SAME_SOURCE_BEAMWIDTHS
     is_same &= (table.count[rows] > 0)[..., None]
-    weights, all_weights = ((each[..., None] * is_same)[..., None] for each in (standings.weights, standings.probabilities.nan_to_num(0)))
+    weights, all_weights = (
+        (each[..., None] * is_same)[..., None] for each in (standings.weights, standings.probabilities.nan_to_num(0))
+    )
     agreement = weights.sum(1)
     shift = torch.where(weights > 0, weights * offsets, 0).sum(1) / (agreement + TINY)
     # An explanation beyond the window can still have so wide a bar that it counts.

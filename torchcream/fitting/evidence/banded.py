@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcream._algebra import TINY, energy, inverse, power, residual_rows
+from torchcream._algebra import TINY, energy, inner, inverse, power, residual_rows
 from torchcream._devices import in_chunks
 from torchcream.fitting.banded.fit import Fit
 from torchcream.fitting.banded.stages import BandedFit
@@ -31,6 +31,8 @@ _SPARE_CHANNELS = 6
 # A budget: from this M·N³ on, the search takes a good part of a second, even where it finds nothing.
 _DEAR_TERMS = 2**25
 _CHANCE_DEVIATIONS = 4.0
+# The paper's coefficients move a vector by far more than this share of its power, and antennas by far less.
+_LEAST_JUMP = 0.003
 # The tests of a residual hold about this many tensors of the size of the data.
 _WORKING_COPIES = 8
 
@@ -164,3 +166,17 @@ def curvature_gain(problem: BandedFit, fit: Fit) -> Tensor:
 
     gains = in_chunks(gain, _WORKING_COPIES * problem.data[0].nbytes, fit.coordinates, coupling, problem.data)
     return gains / (1.0 if problem.subspace.noise_known else fit.cost / problem.freedom.left(fit.band))
+
+
+def jumps(signal: Signal, manifold: Manifold) -> Tensor:
+    """(B,) whether the signal's subspace changes far more from one subcarrier to the next than noise and beam split
+    would make it. Each vector then leaves its neighbours' span by that share.
+    """
+    used = used_by(signal, signal.clear)
+    if used.shape[1] == 1 or not signal.noise_known:
+        return used[:, 0, 0] & False
+    vectors, both = signal.vectors * used[..., None], used[:, 1:] & used[:, :-1]
+    left = 1 - power(inner(vectors[:, 1:], vectors[:, :-1])).sum(-1)
+    split = manifold.wavenumbers.diff().square() * manifold.positions_m.square().sum(-1).mean()
+    expected = 2 * vectors.shape[-1] / signal.weights[:, 1:] + split[:, None]
+    return ((left - 2 * expected - _LEAST_JUMP) * both).sum((1, 2)) > 0

@@ -72,7 +72,7 @@ def stacks(menu: Menu, guesses: Guess, switches: Tensor) -> Iterator[tuple[Tenso
     others, and go by themselves. In a stack, whatever a row lacks has a variance of zero.
     """
     table = torch.cat([switches.long(), guesses.count[:, None]], 1).numpy(force=True)
-    subcarriers, elements = guesses.present.shape[1], len(menu.manifold.positions_m)
+    subcarriers, elements = len(menu.manifold.wavenumbers), len(menu.manifold.positions_m)
     for with_errors in (0, 1):
         (places,) = (table[:, ERRORS - 1] == with_errors).nonzero()
         if len(places) == 0:
@@ -140,7 +140,8 @@ class Fit:
             """(n, G) the share of each variance that each error has."""
             # What a calibration may have wrong is ripple that is known to be there.
             self.floor = (
-                menu.manifold.response_variances(guess.coordinates)[:, None, :, None] * model.errors.usual_ripple[:, None]
+                menu.manifold.response_variances(guess.coordinates)[:, None, :, None]
+                * model.errors.usual_ripple[:, None]
             ).flatten(1)
 
     def at(self, index: Tensor, point: Point) -> tuple[Tensor, Linearisation, Posterior, Tensor]:

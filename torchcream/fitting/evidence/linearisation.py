@@ -3,6 +3,8 @@
 A term that is diagonal, like a source's error, multiplies channel n of the fitted data X by 1 + x_n. With E the map
 from channels to whitened outputs, its column is X_n·P⊥·E·e_n. So its block of H is (Xᴴ·X) ∘ (Eᴴ·P⊥·E), and no column
 need be formed.
+
+Paths have one amplitude for the whole band. For them the band is one row of M·P values, and P⊥ acts on all of it.
 """
 
 from dataclasses import dataclass
@@ -47,6 +49,12 @@ def mixed(rows: Tensor, mixer: Tensor | None) -> Tensor:
     return rows if mixer is None else rows @ mixer.mT
 
 
+def observed(model: Model, responses: Tensor, mixer: Tensor | None) -> Tensor:
+    """(b, M, K, N) responses as the signal vectors see them: (b, M, K, P), or for paths, (b, 1, K, M·P)."""
+    responses = mixed(responses, mixer)
+    return responses.transpose(1, 2).flatten(2)[:, None] if model.chain.manifold.chart.has_delay else responses
+
+
 def span_of(responses: Tensor) -> tuple[Tensor, Tensor]:
     """Orthonormal rows for (b, M, K, P) responses D, and the (b, M, K, K) T that makes them, T·D. Zero stays zero."""
     factor = torch.linalg.cholesky_ex(regularised(inner(responses, responses).mT)).L
@@ -61,7 +69,7 @@ def linearise(
     chain = model.chain
     found = responses_of(model, coordinates, parameters, slopes=True)
     at_channels = found.values * present[..., None]
-    responses = mixed(at_channels, mixer)
+    responses, is_tied = observed(model, at_channels, mixer), chain.manifold.chart.has_delay
     basis, turn = span_of(responses)
     adjoint = basis.mH.resolve_conj()
     inside = rows @ adjoint
@@ -71,14 +79,16 @@ def linearise(
     kinds = [*found.term_slopes[: len(dense)], found.source_slopes]
     slopes = torch.cat(kinds, 3)
     flat = mixed(slopes.flatten(2, 3), mixer)
-    flat = flat - (flat @ adjoint) @ basis
+    flat = flat if is_tied else flat - (flat @ adjoint) @ basis
     *by_terms, by_source = flat.unflatten(2, slopes.shape[2:4]).split([kind.shape[3] for kind in kinds], 3)
     columns = [
         (chain.profiles[term].T[:, None, :, None, None] * torch.einsum("bmkr,bmkqp->bqmrp", amplitudes, own)[:, None])
         for term, own in zip(dense, by_terms, strict=True)
     ]
     columns.append((amplitudes[:, :, :, None, :, None] * by_source[..., None, :]).movedim(1, 3))
-    stacked = torch.cat([*(part.flatten(1, 2) for part in columns), residual[:, None]], 1)
+    stacked = torch.cat([*(part.flatten(1, 2) for part in columns), residual.view_as(columns[-1][:, 0, :1])], 1)
+    if is_tied:
+        stacked = stacked - ((stacked.flatten(2) @ adjoint[:, 0]) @ basis[:, 0]).view_as(stacked)
     pairs = torch.view_as_real(stacked).flatten(2)
     equations, errors = pairs @ pairs.mT, None
 
@@ -88,7 +98,9 @@ def linearise(
     sizes = energy(responses)
     separations = present / (energy(turn.mT) * sizes).clamp(min=1)
     parts = torch.view_as_real((amplitudes.conj() @ residual) * responses.conj()).square().sum((1, 2, 3))
-    return Linearisation(equations, errors, energy(residual), amplitudes * sizes.detach().sqrt()[..., None], separations, parts)
+    return Linearisation(
+        equations, errors, energy(residual), amplitudes * sizes.detach().sqrt()[..., None], separations, parts
+    )
 
 
 def _with_diagonal_blocks(
@@ -102,22 +114,29 @@ def _with_diagonal_blocks(
 ) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
     """For (b, C, M, R, P) columns, and each source's (b, M, R, K, N) part of the fitted data."""
     chain, elements = model.chain, fitted.shape[-1]
-    if mixer is None:
-        projector = identity(fitted) - basis.mT @ basis.conj()
-    else:
-        inside, columns = basis @ mixer.conj(), columns @ mixer[:, None].conj()
-        projector = mixer.mH @ mixer - inside.mT @ inside.conj()
+    is_tied, subcarriers = chain.manifold.chart.has_delay, fitted.shape[1]
+    if is_tied:
+        basis = basis[:, 0].unflatten(-1, (subcarriers, -1)).transpose(1, 2)
+    projector = identity(fitted).expand(1, 1, -1, -1)
+    if mixer is not None:
+        basis, columns, projector = basis @ mixer.conj(), columns @ mixer[:, None].conj(), mixer.mH @ mixer
+    projector = projector if is_tied else projector - basis.mT @ basis.conj()
     by_channel = columns.flatten(2, 3).permute(0, 3, 2, 1).contiguous()
 
+    def with_columns(data: Tensor, profiles: Tensor, others: Tensor = by_channel) -> Tensor:
+        """Between (b, M, R, G, N) data under (M, Q) profiles, and (b, N, M·R, C) columns."""
+        rows = (data.permute(0, 4, 3, 1, 2)[:, :, None] * profiles.T[:, None, :, None]).conj()
+        return (rows.flatten(4).flatten(2, 3) @ others).transpose(1, 2).flatten(1, 2)
+
     def block(left: tuple[Tensor, Tensor], right: tuple[Tensor, Tensor]) -> Tensor:
-        """Between two kinds of unknowns, each given by its (b, M, R, G, N) data and its (M, Q) profiles."""
+        """Between two kinds of unknowns, each given by its data and its profiles."""
         products = (left[0].flatten(3).mH @ right[0].flatten(3)).unflatten(3, (-1, elements))
         products = products.unflatten(2, (-1, elements)) * projector[:, :, None, :, None]
-        return over_the_band(left[1], products.flatten(4).flatten(2, 3), right[1])
-
-    def with_columns(data: Tensor, profiles: Tensor) -> Tensor:
-        rows = (data.permute(0, 4, 3, 1, 2)[:, :, None] * profiles.T[:, None, :, None]).conj()
-        return (rows.flatten(4).flatten(2, 3) @ by_channel).transpose(1, 2).flatten(1, 2)
+        whole = over_the_band(left[1], products.flatten(4).flatten(2, 3), right[1])
+        if not is_tied:
+            return whole
+        span = basis.permute(0, 3, 1, 2)
+        return whole - with_columns(*left, span) @ with_columns(*right, span).mH
 
     diagonal = [chain.profiles[term] for term in chain.terms if term.diagonal]
     if diagonal:

@@ -32,29 +32,34 @@ class Model:
 
 
 class Menu:
-    """The S switches of one array, with their U parameters and the G variances of their priors.
-
-    A term that has the name of an earlier one refines that one, and is switched on only beside it.
-    """
+    """The S switches of one array, with their U parameters and the G variances of their priors."""
 
     def __init__(
-        self, manifold: Manifold, terms: Sequence[ArrayTerm], required: Sequence[str] = (), may_be_near: bool = True
+        self,
+        manifold: Manifold,
+        terms: Sequence[ArrayTerm],
+        required: Sequence[str] = (),
+        may_be_near: bool = True,
+        may_err: bool = True,
     ) -> None:
         self.manifold, self.near, device = manifold, manifold.near(), manifold.device
         self.terms = sorted(map(_fittable, terms), key=lambda term: not term.diagonal)
         self.errors = SourceErrors(manifold)
-        self.names = [*(term.name for term in self.terms), "ripple", "range"]
-        self.bases = [self.names.index(name) for name in self.names]
-        """For each switch, the one that it refines, or itself."""
+        names = [term.name for term in self.terms]
+        self.size = len(names) + 2
+        """S."""
+        bases = [names.index(term.name) if term.is_refinement else number for number, term in enumerate(self.terms)]
+        self.bases = torch.tensor([*bases, self.size + ERRORS, self.size + RANGE], device=device)
+        """(S,) the switch that each one refines, or itself."""
+        self.is_base = self.bases == torch.arange(self.size, device=device)
         self.may_be_near = may_be_near and not manifold.chart.has_range
-        self.has_floor = manifold.model.calibration is not None and manifold.model.calibration.uncertainty is not None
-        required = [*required, *["ripple"] * self.has_floor, *["range"] * manifold.chart.has_range]
-        is_base = [base == number for number, base in enumerate(self.bases)]
-        self._bases = torch.tensor(self.bases, device=device)
-        self.is_base = torch.tensor(is_base, device=device)
-        self.always = [base and name in required for base, name in zip(is_base, self.names, strict=True)]
+        has_floor = manifold.model.calibration is not None and manifold.model.calibration.uncertainty is not None
+        self.always = [term.name in required and not term.is_refinement for term in self.terms]
+        self.always += [has_floor or any(name in required and name not in names for name in SourceErrors.PARTS)]
+        self.always += [manifold.chart.has_range]
         self.required = torch.tensor(self.always, device=device)
-        self.allowed = torch.tensor([True] * (len(self.names) - 1) + [may_be_near], device=device) | self.required
+        """(S,) what is `always` on."""
+        self.allowed = torch.tensor([True] * len(names) + [may_err, may_be_near], device=device) | self.required
 
         groups: list[int] = []
         owners: list[int] = []
@@ -79,10 +84,6 @@ class Menu:
         self.usual, self.largest = deviations[self.owners].square().T
         """(G,) variances."""
         self._models: dict[tuple[bool, ...], Model] = {}
-
-    def has_base(self, switches: Tensor) -> Tensor:
-        """(n, S) whether each switch may be on beside the (n, S) `switches`."""
-        return self.is_base | switches[:, self._bases]
 
     def model(self, switches: Sequence[bool]) -> Model:
         key = tuple(switches)

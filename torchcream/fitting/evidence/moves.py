@@ -68,19 +68,20 @@ class Moves:
             coordinates[:, source : source + 1] = self.scanner.best_place(signal, others, near).coordinates
             if source < most - 1:
                 others = whitened_responses(
-                    menu, signal, with_room(guess, source + 1), [False] * (len(menu.names) - 1) + [near]
+                    menu, signal, with_room(guess, source + 1), [False] * (menu.size - 1) + [near]
                 )
         return replace(guess, coordinates=(coordinates if given is None else given) * guess.is_source[..., None])
 
     def switched(self, parents: Explanation) -> Guess:
         """Each switch that is on, off; each one that promises enough, on; and all such terms together."""
         menu, switches = self.menu, parents.switches
-        is_open = ~switches & menu.allowed & menu.has_base(switches)
+        is_open = ~switches & menu.allowed
         gains, variances = promises(menu, self.signal, parents.guess(), is_open)
-        is_term = torch.arange(len(menu.names), device=gains.device) < len(menu.terms)
+        is_term = torch.arange(menu.size, device=gains.device) < len(menu.terms)
         # Roughness can stand in for a term, and so hide its promise. The errors promise whatever a term does.
         misfits = (parents.is_rough | (switches & ~menu.required)[:, ERRORS])[:, None]
         wanted = is_open & ((gains > _WORTH_A_FIT) | (misfits & is_term & menu.is_base))
+        wanted &= menu.is_base | switches[:, menu.bases] | (gains > 2 * gains[:, menu.bases])
         errors = menu.errors.profiles.shape[1] * parents.count * len(menu.manifold.positions_m)
         wanted[:, ERRORS] = (
             is_open[:, ERRORS] & (parents.is_rough | (wanted & is_term).any(1)) & (errors <= _MOST_ERRORS)
@@ -97,7 +98,6 @@ class Moves:
     def with_switches(self, parents: Explanation, switches: Tensor, variances: Tensor | None = None) -> Guess:
         """What is new starts from zero, with the (n, S) variances that it has promised, or those of the misfit."""
         menu = self.menu
-        switches = switches & menu.has_base(switches)
         is_on, is_new = switches[:, menu.owners], (switches & ~parents.switches)[:, menu.owners]
         first = (parents.leak_share / 2 + 0.1 / self._weight(parents))[:, None]
         first = first if variances is None else first.maximum(variances[:, menu.owners])
@@ -118,7 +118,7 @@ class Moves:
 
     def _weight(self, parents: Explanation) -> Tensor:
         """(n,) how well the band measures an error of one channel in the strongest source."""
-        return parents.strengths.sum(1).amax(-1).clamp(min=1) / self.menu.manifold.outputs
+        return parents.strengths.sum(1).amax(-1).clamp(min=1) / self.signal.vectors.shape[-1]
 
     def added(self, parents: Explanation, must: bool = False) -> Guess:
         """With one more source, where the residual is highest: in every subcarrier, and in only some.
@@ -128,7 +128,7 @@ class Moves:
         signal, near = self.signal[parents.capture], bool(parents.switches[:, RANGE].any())
         others = self._responses(signal, parents) * parents.present[..., None]
         place = self.scanner.best_place(signal, others, False).coordinates
-        if near:
+        if near and not self.menu.near.chart.has_delay:
             place = torch.where(
                 parents.switches[:, RANGE:, None], self.scanner.best_place(signal, others, True).coordinates, place
             )
@@ -146,7 +146,7 @@ class Moves:
             present=everywhere(signal, grown),
             roughness=grown.roughness.maximum(is_free * _HOPED_SHARE * USUAL_ERROR),
         )
-        is_whole &= grown.count < self.menu.manifold.outputs
+        is_whole &= grown.count < signal.vectors.shape[-1]
         whole = grown[indices_where(is_whole)]
         return (
             joined([whole, self.reselected(grown, self.echoes(parents), ~is_whole, must)])

@@ -68,7 +68,9 @@ def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stoppin
     menu = Menu(manifold, [], may_be_near=False)
     table = Search(menu, signal, Scanner(menu, held_to_view=False), None, stop).run()
     # Offsets are commoner than steady waves.
-    scores = (table.score + TERM_COST * table.count).masked_fill(table.count > max(1, outputs // _CHANNELS_FOR_A_WAVE), torch.inf)
+    scores = (table.score + TERM_COST * table.count).masked_fill(
+        table.count > max(1, outputs // _CHANNELS_FOR_A_WAVE), torch.inf
+    )
     return found.index_copy(0, index, table.count[ranked(table.capture, scores, len(index), 1)[0][:, 0]] == 0)
 
 

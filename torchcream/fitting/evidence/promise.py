@@ -31,7 +31,7 @@ def promises(menu: Menu, signal: Signal, guesses: Guess, asked: Tensor) -> tuple
         gradient = gradient - (normal @ posterior.step[..., None])[..., 0]
         normal = normal - 2 * normal @ posterior.covariance @ normal
 
-        marks = fit.members @ one_hot(menu.owners, len(menu.names)).double()
+        marks = fit.members @ one_hot(menu.owners, menu.size).double()
         if model.chain.manifold.chart.has_range:
             ranges = slice(len(model.columns) + fit.axes - 1, None, fit.axes)
             marks[ranges, RANGE] = 1

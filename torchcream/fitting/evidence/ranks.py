@@ -30,6 +30,8 @@ MOST_RANK = 32
 """A budget: no subcarrier is searched for more signal vectors."""
 TERM_COST = 3.0
 """The prior odds against each term and each model of the noise, as a logarithm: one array in twenty has it."""
+USUAL_UNEVENNESS = 0.15
+"""The mean of the exponential prior of u = √(P/ν), by which the true eigenvalues of an uneven noise scatter."""
 # The width of the prior of a signal's power, as a logarithm.
 _POWER_COST = 1.5
 # The values of ν that are tried, from the least up to several times T. One more, far above T, stands for no error.
@@ -107,7 +109,7 @@ def ranks_of(spectrum: Spectrum, count: Tensor, greatest_freedom: float) -> Rank
         tally = ((prior - costs).softmax(-1) * active).sum(2, keepdim=True) + 1 / (most + 1)
         prior = (tally / tally.sum(-1, keepdim=True)).log()
     totals = -((prior - costs).logsumexp(-1, keepdim=True) * active).sum((2, 3))
-    totals[:, 1:] += TERM_COST
+    totals[:, 1:] += TERM_COST + (outputs / freedoms[:, 1:]).sqrt() / USUAL_UNEVENNESS
 
     cost, best = totals.min(1)
     chosen = (costs - prior).take_along_dim(best[:, None, None, None], 1)[:, 0]

@@ -5,7 +5,7 @@ other sources and scaled to unit norm, is z gains Σ_i w_i·|zᴴ·e_i|² at eac
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -16,7 +16,7 @@ from torchcream._algebra import TINY, energy, orthonormal
 from torchcream._tensors import pick
 from torchcream.fitting.evidence.explanation import Guess
 from torchcream.fitting.evidence.fit import mixer_of
-from torchcream.fitting.evidence.linearisation import mixed, responses_of, span_of
+from torchcream.fitting.evidence.linearisation import mixed, observed, responses_of, span_of
 from torchcream.fitting.evidence.menu import ERRORS, RANGE, Menu
 from torchcream.fitting.evidence.score import used_by
 from torchcream.fitting.evidence.signal import Signal
@@ -42,13 +42,14 @@ class Place:
 
     coordinates: Tensor
     share: Tensor
+    cell: Tensor
 
 
 def whitened_responses(menu: Menu, signal: Signal, guess: Guess, switches: list[bool]) -> Tensor:
     """(b, M, K, P) with the terms, for the guesses' own `signal`. `switches` holds all that any of them has on."""
     model = menu.model([*switches[:ERRORS], False, switches[RANGE]])
     values = responses_of(model, guess.coordinates, guess.parameters[:, model.columns]).values
-    return mixed(values, mixer_of(menu, signal)) * guess.is_source[:, None, :, None]
+    return observed(model, values, mixer_of(menu, signal)) * guess.is_source[:, None, :, None]
 
 
 class Scanner:
@@ -143,10 +144,14 @@ class Scanner:
             allowed = (torch.zeros_like(scores).scatter(1, best, 1) * self._weights)[:, cells]
             grid = self._near.at_directions(cells)
             scores = self._scores(grid, signal, rows, basis, paid) * allowed.repeat(1, grid.shape[0])
-        points, others_only = pad(grid.points, (0, chart.axes - grid.points.shape[1])), scores
+        place = self._highest(scores, pad(grid.points, (0, chart.axes - grid.points.shape[1])), clear_of)
+        return place if near else replace(place, coordinates=pad(grid.summits(scores, place.cell), (0, 1)))
+
+    def _highest(self, scores: Tensor, points: Tensor, clear_of: Tensor | None) -> Place:
+        """Of (b, G) scores at (G, A) points."""
+        chart, allowed = self._menu.near.chart, scores
         if clear_of is not None:
-            gaps = (chart.offsets(points, clear_of) / chart.beamwidth)[..., :-1].norm(dim=-1)
-            others_only = scores * (gaps > _CLEAR_BEAMWIDTHS)
-        highest, cell = others_only.max(-1, keepdim=True)
-        place = points[cell] if near else pad(grid.summits(scores, cell), (0, 1))
-        return Place(place, highest[:, 0] / scores.amax(-1).clamp(min=1e-30))
+            gaps = (chart.offsets(points, clear_of) / chart.beamwidth)[..., : None if chart.has_delay else -1]
+            allowed = scores * (gaps.norm(dim=-1) > _CLEAR_BEAMWIDTHS)
+        highest, cell = allowed.max(-1, keepdim=True)
+        return Place(points[cell], highest[:, 0] / scores.amax(-1).clamp(min=1e-30), cell)

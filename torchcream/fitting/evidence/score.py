@@ -106,7 +106,9 @@ def _unreal(chart: Chart, guess: Guess, covariance: Tensor) -> Tensor:
     variances = covariance.diagonal(dim1=1, dim2=3).diagonal(dim1=1, dim2=2)
     beyond = (guess.coordinates[..., :-1].norm(dim=-1) - 1) / (variances[..., :-1].mean(-1) + _SPEED_ERROR**2).sqrt()
     hollow = -guess.coordinates[..., -1] / (variances[..., -1] + TINY).sqrt()
-    costs = -log_ndtr(-beyond) * (chart.rank < 3) - log_ndtr(-hollow) * guess.switches[:, RANGE:]
+    costs = -log_ndtr(-beyond) * (chart.rank < 3) - log_ndtr(-hollow) * (
+        guess.switches[:, RANGE:] & (not chart.has_delay)
+    )
     return (_TAIL**2 * (costs / _TAIL**2).log1p() * guess.is_source).sum(1)
 
 
@@ -125,7 +127,8 @@ def _echoes(menu: Menu, guess: Guess, signal: Signal, weights: Tensor, powers: T
     # Roughness is an error of the array once it is well beyond chance.
     is_rough = (-(spare * noise_shares.log()).sum((1, 2)) / ROUGHNESS_COST - 2).clamp(0, 1) * signal.noise_known
     has_errors = is_rough.maximum((guess.switches & ~menu.required)[:, :RANGE].any(1) | signal.noise_kept[:, -1])
-    return echoes * has_errors * (_ECHO_COST + (rough_values - outputs).clamp(min=0))
+    # A path has its delay to show for itself.
+    return echoes * has_errors * (_ECHO_COST + (rough_values - outputs).clamp(min=0) * (not menu.near.chart.has_delay))
 
 
 def is_buried(signal: Signal, guess: Guess, powers: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from torchcream.fitting.evidence.scanner import LOST_SHARE, Scanner
 from torchcream.fitting.evidence.signal import Signal
 
 # Budgets: the steps of one fit, the rounds in which no count has grown, and the sources that are counted.
-_MOST_STEPS, _MOST_ROUNDS, _MOST_SOURCES = 12, 6, 256
+_MOST_STEPS, _MOST_ROUNDS, _MOST_SOURCES, _MOST_PATHS = 12, 6, 256, 16
 # Of several coherent sources, the second gains little before the others are there. So the search looks this many
 # sources ahead of the best, while each takes this share of what is left, as one of five equal ones would.
 _SOURCES_AHEAD, _WORTHWHILE_SHARE = 4, 0.2
@@ -47,7 +47,7 @@ class Search:
         table = joined([table, newest])
         is_done, rounds, most = table.count == 0, 0, 0
         while rounds < _MOST_ROUNDS:
-            rows, scores = self._best(table)
+            rows, scores = self.best(table)
             is_parent = ~is_done & (table.score == scores[table.capture]) & table.score.isfinite() if most else ~is_done
             parents = indices_where(is_parent)
             guesses = list(self._from(trimmed(table[parents]), table)) if len(parents) else []
@@ -66,7 +66,7 @@ class Search:
             rounds, most = rounds + (newest.present.shape[2] <= most), max(most, newest.present.shape[2])
         return table if self.sources is None else table[indices_where(table.count == self.sources)]
 
-    def _best(self, table: Explanation) -> tuple[Tensor, Tensor]:
+    def best(self, table: Explanation) -> tuple[Tensor, Tensor]:
         """Each capture's best row that has sources, and its score."""
         rows, scores = ranked(table.capture, table.score.masked_fill(table.count == 0, torch.inf), len(self.every), 1)
         return rows[:, 0], scores[:, 0]
@@ -98,11 +98,27 @@ class Search:
             others = joined([fitted(self.menu, self.signal, guess, self.stop) for guess in guesses])
             first = roots[torch.searchsorted(index, others.capture)]
             roots = joined([roots, others[indices_where(others.leak_share < first.leak_share / 2)]])
+        if self.sources is None and self.menu.near.chart.has_delay:
+            return self._with_plain_paths(roots)
         while self.sources and len(short := indices_where(roots.count < self.sources)):
             grown = fitted(self.menu, self.signal, self.moves.added(roots[short], must=True), self.stop)
             roots = joined([roots[indices_where(roots.count == self.sources)], grown])
             rows, scores = ranked(roots.line, roots.score.clamp(max=1e300), 3 * batch, 1)
             roots = roots[rows[scores.isfinite()]]
+        return replace(roots, leak_before=0 * roots.leak_before)
+
+    def _with_plain_paths(self, roots: Explanation) -> Explanation:
+        """All paths share one vector. Terms would bend to mimic those that are missing, so the plain ones come first."""
+        growing = roots
+        while len(growing := growing[indices_where(growing.count < _MOST_PATHS)]):
+            grown = fitted(self.menu, self.signal, self.moves.added(growing, must=True), self.stop)
+            before = growing[torch.searchsorted(growing.capture, grown.capture)]
+            growing = grown[
+                indices_where(
+                    (grown.score < before.score) & (grown.leak_share < (1 - _WORTHWHILE_SHARE) * before.leak_share)
+                )
+            ]
+            roots = joined([roots[indices_where(~torch.isin(roots.capture, growing.capture))], growing])
         return replace(roots, leak_before=0 * roots.leak_before)
 
     def _from(self, parents: Explanation, table: Explanation) -> Iterator[Guess]:

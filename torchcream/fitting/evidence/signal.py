@@ -94,13 +94,19 @@ def signal_of(
     if models:
         whitening = Whitening(models, subcarriers, greatest_freedom, required)
         noise = whitening.fitted(factor, spectrum, count)
-        index, kept, is_strained = indices_where(noise.kept.any(-1)), noise.kept, whitening.is_strained(noise.parameters)
+        index, kept, is_strained = (
+            indices_where(noise.kept.any(-1)),
+            noise.kept,
+            whitening.is_strained(noise.parameters),
+        )
         if len(index):
             whitener = whitening.whitener(noise.parameters)
             spectrum = put_rows(spectrum, index, spectrum_of(whitener[index] @ factor[index]))
     ranks = ranks_of(spectrum, count, greatest_freedom)
     signal = weighed(spectrum, ranks, count, len(models))
-    signal = replace(signal, whitener=whitener, is_strained=is_strained, noise_kept=torch.cat([kept, ranks.is_uneven[:, None]], 1))
+    signal = replace(
+        signal, whitener=whitener, is_strained=is_strained, noise_kept=torch.cat([kept, ranks.is_uneven[:, None]], 1)
+    )
     signal = _with_faint_vectors(signal, sources, spectrum.active)
     return signal.leading(max(1, int(signal.rank.max())))
 

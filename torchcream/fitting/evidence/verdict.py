@@ -10,16 +10,15 @@ from torchcream.fitting.banded.band import above_chance
 from torchcream.fitting.evidence.averaging import SAME_SOURCE_BEAMWIDTHS
 from torchcream.fitting.evidence.causes import marks
 from torchcream.fitting.evidence.explanation import Explanation
-from torchcream.fitting.evidence.menu import ERRORS, PARTS, RANGE, Menu, Model
-from torchcream.fitting.evidence.ranks import TERM_COST
+from torchcream.fitting.evidence.menu import ERRORS, PARTS, Menu, Model
+from torchcream.fitting.evidence.ranks import TERM_COST, USUAL_UNEVENNESS
 from torchcream.fitting.evidence.score import is_buried, used_by
 from torchcream.fitting.evidence.signal import UNTRUSTED_UNEVENNESS, Signal
+from torchcream.fitting.priors import within_noise
 from torchcream.model.chart import Chart
 
 # Errors of this share of the power, such as phases of 35° RMS, leave a beam whose highest lobe can be anywhere.
 _WILD_SHARE = 0.37
-# Receivers leave less than this scatter in the eigenvalues of their noise, beyond what its models explain.
-_DOUBTFUL_UNEVENNESS = 0.15
 # A vector that no source explains is worth a doubt from this SNR on, summed over the channels.
 _LOUD_CLUTTER = 3.0
 # Of ripple and scatter, one that has less than this share of their variance is not named.
@@ -86,7 +85,10 @@ def verdict_of(
         & ((sources >= outputs - 1) | (2 * sources - signal.clear.minimum(sources).clamp(min=1) >= outputs))
     ).any(1)
     # Sources that fill every dimension pass for uneven noise, with a few faint peaks.
-    is_uneven, is_faint = (signal.unevenness > _DOUBTFUL_UNEVENNESS) | signal.is_strained, is_buried(signal, winner, winner.powers * outputs)
+    is_uneven, is_faint = (
+        (signal.unevenness > USUAL_UNEVENNESS) | signal.is_strained,
+        is_buried(signal, winner, winner.powers * outputs),
+    )
     # What the terms leave of a strong source's response can be an echo that is as strong.
     shares = winner.powers.sum(1) / (winner.powers.sum((1, 2))[:, None] + TINY)
     has_echoes = sources.amax(1) > signal.rank.amax(1)
@@ -100,7 +102,8 @@ def verdict_of(
     is_tangled = has_echoes & ~is_distinct.all(-1)
     is_sound = ~(is_wild | is_crowded | is_unexplained | is_tangled) & winner.converged
     is_found = is_detected & is_distinct
-    names = names_of(menu, winner)
+    values = (vectors * (outputs - sources)).sum(1).double()
+    misfits = (winner.is_rough | _has_errors(menu, winner)) & ~within_noise(winner.misfit * values, values)
     doubts = {
         "phases": is_wild & ~is_unexplained,
         "crowded": is_crowded | (is_uneven & (is_faint.any(-1) | (winner.count == 0))),
@@ -112,13 +115,7 @@ def verdict_of(
     return Verdict(
         reliable=is_sound[:, None] & is_found & is_agreed & is_sharp & ~is_unreal & ~is_faint & ~is_ghostly,
         resolved=is_found.all(-1) & ~is_crowded,
-        mismatch=names["ripple"]
-        | names["scatter"]
-        | names["roughness"]
-        | is_uneven
-        | has_clutter
-        | is_unexplained
-        | is_wild,
+        mismatch=misfits | is_uneven | has_clutter | is_unexplained | is_wild,
         doubts=marks(winner.count, doubts),
     )
 
@@ -134,24 +131,24 @@ def _phase_variance(menu: Menu, model: Model, winner: Explanation) -> Tensor:
     return (phases - phases.mean(-1, keepdim=True)).square().sum(-1).mean(1) / visible
 
 
-def names_of(menu: Menu, rows: Explanation) -> dict[str, Tensor]:
-    """For each name of `Estimate.model`, whether the (...) rows have it."""
-    names: dict[str, Tensor] = {"banded": rows.is_banded, "range": rows.switches[..., RANGE]}
-    for number, term in enumerate(menu.terms):
-        names.setdefault(term.name, rows.switches[..., number])
+def names_of(menu: Menu, rows: Explanation) -> list[tuple[str, Tensor]]:
+    """Names of `Estimate.model`, and whether the (...) rows have them. A name may stand more than once."""
     ripple, scatter = rows.variances[..., -PARTS:].unflatten(-1, (2, 2)).sum(-2).unbind(-1)
+    has_errors, is_narrow = _has_errors(menu, rows), rows.present.shape[-2] == 1
+    return [
+        ("banded", rows.is_banded),
+        *((term.name, rows.switches[..., number]) for number, term in enumerate(menu.terms)),
+        ("ripple", has_errors & (ripple > _NAMED_SHARE * (ripple + scatter))),
+        ("scatter", has_errors & (scatter > _NAMED_SHARE * (ripple + scatter))),
+        # On one subcarrier, roughness is ripple.
+        ("ripple" if is_narrow else "roughness", rows.is_rough),
+    ]
+
+
+def _has_errors(menu: Menu, rows: Explanation) -> Tensor:
+    """Those that a calibration always has count only where they are beyond its own uncertainty."""
     floor = (menu.manifold.response_variances(rows.coordinates) * rows.is_source).sum(-1) / rows.count.clamp(min=1)
-    # Errors that a calibration always has are named only where they are beyond its own uncertainty.
-    has_errors = rows.switches[..., ERRORS] & (ripple + scatter > floor + TINY) & (rows.misfit > 1) & (rows.count > 0)
-    names["ripple"], names["scatter"] = (
-        has_errors & (own > _NAMED_SHARE * (ripple + scatter)) for own in (ripple, scatter)
-    )
-    # On one subcarrier, roughness is ripple.
-    is_narrow = rows.present.shape[-2] == 1
-    return names | {
-        "ripple": names["ripple"] | (rows.is_rough & is_narrow),
-        "roughness": rows.is_rough & (not is_narrow),
-    }
+    return rows.switches[..., ERRORS] & (rows.variances[..., -PARTS:].sum(-1) > floor + TINY) & (rows.count > 0)
 
 
 def separate(chart: Chart, coordinates: Tensor, covariance: Tensor) -> Tensor:

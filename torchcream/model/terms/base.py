@@ -34,6 +34,8 @@ class ArrayTerm:
     has_prior = True
     kindred: tuple[int, ...] = (0,)
     """The groups that the term always has, which are of a like size. Any other must earn its place."""
+    is_refinement = False
+    """Whether it is a rarer form of the first term that has its name, and is tried only where it promises more."""
     diagonal = False
     """Whether it multiplies each channel by exp(c_n), after any stored calibration. Fits exploit that form."""
 

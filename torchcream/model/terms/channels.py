@@ -53,6 +53,7 @@ class Delays(ChannelErrors):
     """Cables of unequal length, exp(j·τ_n·f/f_c). Tilts are left to the ripple: they could mimic any error."""
 
     kindred = wideband_groups = (0,)
+    is_refinement = True
 
     @classmethod
     def suits(cls, model: ArrayModel) -> bool:

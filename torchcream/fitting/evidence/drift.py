@@ -1,0 +1,140 @@
+"""Sources that move during a capture.
+
+At the time t, which runs from −½ to ½, source k has the response d_k ∘ a(θ_k + t·δ_k)/a(θ_k), for a drift δ of its
+azimuth. With its signal s fitted to each snapshot, and z the part of the response's slope that no source spans, δ and θ
+are a regression of the residual r on t·s·z and on s·z. The evidence for δ is g²/(2·Σ g_t²), for g = Σ g_t and
+g_t = t·Re((s·z)ᴴ·r), which holds for any noise, less its prior. Where it pays, the motion is taken out of the snapshots,
+as offsets are, and the search then sees a source that stands still.
+"""
+
+import torch
+from torch import Tensor
+
+from torchcream._algebra import TINY, energy, inner, regularised, residual_rows
+from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS
+from torchcream.fitting.evidence.ranks import TERM_COST
+from torchcream.model.manifold import Manifold, transformed
+from torchcream.model.view import wrap_deg
+
+FEWEST_SNAPSHOTS = 12
+"""With fewer, no drift can reach its prior odds on one subcarrier."""
+# Budgets: the subcarriers on which a drift is looked for, and the steps of its fit.
+_SUBCARRIERS, _STEPS = 8, 8
+# The prior odds against a drift, with the width of its prior over its error.
+_DRIFT_COST = 3 * TERM_COST
+
+
+class Motion:
+    """Of K sources in b captures, at (b, K, A) coordinates with range, and with (b, M, K, N) responses at the channels."""
+
+    def __init__(self, manifold: Manifold, coordinates: Tensor, responses: Tensor) -> None:
+        self.manifold, self.coordinates, self.responses = manifold.near(), coordinates, responses
+        chart = self.manifold.chart
+        x, y, _ = chart.vectors(coordinates).unbind(-1)
+        east = torch.stack([-y, x, torch.zeros_like(x)], -1)
+        self.turn = torch.zeros_like(coordinates)
+        """(b, K, A) the change of the coordinates for one radian of azimuth."""
+        if chart.rank == 3:
+            self.turn[..., 0] = 1
+        else:
+            self.turn[..., : chart.rank] = east @ chart.frame[: chart.rank].T
+
+    def part(self, rows: Tensor) -> "Motion":
+        return Motion(self.manifold, self.coordinates[rows], self.responses[rows])
+
+    def merged(self, powers: Tensor) -> tuple["Motion", Tensor]:
+        """With each chain of sources under a beamwidth apart as one, at the centre of their (b, K) powers, since that
+        is how a search sees a source that moves. Also (b,) whether any were merged. The others have no response.
+        """
+        manifold, coordinates = self.manifold, self.coordinates
+        offsets = manifold.chart.offsets(coordinates[:, None], coordinates[:, :, None])
+        heard = (energy(self.responses) > 0).double()
+        linked = ((offsets / manifold.chart.beamwidth)[..., :-1].norm(dim=-1) < 1) * (heard.mT @ heard > 0).double()
+        weights = (torch.linalg.matrix_power(linked, coordinates.shape[1]) > 0) * powers[:, None]
+        is_head = weights.argmax(-1) == torch.arange(coordinates.shape[1], device=powers.device)
+        is_merged = (weights > 0).sum(-1).amax(-1) > 1
+        if not is_merged.any():
+            return self, is_merged
+        centres = coordinates + (weights[..., None] * offsets).sum(2) / (weights.sum(-1, keepdim=True) + TINY)
+        responses = self.responses * (manifold.steering(centres) * manifold.steering(coordinates).conj()).sgn()
+        return Motion(manifold, centres, responses * is_head[:, None, :, None]), is_merged
+
+    def drifts_deg(self, found: Tensor, coordinates: Tensor) -> Tensor:
+        """(b, K′) for sources at other (b, K′, A) coordinates: the drift of the nearest of these, if that is near."""
+        chart = self.manifold.chart
+        middles = self.coordinates + found[..., :1] * self.turn
+        gaps = (chart.offsets(coordinates.detach()[:, :, None], middles[:, None]) / chart.beamwidth)[..., :-1].norm(
+            dim=-1
+        )
+        gap, nearest = gaps.masked_fill(energy(self.responses.transpose(1, 2).flatten(2))[:, None] == 0, torch.inf).min(
+            -1
+        )
+        start, end = (chart.angles_deg(middles + side * found[..., 1:] * self.turn)[0] for side in (-0.5, 0.5))
+        return wrap_deg(end - start).gather(1, nearest) * (gap < 0.5)
+
+    def _at(self, angles: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        """(b, m, T, K, P) responses at every `step`-th subcarrier and their slopes, (b, T, K) radians from the start."""
+        manifold = self.manifold.every(step)
+        places = self.coordinates[:, None] + angles[..., None] * self.turn[:, None]
+        rows = manifold.steering(places.flatten(1, 2), slopes=True).unflatten(2, places.shape[1:3])
+        still = manifold.steering(self.coordinates)[:, :, None]
+        scale = self.responses[:, ::step, None] * still.conj() / (still.abs().square() + TINY)
+        slopes = (rows[..., 1:, :] * self.turn[:, None, None, :, :, None]).sum(-2)
+        combiner = manifold.model.combiner
+        return tuple(
+            transformed(part * scale, None if combiner is None else combiner.matrix.mH)
+            for part in (rows[..., 0, :], slopes)
+        )  # type: ignore[return-value]
+
+    def _regression(self, snapshots: Tensor, angles: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        """The (b, K, 2) steps of θ and δ from (b, 1 or T, K) angles, and the (b, K) evidence for the second."""
+        responses, slopes = self._at(angles, step)
+        # Each snapshot meets only the few rows that give the signals and their slopes' share.
+        duals = torch.linalg.solve_ex(regularised(inner(responses, responses).mT), responses).result
+        slopes = residual_rows(responses, slopes)[0]
+        rows = torch.cat([duals, slopes], 3).conj().to(snapshots.dtype).resolve_conj()
+        data = snapshots[:, ::step].unflatten(3, (angles.shape[1], -1)).transpose(2, 3)
+        signals, along = (rows @ data).transpose(2, 3).flatten(3).to(responses.dtype).chunk(2, 2)
+        sizes = energy(slopes).mT
+        weights = sizes.mean(-1, keepdim=True) / (energy(along)[..., None] + TINY)
+        pulls, information = weights * (signals.conj() * along).real, weights * sizes * signals.abs().square()
+        times = times_of(snapshots)
+        moments = [(information * times**order).sum((1, 3)) + TINY for order in range(3)]
+        centred = times - (moments[1] / moments[0])[:, None, :, None]
+        shift = pulls.sum((1, 3)) / moments[0]
+        terms = (pulls - shift[:, None, :, None] * information) * centred
+        drift = terms.sum((1, 3)) / ((information * centred.square()).sum((1, 3)) + TINY)
+        evidence = terms.sum((1, 3)).square() / (2 * terms.square().sum((1, 3)) + TINY)
+        return torch.stack([shift - drift * moments[1] / moments[0], drift], -1), evidence
+
+    def is_moving(self, snapshots: Tensor) -> Tensor:
+        """(b, K) for (b, M, P, T) snapshots."""
+        still = torch.zeros_like(self.turn[:, None, :, 0])
+        return self._regression(snapshots, still, 1 + (snapshots.shape[1] - 1) // _SUBCARRIERS)[1] > _DRIFT_COST
+
+    def fitted(self, snapshots: Tensor, is_moving: Tensor) -> Tensor:
+        """(b, K, 2) the shift of each source's middle and its drift, in radians."""
+        found, times = torch.zeros_like(self.turn[..., :1]).repeat(1, 1, 2), times_of(snapshots)[:, None]
+        longest = (
+            2
+            * LONGEST_STEP_BEAMWIDTHS
+            / ((self.turn / self.manifold.chart.beamwidth).norm(dim=-1, keepdim=True) + TINY)
+        )
+        for _ in range(_STEPS):
+            step = self._regression(snapshots, found[:, None, :, 0] + times * found[:, None, :, 1], 1)[0]
+            found = found + step.clamp(-longest, longest) * is_moving[..., None]
+        return found
+
+    def stilled(self, snapshots: Tensor, found: Tensor) -> Tensor:
+        """The snapshots as they would be if each source had stood at its middle."""
+        middle = found[:, None, :, 0]
+        moving, still = (
+            self._at(angles, 1)[0] for angles in (middle + times_of(snapshots)[:, None] * found[:, None, :, 1], middle)
+        )
+        residual, signals = residual_rows(moving, snapshots.mT[..., None, :].to(moving.dtype))
+        return (residual + signals.mT @ still)[..., 0, :].mT.to(snapshots.dtype)
+
+
+def times_of(snapshots: Tensor) -> Tensor:
+    count = snapshots.shape[-1]
+    return (torch.arange(count, dtype=torch.float64, device=snapshots.device) + 0.5) / count - 0.5

@@ -1,0 +1,114 @@
+"""A channel's response as one signal vector across the band, and the scan for its paths.
+
+Snapshot t is exp(j·φ_t − j·2π·f·δ_t)·Σ_k α_k·d_k(f)·exp(−j·2π·f·τ_k), plus noise. Once the phases φ and the timing errors
+δ are taken out, all the M·P values of their mean are one vector, which the paths explain as coherent sources do.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchcream._algebra import TINY, energy, phasor, power
+from torchcream.fitting.evidence.linearisation import span_of
+from torchcream.fitting.evidence.ranks import Spectrum
+from torchcream.fitting.evidence.scanner import Place, Scanner
+from torchcream.fitting.evidence.signal import Signal, without_noise
+from torchcream.fitting.search import SCAN_GUARD
+from torchcream.fitting.subspace import whitened_chunks
+from torchcream.model.paths import PathManifold
+
+# Budgets: the delays that are tried for each beamwidth, and the rounds and the Newton steps of an alignment.
+_DENSITY, _ROUNDS, _STEPS = 3, 3, 2
+
+
+def _delays(manifold: PathManifold) -> Tensor:
+    """(D,) coordinates over one period, after which the subcarriers' phases repeat."""
+    period = manifold.chart.nearest
+    count = round(_DENSITY * period / float(manifold.layout.beamwidths[0]))
+    return period * (torch.arange(count, dtype=torch.float64, device=manifold.device) / count - 0.5)
+
+
+def _best_delays(manifold: PathManifold, products: Tensor) -> Tensor:
+    """(B, T) the delays c at which |Σ_m z_m·exp(j·turn_m·c)| is greatest, for (B, T, M) products z."""
+    mesh, turns = _delays(manifold), manifold.turns
+    delays = mesh[power(products @ phasor(turns[:, None] * mesh)).argmax(-1)]
+    for _ in range(_STEPS):
+        moved = products * phasor(turns * delays[..., None])
+        total, first, second = ((moved * turns**order).sum(-1) for order in range(3))
+        curvature = (second * total.conj()).real - power(first)
+        delays = delays - torch.where(curvature > 0, (first * total.conj()).imag / curvature, 0).clamp(
+            mesh[0] - mesh[1], mesh[1] - mesh[0]
+        )
+    return delays
+
+
+@torch.no_grad()
+def _alignment(manifold: PathManifold, data: Tensor) -> Tensor:
+    """(B, M, 1, T) weights whose sum over the (B, M, P, T) snapshots is their response, with its peak at no delay.
+
+    Each snapshot is matched to the mean of the others. Timing errors are kept only where they pay for themselves.
+    """
+    count, turns = data.shape[-1], manifold.turns[:, None]
+    weights, powers = [], []
+    for has_errors in (False, True):
+        own = torch.zeros_like(data[:, :, :1]).scatter(
+            -1, energy(data.flatten(1, 2).mT).argmax(-1)[:, None, None, None].expand(-1, len(turns), 1, 1), 1
+        )
+        for number in range(_ROUNDS if count > 1 else 0):
+            mean = (data * own).sum(-1, keepdim=True)
+            products = ((mean - data * own * (number > 0)).conj() * data).sum(2)
+            shifts = (
+                phasor(turns * _best_delays(manifold, products.mT)[:, None])
+                if has_errors
+                else torch.ones_like(products)
+            )
+            amplitudes = (products * shifts).sum(1, keepdim=True).conj()
+            own = (shifts * amplitudes * (energy(amplitudes) + TINY).rsqrt()[..., None])[:, :, None]
+        weights.append(own)
+        powers.append(energy((data * own).sum(-1).flatten(1)))
+    noise = (energy(data.flatten(1)) - powers[1]) / (data[0, ..., 0].numel() * max(1, count - 1))
+    pays = powers[1] - powers[0] > noise * count * torch.log(turns.new_tensor(_DENSITY * len(turns)))
+    chosen = torch.where(pays[:, None, None, None], weights[1], weights[0])
+    mesh, mean = _delays(manifold), (data * chosen).sum(-1)
+    peaks = mesh[power(mean.mT @ phasor(turns * mesh)).sum(1).argmax(-1)]
+    return chosen * phasor(turns * peaks[:, None, None])[..., None]
+
+
+def path_signal(manifold: PathManifold, snapshots: Tensor, models: int) -> Signal:
+    """Of (B, M, P, T) snapshots, to which gradients flow back. The noise is what differs between them, if T > 1."""
+    data = torch.cat([part.to(torch.complex128, copy=True) for part in whitened_chunks(snapshots, manifold.whitener)])
+    data = torch.where(energy(data.detach().flatten(1)).isfinite()[:, None, None, None], data, 0)
+    vector = (data * _alignment(manifold, data)).sum(-1).flatten(1)[:, None, None]
+    size, count, outputs = energy(vector), data.shape[-1], vector.shape[-1]
+    signal = without_noise(
+        Spectrum(size + TINY, vector * (size + TINY).rsqrt()[..., None], size[..., 0] > 0), 1, models
+    )
+    if count == 1:
+        return signal
+    noise = (energy(data.flatten(1))[:, None, None] - size).maximum(1e-11 * size) / ((outputs - 1) * (count - 1)) + TINY
+    weights = size / noise
+    return replace(signal, weights=weights, powers=weights / (count * data.shape[1]), noise_known=True)
+
+
+class PathScanner(Scanner):
+    """Over directions and delays. The response has a factor for each, so the sum runs over channels and then band."""
+
+    def best_place(self, signal: Signal, others: Tensor, near: bool, clear_of: Tensor | None = None) -> Place:
+        manifold, grid = self._menu.manifold, self._far
+        assert isinstance(manifold, PathManifold)
+        basis = span_of(others)[0] if others.shape[2] else others
+        probes = torch.cat([signal.vectors - (signal.vectors @ basis.mH) @ basis, basis], 2)[:, 0]
+        probes = probes.unflatten(-1, (len(manifold.turns), -1)).conj().transpose(1, 2).to(torch.complex64)
+        mesh, parts = _delays(manifold), []
+        shifts = phasor(-mesh[:, None] * manifold.turns).to(torch.complex64)
+        for responses in grid.responses(max(1, 2**20 // (len(probes) * probes.shape[2] * len(mesh)))):
+            squares = power(shifts @ (probes @ responses.mT).transpose(1, 2))
+            parts.append(
+                squares[:, 0] / (SCAN_GUARD * energy(responses).sum(0) - squares[:, 1:].sum(1)).clamp(min=1e-30)
+            )
+        scores = torch.cat(parts, -1).nan_to_num(0).double() * self._weights
+        points = torch.cat(
+            [grid.points.expand(len(mesh), -1, -1), mesh[:, None, None].expand(-1, len(grid.points), 1)], -1
+        )
+        return self._highest(scores.flatten(1), points.flatten(0, 1), clear_of)
