@@ -152,7 +152,7 @@ def _captured(given: Capture | Trials | PathLike) -> Capture:
 def _tell_coverage(model: ArrayModel) -> None:
     """Warn if a table leaves out directions that the array sees, and that the user has not ruled out."""
     view, table = model.view, model.table
-    if table is None:
+    if table is None or not table.coverage:
         return
     ideal = model.layout.chart(torch.device("cpu"))
     azimuth_deg, elevation_deg = (

@@ -1,32 +1,27 @@
 """A calibration from captures, with its model chosen and its worth measured on held-out captures."""
 
-import copy
-import warnings
+import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from torchcream._algebra import diagonal, energy
 from torchcream._precision import full_precision
-from torchcream.calibration.fit import CalibrationFit
-from torchcream.calibration.identifiability import Checks
-from torchcream.calibration.references import gather
-from torchcream.calibration.table import fit_table, on_the_table
-from torchcream.errors import IdentifiabilityError, OptionError, TorchcreamWarning, require_choice, warn
-from torchcream.fitting.descent import Stopping
-from torchcream.fitting.problem import Captures, Problem
+from torchcream._records import concatenate
+from torchcream.calibration.choice import Candidate, by_held_out, large_gains, model_candidate, table_candidate
+from torchcream.calibration.held_out import Fold, Tried, directions_of, folds_of, match_uncertainty, tried
+from torchcream.calibration.references import References, gather
+from torchcream.calibration.table import refusal
+from torchcream.calibration.uncertainty import add_drift
+from torchcream.errors import IdentifiabilityError, OptionError, require_choice, warn
 from torchcream.fitting.structure import MODELS, Structure
 from torchcream.model.calibration import Calibration
 from torchcream.model.capture import Capture
-from torchcream.model.manifold import Manifold
-from torchcream.model.terms.chain import Chain
 
-_HELD_OUT_EVERY = 4
-# In order of size: a later one must lower the misfit by this factor to be chosen.
-_CANDIDATES = (
+# In order of size.
+_MODELS = (
     ("physical", False),
     ("banded", False),
     ("gain-phase", False),
@@ -34,30 +29,41 @@ _CANDIDATES = (
     ("impedance", True),
     ("full", False),
 )
-_REQUIRED_FALL = 0.9
-# A table serves only the directions that it covers, so it must win clearly.
-_TABLE_FALL = 0.5
-# Models are compared by the misfit that they add to the noise's. The noise is known to about a tenth.
-_NOISE_SHARE_TAKEN, _LEAST_SHARE_LEFT = 0.9, 0.02
-# A blind fit that leaves more of the misfit than this has probably not found the array's real fault.
-_BLIND_FALL = 0.25
-_SETTLING_STEPS = 8
-_SAME_DIRECTION_RAD = 1e-3
+# A misfit of this many times the noise's leaves nothing for a larger model. One of the second is far above the noise.
+_ONLY_NOISE, _FAR_ABOVE_NOISE = 1.03, 10.0
+# With fewer directions, holding one out takes too much from the fit.
+_FEWEST_TO_HOLD_OUT = 4
+# A fit that leaves more of the misfit than this has probably not found the array's real fault.
+_POOR_FALL = 0.25
+# Errors that differ by less than this factor are alike.
+_WORSE = 1.1
+# A table that misses this share of a held-out response's power knows less than the ideal array usually does.
+_LARGEST_MISFIT = 0.2
 
 
 @dataclass(frozen=True)
 class Calibrated:
-    """A calibration, and the share of signal power that is left unexplained without it and with it.
+    """A calibration, and how the array does without it and with it.
 
-    The misfits are those of `held_out` captures, under a fit to the others. With none held out, they are the
-    fit's own, and flatter it. The calibration itself always uses every capture. A table that was asked for by name
-    holds out one direction at a time.
+    The figures are those of `held_out` captures, each under a fit to the other directions. With none held out, the
+    misfits are the fit's own, and flatter it. The calibration itself always uses every capture.
+
+    Attributes:
+        misfit_before, misfit_after: the share of the signal's power that is left unexplained.
+        error_before_deg, error_after_deg: the root mean square angle between the known directions and those that are
+            found; NaN if no known direction was held out.
+        references_deg: (S, 4) each known source's azimuth and elevation, and its error before and after.
+        measured_hz: the lowest and highest frequency at which a reference rises above the noise.
     """
 
     calibration: Calibration
     misfit_before: float
     misfit_after: float
     held_out: int
+    error_before_deg: float = math.nan
+    error_after_deg: float = math.nan
+    references_deg: Tensor | None = field(default=None, repr=False, compare=False)
+    measured_hz: tuple[float, float] | None = None
 
 
 @torch.no_grad()
@@ -83,149 +89,113 @@ def calibrate(
     asks_for_terms = gain_phase or position_errors or band is not None or sectors != 1
     if coupling == "table" and asks_for_terms:
         raise OptionError("a table holds the whole response, so it takes no gains, position errors, band or sectors")
-    groups, empty = gather(captures, blind, sources, frequency_bins, pattern)
-    layout = groups[0].manifold.layout
-    nothing = CalibrationFit._of(Structure(layout, "none"), groups, empty, False)
-    if coupling == "table":
-        table, after = fit_table(groups, empty)
-        before = _misfit(nothing.calibration(), groups)
-        if after > before * (1 + 1e-6):
-            warn("the table does not lower the misfit of held-out directions")
-        return Calibrated(table, before, after, sum(group.data.shape[1] for group in groups))
+    references = gather(captures, blind, sources, frequency_bins, pattern)
+    groups, layout = references.groups, references.groups[0].manifold.layout
+    folds, directions = folds_of(groups), 1 + max(int(own.max()) for own in directions_of(groups))
+    nothing = Candidate(references.empty, lambda _: references.empty)
+    references.empty.description = "none"
+    channels = Structure(layout, "gain-phase", smooth_gains=True)
     if coupling == "auto" and (band is not None or sectors > 1):
         coupling = "banded"
-    options = _CANDIDATES if coupling == "auto" else ((coupling, False),)
-    structures = [Structure(layout, name, gain_phase or gains, band, sectors) for name, gains in options]
-    if coupling == "auto":
-        structures.insert(0, Structure(layout, "gain-phase", smooth_gains=True))
-    # Frequencies of the user's choosing ask for a model that is free at each.
-    if coupling == "auto" and frequency_bins is not None:
-        structures = [structure for structure in structures if not structure.is_smooth]
 
-    def solved(structure: Structure, references: Sequence[Captures]) -> CalibrationFit:
-        return CalibrationFit._of(structure, references, empty, position_errors).solve()
-
-    kept, held_out = _split(groups)
-    failures: list[Exception] = []
-    best: tuple[float, float, CalibrationFit] | None = None
-    for training, test in ([(kept, held_out)] if held_out else []) + [(groups, [])]:
-        for structure in structures:
-            try:
-                with warnings.catch_warnings(action="ignore", category=TorchcreamWarning):
-                    fit = solved(structure, training)
-            except (IdentifiabilityError, OptionError) as error:
-                failures.append(error)
-                continue
-            misfit = _misfit(fit.calibration(), test) if test else float(fit())
-            score = _excess(misfit, test) if test else _cross_validated(misfit, fit)
-            if best is None or score < _REQUIRED_FALL * best[0]:
-                best = (score, misfit, fit)
-        if best is not None:
-            break
-    if best is None:
-        raise failures[-len(structures)]
-    score, after, fit = best
-    before = _misfit(nothing.calibration(), test or groups)
-    if coupling == "auto" and test and not asks_for_terms:
+    found: Tried | None = None
+    if coupling == "table":
+        base = None
         with suppress(IdentifiabilityError):
-            misfit = _misfit_of_table(kept, test, empty)
-            if _excess(misfit, test) < _TABLE_FALL * min(score, _excess(before, test)):
-                return Calibrated(fit_table(groups, empty)[0], before, misfit, sum(g.data.shape[1] for g in test))
-    overconfidence = _overconfidence(fit.calibration(), test)
-    # The last fit has every capture, and raises its warnings.
-    fit = solved(fit._structure, groups)
-    if test and after > before * (1 + 1e-6):
-        if coupling == "auto":
-            fit, after = nothing, before
-        outcome = ", so the calibration is empty" if fit is nothing else ""
-        warn(f"calibrating does not lower the misfit of held-out captures{outcome}")
-    elif after > _BLIND_FALL * before and any(0 in group.free for group in groups):
-        warn("the model explains little of the misfit, and a blind fit can then move the directions the wrong way")
-    calibration = fit.calibration()
-    if calibration.uncertainty is not None:
-        variances = calibration.uncertainty.variances.clone()
-        variances[:, 1:] *= overconfidence
-        calibration.uncertainty = replace(calibration.uncertainty, variances=variances)
-    return Calibrated(calibration, before, after, sum(group.data.shape[1] for group in test))
+            base = large_gains(model_candidate(channels, references, folds, False))
+        chosen = table_candidate(references, folds, base, is_named=True)
+    elif coupling != "auto":
+        chosen = model_candidate(Structure(layout, coupling, gain_phase, band, sectors), references, folds, position_errors)
+    else:
+        structures = [channels, *(Structure(layout, name, gain_phase or gains) for name, gains in _MODELS)]
+        # Frequencies of the user's choosing ask for a model that is free at each.
+        structures = [structure for structure in structures if frequency_bins is None or not structure.is_smooth]
+        models = _models(structures, references, folds, position_errors, directions >= _FEWEST_TO_HOLD_OUT)
+        chosen, found = _chosen(nothing, models, references, folds, directions, with_tables=not asks_for_terms)
+
+    found = found or chosen.held_out(folds)
+    after = found or tried(chosen.whole, groups)
+    before = concatenate([tried(nothing.whole, held) for _, held in folds]) if found else tried(nothing.whole, groups)
+    if coupling == "table" and after.misfit > _LARGEST_MISFIT:
+        raise refusal(
+            f"it misses {after.misfit:.0%} of the power of a held-out reference; "
+            "check the directions, or measure them closer together"
+        )
+    match_uncertainty(chosen.whole, after, directions if found else 0)
+    add_drift(chosen.whole, references, chosen.fit is not None and chosen.fit._structure.is_smooth)
+    for doubt in _doubts(chosen, before, after, found is not None):
+        warn(doubt)
+    errors_deg = torch.stack([before.known.errors_deg, after.known.errors_deg], -1)
+    return Calibrated(
+        chosen.whole,
+        before.misfit,
+        after.misfit,
+        sum(group.data.shape[1] for group in groups) if found else 0,
+        *((before.error_deg, after.error_deg) if found else (math.nan, math.nan)),
+        torch.cat([after.known.angles_deg, errors_deg if found else torch.nan * errors_deg], -1),
+        (float(references.heard_hz[0]), float(references.heard_hz[-1])),
+    )
 
 
-def _split(groups: Sequence[Captures]) -> tuple[list[Captures], list[Captures]]:
-    """Hold out every fourth capture, if there are at least four."""
-    parts: tuple[list[Captures], list[Captures]] = ([], [])
-    first = 0
-    for group in groups:
-        held = (first + torch.arange(group.data.shape[1], device=group.data.device)) % _HELD_OUT_EVERY == 1
-        first += len(held)
-        for part, rows in zip(parts, (~held, held), strict=True):
-            if rows.any():
-                part.append(group.captures(rows))
-    return parts if first >= _HELD_OUT_EVERY else (list(groups), [])
+def _models(
+    structures: Sequence[Structure], references: References, folds: Sequence[Fold], positions: bool, stops: bool
+) -> list[Candidate]:
+    """Those that the references determine. If it `stops`, none follows one that leaves only noise, but a smooth one."""
+    models: list[Candidate] = []
+    failures: list[Exception] = []
+    for structure in structures:
+        if stops and not structure.is_smooth and any(model.verdict.over_noise < _ONLY_NOISE for model in models):
+            break
+        try:
+            models.append(model_candidate(structure, references, folds, positions))
+        except (IdentifiabilityError, OptionError) as error:
+            failures.append(error)
+    if not models:
+        raise failures[0]
+    return models
 
 
-def _power(groups: Sequence[Captures]) -> float:
-    return sum(float(energy(group.data.flatten())) for group in groups)
+def _chosen(
+    nothing: Candidate,
+    models: list[Candidate],
+    references: References,
+    folds: Sequence[Fold],
+    directions: int,
+    with_tables: bool,
+) -> tuple[Candidate, Tried | None]:
+    """By held-out directions if there are enough, and otherwise by the evidence, among models that the data bear out."""
+    fitting = [model for model in models if model.verdict.over_noise < _FAR_ABOVE_NOISE]
+    if fitting and directions < _FEWEST_TO_HOLD_OUT:
+        return min(fitting, key=lambda model: model.verdict.cost), None
+    tables = []
+    if with_tables and not any(model.verdict.over_noise < _ONLY_NOISE for model in models):
+        named = {model.whole.description: model for model in reversed(models)}
+        for base in [large_gains(named.get("gain-phase")), *([named["physical"]] if folds and "physical" in named else [])]:
+            with suppress(IdentifiabilityError):
+                tables.append(table_candidate(references, folds, base, is_named=False))
+    held = by_held_out([nothing, *models, *tables], references, folds, directions) if folds else None
+    return held or (tables[0] if tables else min(models, key=lambda model: model.verdict.cost), None)
 
 
-def _excess(misfit: float, groups: Sequence[Captures]) -> float:
-    """What a model adds to the misfit that noise leaves under any model."""
-    noise = sum(int(group.values) for group in groups if group.noise_known) / _power(groups)
-    return max(misfit - _NOISE_SHARE_TAKEN * noise, _LEAST_SHARE_LEFT * misfit)
-
-
-def _cross_validated(misfit: float, fit: CalibrationFit) -> float:
-    """Without held-out captures, generalised cross-validation stands in for them: misfit/(share of data left)²."""
-    checks = Checks(fit._structure, fit._problem)
-    return (misfit + 1e-15) / (checks.left / checks.values + 1e-9) ** 2
-
-
-def _misfit_of_table(training: Sequence[Captures], test: Sequence[Captures], empty: Calibration) -> float:
-    """On held-out captures. If they repeat the table's directions, its own held-out directions count too."""
-    calibration, between = fit_table(training, empty)
-    test = [on_the_table(group) for group in test]
-    assert calibration.table is not None
-    held = torch.cat([group.manifold.chart.vectors(group.coordinates).flatten(0, 2) for group in test])
-    repeats = (torch.cdist(held, calibration.table.directions) < _SAME_DIRECTION_RAD).any()
-    misfit = _misfit(calibration, test)
-    return max(misfit, between) if repeats else misfit
-
-
-def _manifold(calibration: Calibration, group: Captures) -> Manifold:
-    """That of the group's array once it is calibrated."""
-    model = copy.deepcopy(group.manifold.model)
-    # The calibration brings the pattern, unless its table has taken that over.
-    model.pattern = None
-    manifold = Manifold(model.with_calibration(calibration))
-    return manifold.near() if group.manifold.chart.has_range else manifold
-
-
-def _overconfidence(calibration: Calibration, test: Sequence[Captures]) -> float:
-    """How many times its stated variance the calibration moves held-out sources of known direction; at least 1.
-
-    The stated variance is that of the references' noise. What the model cannot describe shows only here.
-    """
-    found = stated = 0.0
-    for group in test:
-        if calibration.uncertainty is None or group.free:
-            continue
-        manifold, own = _manifold(calibration, group), group.manifold.chart
-        known = manifold.chart.coordinates(*own.angles_deg(group.coordinates), own.ranges_m(group.coordinates, None)[0])
-        free = tuple(range(manifold.chart.direction_axes))
-        sources = replace(group, manifold=manifold, coordinates=known, free=free)
-        problem = Problem([sources], [Chain(manifold)], 1 + int(group.knots.max()))
-        point = problem.solve(problem.neutral(), Stopping(_SETTLING_STEPS, fixed=False)).point
-        noise = torch.ones_like(point.dispersion) if group.noise_known else point.dispersion
-        scatter = diagonal(problem.posterior(replace(point, dispersion=noise))[1].covariance())
-        found += float((point.moves.square() - scatter).sum())
-        stated += float(calibration.uncertainty.at(known)[..., 1:].sum())
-    return max(1.0, found / stated) if stated > 0 else 1.0
-
-
-def _misfit(calibration: Calibration, groups: Sequence[Captures]) -> float:
-    """The misfit of other references with the calibration held, once their unknown angles have settled."""
-    held = [replace(group, manifold=_manifold(calibration, group).in_angles()) for group in groups]
-    knots = 1 + max(int(group.knots.max()) for group in groups)
-    problem = Problem(held, [Chain(group.manifold) for group in held], knots)
-    point = problem.neutral()
-    if problem.unknowns:
-        point = problem.solve(point, Stopping(_SETTLING_STEPS, fixed=False)).point
-    return float(problem.cost(point)) / _power(groups)
+def _doubts(chosen: Candidate, before: Tried, after: Tried, is_held_out: bool) -> list[str]:
+    name, doubts = chosen.whole.description, list(chosen.verdict.doubts)
+    is_poor = after.misfit > _POOR_FALL * before.misfit
+    if is_held_out and chosen.fit is None and name == "none":
+        doubts.append("calibrating does not lower the error of held-out captures, so the calibration is empty")
+    elif is_held_out and after.error_deg > _WORSE * before.error_deg:
+        doubts.append(f"the {name} model raises the error of held-out directions")
+    elif is_held_out and after.misfit > before.misfit * (1 + 1e-6):
+        doubts.append("calibrating does not lower the misfit of held-out captures")
+    elif is_poor and not len(after.known.power):
+        doubts.append("the model explains little of the misfit, and a blind fit can then move the directions the wrong way")
+    elif not is_held_out and chosen.fit is None:
+        doubts.append(
+            "one direction cannot tell the channels' errors from the antennas', so the calibration allows for both; "
+            "add references, or give --coupling gain-phase if only the channels are at fault"
+        )
+    elif _FAR_ABOVE_NOISE < chosen.verdict.over_noise < math.inf and (is_poor or not is_held_out):
+        doubts.append(
+            f"the {name} model does not describe the references: it leaves "
+            f"{10 * math.log10(chosen.verdict.over_noise):.0f} dB more than their noise"
+        )
+    return doubts

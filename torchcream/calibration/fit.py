@@ -1,29 +1,32 @@
 """The fit of an array model to captures, as a module."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcream._algebra import energy
+from torchcream._algebra import diagonal, energy, identity
 from torchcream._tensors import as_pairs, copied_to
 from torchcream.calibration.identifiability import MOST_REFINED, Checks
 from torchcream.calibration.measured import aligned
-from torchcream.calibration.references import gather
-from torchcream.calibration.uncertainty import uncertainty_of
+from torchcream.calibration.references import References, gather
+from torchcream.calibration.start import channel_start
+from torchcream.calibration.uncertainty import add_drift, uncertainty_of
 from torchcream.errors import OptionError, warn
 from torchcream.fitting.closed_form import starting_point
-from torchcream.fitting.descent import Stopping
-from torchcream.fitting.problem import Captures, Point
+from torchcream.fitting.descent import Descent, Stopping
+from torchcream.fitting.priors import within_noise
+from torchcream.fitting.problem import Captures, FitStep, Point
 from torchcream.fitting.structure import Structure
 from torchcream.model.array import ArrayModel
 from torchcream.model.calibration import Calibration, Uncertainty
 from torchcream.model.capture import Capture
 from torchcream.model.manifold import Manifold
 from torchcream.model.terms.chain import Chain
+from torchcream.model.terms.channels import DELAY
 from torchcream.model.terms.matrices import SectorCoupling
 from torchcream.model.terms.positions import PositionErrors
 
@@ -32,7 +35,21 @@ from torchcream.model.terms.positions import PositionErrors
 _MARGIN_OF_WIDTH, _MARGIN_OF_FREQUENCY = 0.1, 0.005
 # It is stored at the references' subcarriers if they are this few, and at this many even steps across its band.
 _MOST_STORED, _EVEN_STEPS = 128, 33
+# A delay gets more steps, so that none turns a channel by more than this many radians. Interpolation is then 0.1% off.
+_LARGEST_TURN, _MOST_STEPS = 0.1, 2049
+_MOST_ITERATIONS = 50
 _HELD = ("_problem", "_power", "_solved", "_uncertainty")
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What a solved fit says of itself."""
+
+    over_noise: float = torch.inf
+    """Its misfit over what noise would leave, less chance; infinite if too little is left to check the model by."""
+    cost: float = torch.inf
+    """The negative logarithm of its evidence."""
+    doubts: Sequence[str] = ()
 
 
 class CalibrationFit(nn.Module):
@@ -71,9 +88,11 @@ class CalibrationFit(nn.Module):
     ) -> None:
         if coupling == "table":
             raise OptionError('a table has no parameters to descend; calibrate(captures, "table") makes one')
-        groups, empty = gather(captures, blind, sources, frequency_bins, pattern)
+        references = gather(captures, blind, sources, frequency_bins, pattern)
+        groups, empty = references.groups, references.empty
         structure = Structure(groups[0].manifold.layout, coupling, gain_phase, band, sectors)
         self._set_up(structure, groups, empty, position_errors)
+        self._references: References | None = references
 
     @classmethod
     def _of(cls, structure: Structure, groups: Sequence[Captures], empty: Calibration, position_errors: bool) -> Self:
@@ -89,7 +108,8 @@ class CalibrationFit(nn.Module):
         # Sources on the horizon say nothing of heights.
         level = not any(1 in group.free or group.coordinates[..., 1].any() for group in groups)
         self._offset_axes = (2 if level else 3) if position_errors else 0
-        self._structure, self._empty = structure, empty
+        self._structure, self._empty, self._references = structure, empty, None
+        self._verdict = Verdict()
         self._problem = structure.problem(groups, len(empty.frequencies_hz), empty.band_hz, self._offset_axes)
         self._power = sum(energy(group.data.flatten()) for group in groups)
         self._solved = self._problem.neutral()
@@ -114,18 +134,31 @@ class CalibrationFit(nn.Module):
         return (self._problem.cost(self._point()) / self._power)[0]
 
     @torch.no_grad()
-    def solve(self, max_iterations: int = 50) -> Self:
-        """Take the closed form, then Gauss-Newton steps.
+    def solve(self, max_iterations: int = _MOST_ITERATIONS) -> Self:
+        """Take the closed form, then Gauss-Newton steps. A fit that then misfits is tried from another start.
 
         Raises `IdentifiabilityError` where the captures do not determine the model.
         """
+        return self._solve(max_iterations)
+
+    def _again(self, groups: Sequence[Captures]) -> Self:
+        """The same model on other references, solved from this one's smooth terms."""
+        other = self._of(self._structure, groups, self._empty, self._offset_axes > 0)
+        return other._solve(_MOST_ITERATIONS, self._solved if other._offset_axes == self._offset_axes else None)
+
+    def _solve(self, max_iterations: int, like: Point | None = None) -> Self:
         problem, checks = self._problem, Checks(self._structure, self._problem)
         checks.require_enough_data()
         point = starting_point(problem)
+        if like is not None and self._structure.is_smooth:
+            point.moves[:, : problem.shared] = like.moves[:, : problem.shared]
+            point = replace(point, variances=like.variances, dispersion=like.dispersion)
+        doubts: list[str | None] = []
         if problem.chain.local_size <= MOST_REFINED:
             # Most degenerate fits show at once; do not iterate on them.
             checks.require_separable(problem.linearise(point).normal, None)
-            descent = problem.solve(point, Stopping(max_iterations, fixed=False))
+            stop = Stopping(max_iterations, fixed=False)
+            descent = problem.solve(point, stop) if like is not None else self._descend(point, stop, checks.left)
             point, noise = descent.point, checks.noise(descent.point)
             # At one frequency, the model's error counts as noise does.
             normal, posterior = problem.posterior(replace(point, dispersion=noise))
@@ -133,15 +166,34 @@ class CalibrationFit(nn.Module):
             if problem.chain.terms:
                 self._uncertainty = uncertainty_of(problem, point, normal, posterior, noise)
                 self._uncertainty.variances[:, 1:] *= _repeated_error(point, noise)
-                checks.require_certain(self._uncertainty, self._power)
+                doubts.append(checks.require_certain(self._uncertainty, self._power))
             if checks.left < 1:
-                warn("the references are only just enough: the fit is exact, so nothing checks the model; add more")
+                doubts.append("the references are only just enough: the fit is exact, so nothing checks the model; add more")
             elif not descent.arrived:
-                warn(f"the {self._structure.name} fit had not converged after {max_iterations} steps")
+                doubts.append(f"the {self._structure.name} fit had not converged after {max_iterations} steps")
+            misfit, own = problem.cost(point), normal.own / noise
+            # Free coefficients count as spread over about ±1, as the directions do.
+            volume = torch.linalg.slogdet(own + identity(own)).logabsdet.sum()
+            cost = misfit / noise + checks.values * noise.log() + descent.step.penalty + volume
+            self._verdict = Verdict(checks.over_noise(misfit, descent.step.fitted), float(cost), list(filter(None, doubts)))
+            for doubt in self._verdict.doubts:
+                warn(doubt)
         self._solved = point
         self.coefficients.copy_(torch.view_as_real(point.local[0]))
         self.moves.copy_(point.moves[0])
         return self
+
+    def _descend(self, first: Point, stop: Stopping, left: float) -> Descent[Point, FitStep]:
+        """From the start that fits better, and from the other too unless that converges and leaves only noise."""
+        problem, descents = self._problem, []
+        starts = [start for start in (first, channel_start(problem, self._empty.frequencies_hz)) if start is not None]
+        for start in sorted(starts, key=lambda start: float(problem.cost(start))):
+            descents.append(problem.solve(start, stop))
+            misfit = problem.cost(descents[-1].point)
+            is_noise = problem.groups[0].noise_known and within_noise(misfit, misfit.new_tensor(max(left, 1)))
+            if is_noise and descents[-1].arrived:
+                return descents[-1]
+        return min(descents, key=lambda descent: float(problem.cost(descent.point)))
 
     @torch.no_grad()
     def calibration(self) -> Calibration:
@@ -149,7 +201,7 @@ class CalibrationFit(nn.Module):
         point, empty = self._point(), self._empty
         frequencies_hz, band_hz = empty.frequencies_hz, empty.band_hz
         if self._structure.is_smooth:
-            frequencies_hz = _widened(frequencies_hz, band_hz)
+            frequencies_hz = _widened(frequencies_hz, band_hz, self._steepest(point))
             band_hz = (float(frequencies_hz[0]), float(frequencies_hz[-1]))
         model = ArrayModel(empty.positions_m, frequencies_hz, speed_mps=empty.speed_mps)
         chain = Chain(Manifold(model), self._structure.terms(model, empty.band_hz))
@@ -167,7 +219,7 @@ class CalibrationFit(nn.Module):
             elif isinstance(term, PositionErrors):
                 offsets_m = term.offsets_m(point.moves[0, :offsets])
                 parts["position_offsets_m"] = offsets_m - offsets_m.mean(0)
-        return Calibration(
+        calibration = Calibration(
             empty.positions_m,
             frequencies_hz,
             **parts,  # type: ignore[arg-type]
@@ -177,6 +229,16 @@ class CalibrationFit(nn.Module):
             uncertainty=self._uncertainty,
             pattern=empty.pattern,
         )
+        if self._references is not None:
+            add_drift(calibration, self._references, self._structure.is_smooth)
+        return calibration
+
+    def _steepest(self, point: Point) -> float:
+        """The most that a channel's phase turns over half the band, in radians."""
+        term, chain = self._problem.chain.terms[-1], self._problem.chain
+        rows = point.moves[0, chain.places[term]].view(-1, term.size)
+        slopes = rows[-1] + rows[DELAY] * term.half_width_hz / term.centre_hz if term.is_wideband else rows[:1] * 0
+        return float(slopes.abs().max())
 
     def _point(self) -> Point:
         local = torch.complex(*self.coefficients.double().unbind(-1))
@@ -188,12 +250,12 @@ def _repeated_error(point: Point, noise: Tensor) -> Tensor:
     return (point.dispersion / noise).clamp(min=1)
 
 
-def _widened(frequencies_hz: Tensor, band_hz: tuple[float, float]) -> Tensor:
-    """The frequencies at which a smooth calibration is stored."""
+def _widened(frequencies_hz: Tensor, band_hz: tuple[float, float], steepest: float) -> Tensor:
+    """The frequencies at which a smooth calibration is stored, if a phase turns by `steepest` over half the band."""
     low_hz, high_hz = band_hz
     margin_hz = max(_MARGIN_OF_WIDTH * (high_hz - low_hz), _MARGIN_OF_FREQUENCY * high_hz)
     even_hz = np.linspace(max(low_hz - margin_hz, low_hz / 2), high_hz + margin_hz, _EVEN_STEPS)
-    own_hz = frequencies_hz if len(frequencies_hz) <= _MOST_STORED else frequencies_hz[:0]
-    if len(own_hz) > _EVEN_STEPS:
-        even_hz = even_hz[(even_hz < low_hz) | (even_hz > high_hz)]
-    return torch.cat([own_hz, own_hz.new_tensor(even_hz)]).unique()
+    steps = int(min(2 * steepest / _LARGEST_TURN, _MOST_STEPS))
+    own_hz = frequencies_hz.numpy(force=True)[: _MOST_STORED * (len(frequencies_hz) <= _MOST_STORED)]
+    inside_hz = np.linspace(low_hz, high_hz, max(steps, _EVEN_STEPS))
+    return frequencies_hz.new_tensor(np.unique(np.r_[own_hz, inside_hz, even_hz[(even_hz < low_hz) | (even_hz > high_hz)]]))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchcream._algebra import TINY, diagonal, eigh
-from torchcream.errors import IdentifiabilityError, OptionError, warn
+from torchcream.errors import IdentifiabilityError, OptionError
 from torchcream.fitting.equations import Normal
 from torchcream.fitting.priors import Posterior
 from torchcream.fitting.problem import Point, Problem
@@ -21,6 +21,7 @@ _LEAST_INFORMATION_SHARE = 1e-7
 _LARGEST_RESPONSE_VARIANCE = 0.05
 # In beamwidths for an angle, and in wavelengths for a position.
 _LARGEST_DEVIATION = 0.1
+_CHANCE_DEVIATIONS = 3
 
 
 class Checks:
@@ -39,6 +40,16 @@ class Checks:
         cost = self.problem.cost(point)
         measured = cost / self.left if self.left >= 1 else torch.ones_like(cost)
         return measured.clamp(min=1 if self.problem.groups[0].noise_known else 1e-30)
+
+    def over_noise(self, misfit: Tensor, fitted: Tensor) -> float:
+        """The misfit over what noise would leave, less chance, with `fitted` real unknowns that all frequencies share.
+
+        It is infinite if the fit took most of the values, and so was hardly checked.
+        """
+        left = self.values - self.problem.local_unknowns - float(fitted) / 2
+        if not self.problem.groups[0].noise_known or 2 * left < self.values:
+            return torch.inf
+        return float(misfit) / (left + _CHANCE_DEVIATIONS * left**0.5)
 
     def _refusal(self, cause: str) -> IdentifiabilityError:
         return IdentifiabilityError(f"the captures cannot determine the {self.structure.name} model: {cause}")
@@ -99,11 +110,12 @@ class Checks:
             what = "position errors" if offsets else "unknown directions"
             raise self._refusal(f"it trades off against the {what}; add references in more known directions")
 
-    def require_certain(self, uncertainty: Uncertainty, power: Tensor | int) -> None:
-        """`power` is that of the references' weighted signal vectors."""
+    def require_certain(self, uncertainty: Uncertainty, power: Tensor | int) -> str | None:
+        """`power` is that of the references' weighted signal vectors. Returns a doubt, if there is one."""
         variance = uncertainty.variances[:, 0].median()
         if not variance < _LARGEST_RESPONSE_VARIANCE:
             raise self._refusal("too few references, or too weak or too alike, to know the response in most directions")
         # A prior already keeps a term from adding more error than it removes.
         if self.problem.chain.local_size and variance * power > self.problem.cost(self.problem.neutral()):
-            warn(f"the {self.structure.name} model is less certain than the error it removes; add references")
+            return f"the {self.structure.name} model is less certain than the error it removes; add references"
+        return None

@@ -27,11 +27,16 @@ _ABOVE_NOISE = 1.5
 
 
 @dataclass(frozen=True)
-class _Group:
-    """References, and the frequencies at which any of them rises above the noise."""
+class References:
+    """Groups of captures, which hold only the subcarriers in which they rise above the noise."""
 
-    captures: Captures
+    groups: list[Captures]
+    empty: Calibration
+    """A calibration with their geometry, the frequencies to fit, and their whole band."""
+    subcarriers_hz: np.ndarray
+    """All of them, ascending."""
     heard_hz: np.ndarray
+    """Those that hold a source in any capture."""
 
 
 @torch.no_grad()
@@ -41,22 +46,23 @@ def gather(
     sources: int | None,
     bins: int | None,
     pattern: str | Callable[..., Tensor] | None = None,
-) -> tuple[list[Captures], Calibration]:
-    """One problem from all captures, and an empty calibration with its geometry, frequencies and band."""
+) -> References:
+    """One problem from all captures."""
     listed = captures if isinstance(captures, list | tuple | Iterator) else [captures]
     captures, pattern = [as_capture(capture) for capture in listed], as_pattern(pattern)
     if not captures:
         raise CaptureError("a calibration needs at least one capture")
     directional = pattern is not None or _has_nulls(captures)
     alive = [_alive(capture, directional) for capture in captures]
-    found = [group for capture in alive for group in _references(capture, blind, sources, pattern)]
-    groups = [group.captures for group in found]
+    groups = [group for capture in alive for group in _references(capture, blind, sources, pattern)]
     if not groups:
-        raise CaptureError("the captures hold no source to calibrate on")
-    used = [(group.data != 0).any(-1).any(-1)[0].any(0).cpu().numpy() for group in groups]
+        raise CaptureError("the captures hold no source to calibrate on: none rises above the noise")
     frequencies = [group.manifold.layout.frequencies_hz for group in groups]
-    knots_hz = _knots([own[active] for own, active in zip(frequencies, used, strict=True)], bins)
-    everywhere = np.concatenate(frequencies)
+    grids = [np.unique(capture.frequencies_hz.numpy(force=True)) for capture in captures]
+    everywhere, heard_hz = np.unique(np.concatenate(grids)), np.unique(np.concatenate(frequencies))
+    # Captures whose subcarriers differ share a few bins, so that each bin sees many directions.
+    usual = len(heard_hz) if all(len(grid) == len(everywhere) for grid in grids) else _MOST_BINS
+    knots_hz = binned(heard_hz, usual if bins is None else bins)
     band_hz = (float(everywhere.min()), float(everywhere.max()))
     empty = Calibration(
         captures[0].positions_m, knots_hz, band_hz=band_hz, speed_mps=captures[0].speed_mps, pattern=pattern
@@ -66,28 +72,36 @@ def gather(
             empty.require_array(capture.model().layout, capture.speed_mps)
         except CalibrationError as error:
             raise CalibrationError(f"capture {number} is from another array than the first: {error}") from None
-    live_hz = np.concatenate([own[active] for own, active in zip(frequencies, used, strict=True)])
-    _warn_of_noise(np.unique(np.concatenate([group.heard_hz for group in found])), len(np.unique(live_hz)))
-    nearest = [
-        torch.as_tensor(abs(own[:, None] - knots_hz).argmin(1), device=empty.positions_m.device) for own in frequencies
-    ]
-    return [replace(group, knots=knots) for group, knots in zip(groups, nearest, strict=True)], empty
+    _warn_of_noise(heard_hz, len(everywhere))
+    groups = [replace(group, knots=nearest_knots(group, knots_hz)) for group in groups]
+    return References(groups, empty, everywhere, heard_hz)
+
+
+def binned(frequencies_hz: np.ndarray, bins: int) -> np.ndarray:
+    """The means of at most so many equal parts of ascending frequencies."""
+    require_count("frequency_bins", bins)
+    return np.array([part.mean() for part in np.array_split(frequencies_hz, min(bins, len(frequencies_hz)))])
+
+
+def nearest_knots(group: Captures, knots_hz: np.ndarray) -> Tensor:
+    """(M,) the index of the knot that is nearest each subcarrier."""
+    gaps_hz = abs(group.manifold.layout.frequencies_hz[:, None] - knots_hz)
+    return torch.as_tensor(gaps_hz.argmin(1), device=group.data.device)
 
 
 def _heard(subspace: Subspace) -> Tensor:
-    """(M,) whether any capture holds more than noise. Without a measure of the noise, all are taken to."""
+    """(B, M) whether a subcarrier holds more than noise. Without a measure of the noise, all are taken to."""
     edge = (1 + (subspace.basis.shape[-1] / subspace.snapshot_count) ** 0.5) ** 2
     above = subspace.eigenvalues[..., 0] > _ABOVE_NOISE * edge * subspace.noise_variance
-    return (above if subspace.noise_known else subspace.active).any(0)
+    return above if subspace.noise_known else subspace.active
 
 
 def _warn_of_noise(heard_hz: np.ndarray, subcarriers: int) -> None:
     if 2 * len(heard_hz) < subcarriers:
-        where = f" ({band_text(heard_hz[0], heard_hz[-1])})" if len(heard_hz) else ""
         warn(
             f"most of the references' band holds only noise: they rise above it in {len(heard_hz)} of {subcarriers} "
-            f"subcarriers{where}, and the calibration is not measured at the others; "
-            "use references that fill the band, or keep to their part of it with --band"
+            f"subcarriers ({band_text(heard_hz[0], heard_hz[-1])}). The calibration is carried to the others, where "
+            "its error bars grow; references that fill the band are better"
         )
 
 
@@ -107,16 +121,7 @@ def _alive(capture: Capture, directional: bool) -> Capture:
     return channels.without(capture, dead)
 
 
-def _knots(frequencies_hz: list[np.ndarray], bins: int | None) -> np.ndarray:
-    """Each subcarrier where the captures share them; otherwise a few bins, so that each sees many directions."""
-    distinct = np.unique(np.concatenate(frequencies_hz))
-    if bins is None:
-        bins = len(distinct) if all(len(np.unique(own)) == len(distinct) for own in frequencies_hz) else _MOST_BINS
-    require_count("frequency_bins", bins)
-    return np.array([part.mean() for part in np.array_split(distinct, min(bins, len(distinct)))])
-
-
-def _references(capture: Capture, blind: bool, sources: int | None, pattern: Pattern | None) -> list[_Group]:
+def _references(capture: Capture, blind: bool, sources: int | None, pattern: Pattern | None) -> list[Captures]:
     """The capture's batch, in groups with the same number of sources."""
     model = capture.model(pattern=pattern)
     manifold, plain = Manifold(model).in_angles(), Joint(model, band=1)
@@ -126,21 +131,21 @@ def _references(capture: Capture, blind: bool, sources: int | None, pattern: Pat
     if is_labelled and capture.range_m is not None:
         manifold = manifold.near()
 
-    def group(subspace: Subspace, angles: Tensor, free: tuple[int, ...]) -> list[_Group]:
-        kept = subspace.active.any(1)
-        if manifold.chart.has_range:
-            assert capture.range_m is not None
-            nearness = manifold.chart.range_scale_m / capture.range_m.reshape(*angles.shape[:2], 1)
-            angles = torch.cat([angles, nearness], -1)
-        data, knots = subspace.weighted()[kept][None], torch.arange(model.subcarriers, device=snapshots.device)
-        if is_labelled and (count or snapshots.shape[-1]) == 1 and manifold.whitener is None:
-            # A lone snapshot may be a measured response, whose size and phase a table can use.
-            responses = snapshots[kept][None].mT.to(data.dtype)
-            data = responses * (data.norm() / responses.norm()) if data.shape == responses.shape else data
+    def group(subspace: Subspace, angles: Tensor, free: tuple[int, ...]) -> list[Captures]:
+        heard = _heard(subspace)
+        kept, used, own = heard.any(1), heard.any(0), manifold
         if not kept.any():
             return []
-        heard_hz = model.layout.frequencies_hz[_heard(subspace).cpu().numpy()]
-        return [_Group(Captures(manifold, data, angles[kept][None], free, knots, subspace.noise_known), heard_hz)]
+        if not used.all():
+            part = replace(capture, snapshots=capture.snapshots[..., used, :, :], frequencies_hz=capture.frequencies_hz[used])
+            own = Manifold(part.model(pattern=pattern)).in_angles()
+        if manifold.chart.has_range:
+            assert capture.range_m is not None
+            own = own.near()
+            angles = torch.cat([angles, own.chart.range_scale_m / capture.range_m.reshape(*angles.shape[:2], 1)], -1)
+        data = (subspace.weighted() * heard[..., None, None])[kept][:, used][None]
+        knots = torch.arange(data.shape[2], device=data.device)
+        return [Captures(own, data, angles[kept][None], free, knots, subspace.noise_known)]
 
     if capture.azimuth_deg is not None and not blind:
         azimuth_deg = capture.azimuth_deg.reshape(len(snapshots), -1)

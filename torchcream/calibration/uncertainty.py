@@ -1,23 +1,33 @@
 """How far a fitted calibration may be off, over the field of view."""
 
 import math
+from dataclasses import replace
 
+import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchcream._algebra import TINY, diagonal, energy, inner, regularised, residual_rows, solve
+from torchcream._algebra import TINY, diagonal, energy, identity, inner, inverse, regularised, residual_rows, solve
 from torchcream._devices import chunk_length
+from torchcream.calibration.references import References
 from torchcream.fitting.equations import Normal
 from torchcream.fitting.priors import Posterior
 from torchcream.fitting.problem import Point, Problem
-from torchcream.model.calibration import Uncertainty
+from torchcream.model.array import ArrayModel
+from torchcream.model.calibration import Calibration, Uncertainty
 from torchcream.model.chart import Chart
+from torchcream.model.manifold import Manifold
 
 # Each variance is then known to about a third, which is a sixth of an error bar.
 _DRAWS = 16
 # A draw is shrunk by this factor, so that the response is linear in it.
 _SHRINKING = 1e-4
 _PROBES_ON_A_LINE, _PROBES_ACROSS_A_PLANE = 33, 9
+# The channels' errors that no reference shows, at half the band from where one does. A slope of 0.5 radians is a delay
+# of a sixth of a sample. References that span the share `_WIDE` of the band measure it, and leave the curvature.
+_UNSEEN_SLOPE, _UNSEEN_CURVATURE, _WIDE = 0.5, 0.15, 0.25
 
 
 def uncertainty_of(problem: Problem, point: Point, normal: Normal, posterior: Posterior, noise: Tensor) -> Uncertainty:
@@ -71,6 +81,39 @@ def _draws(normal: Normal, posterior: Posterior, noise: Tensor) -> tuple[Tensor,
     scatter = torch.linalg.solve_triangular(factor.mH, white, upper=True) * (noise / level).sqrt()
     local = scatter - normal.reduced()[0][0, ..., :-1] @ moves.to(own.dtype)
     return local.permute(2, 0, 1), moves.T
+
+
+def manifold_of(calibration: Calibration) -> Manifold:
+    """The calibrated array in mid-band."""
+    centre_hz = calibration.frequencies_hz.new_tensor(calibration.band_hz).mean()
+    return Manifold(ArrayModel(calibration.positions_m, centre_hz, None, calibration.speed_mps, calibration))
+
+
+def sensitivities(manifold: Manifold, probes: Tensor) -> Tensor:
+    """(G, 1 + A) `variances` at (G, A) coordinates, if the elements err independently by the response's whole power."""
+    rows = torch.cat([manifold.steering(part[None], slopes=True)[0, 0] for part in probes.split(256)])
+    slopes = residual_rows(rows[:, :1], rows[:, 1:])[0] / energy(rows[:, :1]).clamp(min=TINY).sqrt()[..., None]
+    # No coordinate is less certain than the width of its chart.
+    information = 2 * rows.shape[-1] * inner(slopes, slopes).real
+    return pad(diagonal(inverse(information + 1e-6 * identity(information))), (1, 0), value=1)
+
+
+def add_drift(calibration: Calibration, references: References, is_smooth: bool) -> None:
+    """Let the calibration's error grow with the distance from the subcarriers that the references measure."""
+    every_hz, heard_hz, uncertainty = references.subcarriers_hz, references.heard_hz, calibration.uncertainty
+    if uncertainty is None or len(heard_hz) == len(every_hz):
+        return
+    gaps = KDTree(heard_hz[:, None]).query(every_hz[:, None])[0] / (np.ptp(every_hz) / 2)
+    has_slope = is_smooth and np.ptp(heard_hz) > _WIDE * np.ptp(every_hz)
+    drifts = ((0 if has_slope else _UNSEEN_SLOPE * gaps) ** 2 + (_UNSEEN_CURVATURE * gaps**2) ** 2).clip(max=1)
+    calibration.uncertainty = replace(
+        uncertainty,
+        frequencies_hz=uncertainty.variances.new_tensor(every_hz),
+        drifts=uncertainty.variances.new_tensor(drifts),
+        # The drift is one of phase, which moves a direction twice as much as a circular error of the same power.
+        sensitivities=sensitivities(manifold_of(calibration), uncertainty.coordinates)
+        * uncertainty.variances.new_tensor([1] + [2] * uncertainty.coordinates.shape[1]),
+    )
 
 
 def probes_of(chart: Chart, on_a_line: int, across_a_plane: int) -> Tensor:

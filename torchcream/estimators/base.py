@@ -187,7 +187,7 @@ class Estimator(nn.Module):
                     solution, power_db=subspace.power_db(manifold.response(solution.coordinates, solution.coupling))
                 )
         usable = _holds_data(snapshots) if subspace is None else subspace.active.any(1)
-        estimate = solution.publish(self.model, manifold.chart, usable)
+        estimate = solution.publish(self.model, manifold.chart, usable, snapshots)
         return with_spectrum(estimate, manifold, subspace) if spectrum and subspace is not None else estimate
 
     def _count(self, snapshots: Tensor, snapshot_count: int) -> Tensor:

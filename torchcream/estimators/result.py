@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcream._algebra import energy
 from torchcream._records import Batched, concatenate, stack, tensors_of
 from torchcream._tensors import pick
 from torchcream.estimators.display import display_of
@@ -151,11 +152,11 @@ class Solution(Batched):
         coupling = coordinates.new_ones(batch, subcarriers, sources, 1, dtype=torch.complex128)
         return cls(coordinates, coupling, ones, 0 * ones, ones > 0, ones > 0)
 
-    def publish(self, model: ArrayModel, chart: Chart, usable: Tensor) -> Estimate:
+    def publish(self, model: ArrayModel, chart: Chart, usable: Tensor, snapshots: Tensor) -> Estimate:
         """The public result; captures that are not `usable` get NaN."""
         if self.coordinates.shape[-1] > chart.axes:
             chart = chart.with_range(model.layout.depth_per_m, model.layout.nearest_m)
-        covariance = self._with_calibration_error(model, chart)
+        covariance = self._with_calibration_error(model, chart, snapshots)
         coordinates, aliased = nearest_boresight(model, chart, self.coordinates, covariance)
         azimuth, elevation, azimuth_std, elevation_std, outside = within_view(model, chart, coordinates, covariance)
         order, unknown = azimuth.argsort(-1), torch.full_like(azimuth, torch.nan)
@@ -197,11 +198,12 @@ class Solution(Batched):
             _culprits=self.band.new_zeros(len(usable), 2) if self.culprits is None else self.culprits,
         )
 
-    def _with_calibration_error(self, model: ArrayModel, chart: Chart) -> Tensor | None:
-        uncertainty = None if model.calibration is None else model.calibration.uncertainty
+    def _with_calibration_error(self, model: ArrayModel, chart: Chart, snapshots: Tensor) -> Tensor | None:
+        uncertainty = model.uncertainty
         if self.covariance is None or uncertainty is None:
             return self.covariance
-        added = pad(uncertainty.at(self.coordinates)[..., 1:], (0, chart.axes - chart.direction_axes))
+        power = None if uncertainty.drifts is None else energy(snapshots.detach().to(torch.complex128)).sum(-1)
+        added = pad(uncertainty.at(self.coordinates, power)[..., 1:], (0, chart.axes - chart.direction_axes))
         return self.covariance + torch.diag_embed(added.flatten(1))
 
 

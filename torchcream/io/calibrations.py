@@ -1,5 +1,6 @@
 """Calibration files, and files of measured responses."""
 
+from dataclasses import fields as fields_of
 from typing import Any
 
 import torch
@@ -13,11 +14,11 @@ from torchcream.io.kinds import RECORDING_KINDS, kind_of
 from torchcream.model.calibration import Calibration, Uncertainty, as_calibration
 from torchcream.model.capture import PER_CAPTURE
 from torchcream.model.pattern import CUSTOM, Pattern
-from torchcream.model.table import Table
+from torchcream.model.table import CloudTable, KernelTable, Table
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _OPTIONAL = ("matrix", "sector_coupling", "sector_edges_deg", "position_offsets_m")
-_TABLE = ("directions", "weights", "width_rad", "centred", "sectors_deg", "elevation_deg")
+_TABLE = ("directions", "weights", "sectors_deg", "elevation_deg")
 
 
 def save_calibration(path: PathLike, calibration: Calibration) -> None:
@@ -27,15 +28,15 @@ def save_calibration(path: PathLike, calibration: Calibration) -> None:
     calibration = given
     names = ("positions_m", "frequencies_hz", "band_hz", "speed_mps", "description", *_OPTIONAL)
     arrays = {name: getattr(calibration, name) for name in names}
-    for name in ("matrix", "sector_coupling"):
-        if arrays[name] is not None:
-            arrays[name] = torch.view_as_complex(arrays[name])
     if calibration.uncertainty is not None:
         arrays |= {f"uncertainty_{name}": values for name, values in vars(calibration.uncertainty).items()}
-    if calibration.table is not None:
-        arrays |= {f"table_{name}": getattr(calibration.table, name) for name in _TABLE}
-        arrays["table_centred"] = int(calibration.table.centred)
-        arrays["table_weights"] = torch.view_as_complex(calibration.table.weights)
+    if isinstance(table := calibration.table, CloudTable | KernelTable):
+        arrays |= {f"table_{name}": getattr(table, name) for name in (*_TABLE, *table.FIELDS)}
+    if isinstance(table, KernelTable):
+        arrays["table_centred"] = int(table.centred)
+    for name in ("matrix", "sector_coupling", "table_weights", "table_coupling"):
+        if arrays.get(name) is not None:
+            arrays[name] = torch.view_as_complex(arrays[name])
     if calibration.pattern is not None:
         arrays |= {"pattern": calibration.pattern.name, "pattern_boresights": calibration.pattern.boresights}
     elif calibration.needs_pattern:
@@ -52,14 +53,15 @@ def load_calibration(path: PathLike) -> Calibration:
         low_hz, high_hz = arrays["band_hz"].tolist()
         uncertainty = None
         if "uncertainty_variances" in arrays:
-            uncertainty = Uncertainty(
-                *(as_tensor(arrays[f"uncertainty_{name}"]) for name in ("coordinates", "variances"))
-            )
-        table = None
+            stored = [part.name for part in fields_of(Uncertainty) if f"uncertainty_{part.name}" in arrays]
+            names = dict.fromkeys(["coordinates", *stored])
+            uncertainty = Uncertainty(**{name: as_tensor(arrays[f"uncertainty_{name}"]) for name in names})
+        table: Table | None = None
         if "table_weights" in arrays:
-            scalars = ("width_rad", "centred")
-            parts: list[Any] = [arrays.scalar(f"table_{n}") if n in scalars else arrays[f"table_{n}"] for n in _TABLE]
-            table = Table(*parts)
+            kind = KernelTable if "table_width_rad" in arrays else CloudTable
+            read = arrays.scalar if kind is KernelTable else arrays.__getitem__
+            own: dict[str, Any] = {name: read(f"table_{name}") for name in kind.FIELDS}
+            table = kind(*(arrays[f"table_{name}"] for name in _TABLE), **own)
         gain = str(arrays.raw("pattern")) if "pattern" in arrays else None
         boresights = arrays["pattern_boresights"] if "pattern_boresights" in arrays else None  # noqa: SIM401
         return Calibration(

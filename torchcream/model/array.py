@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchcream._algebra import power
 from torchcream._tensors import as_tensor
 from torchcream.errors import CaptureError, OptionError
-from torchcream.model.calibration import Calibration, as_calibration, sector_of
+from torchcream.model.calibration import Calibration, Uncertainty, as_calibration, sector_of
 from torchcream.model.chart import Chart, unit_vectors
 from torchcream.model.combiner import Combiner, as_combiner
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_frequencies, as_positions
@@ -91,7 +91,10 @@ class ArrayModel(nn.Module):
             t.double().cpu().numpy() for t in (self._nominal_positions_m, self.frequencies_hz)
         )
         self.layout = Layout(positions_m.copy(), frequencies_hz.copy(), float(self.speed_mps))
+        self.uncertainty: Uncertainty | None = None
+        """The calibration's, at these subcarriers."""
         if self.calibration is not None:
+            self.uncertainty = self.calibration.uncertainty and self.calibration.uncertainty.over(frequencies_hz)
             self.calibration.require_array(self.layout, float(self.speed_mps))
             self.calibration.require_pattern(self.pattern)
         pattern = self.element_pattern
@@ -124,7 +127,8 @@ class ArrayModel(nn.Module):
 
     def chart(self) -> Chart:
         """The coordinates of the search: the layout's, or angles where the elements tell its two sides apart."""
-        layout, device, table = self.layout, self.positions_m.device, self.table
+        layout, device = self.layout, self.positions_m.device
+        table = self.table if self.view.covered else None
         if table is not None and table.is_azimuth_only:
             return layout.azimuth_chart(device, table.elevation_deg[0])
         chart = layout.chart(device)

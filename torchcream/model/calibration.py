@@ -1,20 +1,20 @@
 """What is known about an array beyond its nominal geometry."""
 
 import inspect
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchcream._tensors import as_pairs, as_tensor
 from torchcream.errors import CalibrationError, OptionError
-from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_frequencies, as_positions
+from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_frequencies, as_positions, neighbours
 from torchcream.model.layout import Layout
 from torchcream.model.pattern import Pattern, as_pattern
-from torchcream.model.table import Table
+from torchcream.model.table import KernelTable, Table
 
 # Positions in a file are rounded; a shift this small turns a phase by under a degree.
 _SAME_POSITIONS_WAVELENGTHS = 2e-3
@@ -24,21 +24,53 @@ _SAME_SPEED = 0.1
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """What the noise of its references leaves a calibration unsure of, in G directions.
+    """How far a calibration may be off, in G directions.
 
     Attributes:
         coordinates: (G, A) the directions, in the array's chart.
         variances: (G, 1 + A) the share of the response's power that may be wrong, and then the variance that
             this adds to each coordinate of an estimate.
+        frequencies_hz, drifts: (S,) a further share that may be wrong at each frequency, if some were not measured.
+        sensitivities: (G, 1 + A) the `variances` that a drift of 1 adds.
     """
 
     coordinates: Tensor
     variances: Tensor
+    frequencies_hz: Tensor | None = None
+    drifts: Tensor | None = None
+    sensitivities: Tensor | None = None
 
-    def at(self, coordinates: Tensor) -> Tensor:
-        """(..., 1 + A) `variances` in the directions nearest to (..., A) coordinates."""
-        offsets = coordinates.detach()[..., None, : self.coordinates.shape[1]] - self.coordinates.to(coordinates.device)
-        return self.variances.to(coordinates.device)[offsets.norm(dim=-1).nan_to_num(0).argmin(-1)]
+    def __post_init__(self) -> None:
+        shape, drifting = self.coordinates.shape, (self.frequencies_hz, self.drifts, self.sensitivities)
+        fits = len(shape) == 2 and self.variances.shape == (shape[0], 1 + shape[1])
+        if any(values is not None for values in drifting):
+            first, second, third = (getattr(values, "shape", ()) for values in drifting)
+            fits = fits and len(first) == 1 and first == second and third == self.variances.shape
+        if not fits:
+            raise CalibrationError("the sizes of the calibration's uncertainty disagree")
+
+    def over(self, frequencies_hz: np.ndarray) -> "Uncertainty":
+        """With its drifts at the (M,) subcarriers of an array."""
+        if self.frequencies_hz is None or self.drifts is None:
+            return self
+        drifts = np.interp(frequencies_hz, self.frequencies_hz.numpy(force=True), self.drifts.numpy(force=True))
+        return replace(self, frequencies_hz=torch.tensor(frequencies_hz), drifts=torch.tensor(drifts))
+
+    def at(self, coordinates: Tensor, power: Tensor | None = None) -> Tensor:
+        """(..., 1 + A) `variances` in the directions nearest to (..., A) coordinates, with the mean drift.
+
+        For (B, K, A) coordinates, the (B, S) `power` at its frequencies weights that mean.
+        """
+        device = coordinates.device
+        offsets = coordinates.detach()[..., None, : self.coordinates.shape[1]] - self.coordinates.to(device)
+        nearest = offsets.norm(dim=-1).nan_to_num(0).argmin(-1)
+        variances = self.variances.to(device)[nearest]
+        if self.drifts is None or self.sensitivities is None:
+            return variances
+        drift = self.drifts.to(device).mean()
+        if power is not None:
+            drift = (power.double() @ self.drifts.to(device) / power.sum(-1)).nan_to_num(1)[:, None, None]
+        return variances + drift * self.sensitivities.to(device)[nearest]
 
 
 def sector_of(azimuth_deg: Tensor, edges_deg: Tensor) -> Tensor:
@@ -60,7 +92,7 @@ class Calibration(nn.Module):
         description: how it was made.
         uncertainty: its own error, which `calibrate` works out, and which estimates add to their bars.
         pattern: the elements' pattern that it was fitted with, which it brings to the array.
-        table: measured responses, which take the place of a pattern.
+        table: measured responses, which take the place of a pattern, and act before the matrix.
         needs_pattern: it was fitted with a user's own pattern, which its file could not hold.
     """
 
@@ -101,13 +133,15 @@ class Calibration(nn.Module):
         self.description, self.uncertainty = description, uncertainty
         self.pattern: Pattern | None = as_pattern(pattern)
         self.table, self.needs_pattern = table, needs_pattern
-        if table is not None and (table.weights.shape[0], table.weights.shape[2]) != (count, elements):
-            raise CalibrationError(f"a calibration's table must hold {count} frequencies and {elements} elements")
+        if table is not None:
+            frequencies, _, columns, _ = table.weights.shape
+            if columns != elements or (isinstance(table, KernelTable) and frequencies != count):
+                raise CalibrationError(f"a calibration's table must hold {count} frequencies and {elements} elements")
         self.to(self.positions_m.device)
 
     def forward(self, frequencies_hz: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """The (M, N, N) matrix and the (M, S, L) sector coupling at (M,) frequencies; None where there is none."""
-        lower, upper, share = self._neighbours(frequencies_hz)
+        lower, upper, share = neighbours(self.frequencies_hz.double(), frequencies_hz)
 
         def interpolate(pairs: Tensor | None) -> Tensor | None:
             if pairs is None:
@@ -120,25 +154,12 @@ class Calibration(nn.Module):
     def is_directional(self) -> bool:
         return self.table is not None or self.pattern is not None
 
-    def _neighbours(self, frequencies_hz: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """(M,) indices of the stored frequencies on either side, and the share of the upper one."""
-        known = self.frequencies_hz.double()
-        upper = (frequencies_hz[:, None] > known).sum(-1).clamp(max=len(known) - 1)
-        lower = (upper - 1).clamp(min=0)
-        share = (frequencies_hz - known[lower]) / (known[upper] - known[lower]).clamp(min=1e-30)
-        return lower, upper, share.clamp(0, 1)
-
-    def wave_vectors(self) -> Tensor:
-        """(F, N, 3) wavenumbers times the nominal positions about their centre."""
-        wavenumbers = 2 * math.pi * self.frequencies_hz.double() / self.speed_mps
-        return wavenumbers[:, None, None] * (self.positions_m.double() - self.positions_m.double().mean(0))
-
     def table_gains(self, directions: Tensor, frequencies_hz: Tensor) -> Tensor:
         """The table's (..., M, K, n, N) gains at (..., 1 or M, K, n, 3) directions, each with its derivatives."""
         assert self.table is not None
-        *neighbours, share = self._neighbours(frequencies_hz)
-        below, above = (self.table(directions, rows, self.wave_vectors()[rows]) for rows in neighbours)
-        return below + share[:, None, None, None] * (above - below)
+        positions_m = self.positions_m.double()
+        delays_s = (positions_m - positions_m.mean(0)) / self.speed_mps
+        return self.table(directions, frequencies_hz, self.frequencies_hz.double(), delays_s)
 
     def require_pattern(self, pattern: Pattern | None) -> None:
         """Refuse elements other than those that the calibration was fitted with. None takes its own."""

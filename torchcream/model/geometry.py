@@ -37,6 +37,14 @@ def subcarrier_frequencies(carrier_hz: float, bandwidth_hz: float, subcarriers: 
     return carrier_hz + bandwidth_hz / subcarriers * offsets
 
 
+def neighbours(known_hz: Tensor, frequencies_hz: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """(M,) indices of the ascending `known_hz` on either side of each frequency, and the share of the upper one."""
+    upper = (frequencies_hz[:, None] > known_hz).sum(-1).clamp(max=len(known_hz) - 1)
+    lower = (upper - 1).clamp(min=0)
+    share = (frequencies_hz - known_hz[lower]) / (known_hz[upper] - known_hz[lower]).clamp(min=1e-30)
+    return lower, upper, share.clamp(0, 1)
+
+
 def real_tensor(name: str, values: Any) -> Tensor:
     """`values` as finite doubles."""
     tensor = as_tensor(values)

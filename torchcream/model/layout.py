@@ -14,6 +14,8 @@ from torchcream.model.pairs import Pairs
 # An array that is thinner than this many wavelengths cannot tell its two sides apart.
 _FLAT_WAVELENGTHS = 0.05
 _PAPER_BAND = 5
+# Positions that are sums, and have been rounded, agree to this share of the array's extent.
+_SAME_PLACE = 1e-6
 # Sources are searched down to this share of the aperture from its centre, which is just outside the array.
 _NEAREST_APERTURES = 0.55
 # Beyond these, the usual cause is millimetres or gigahertz in place of metres or hertz.
@@ -54,13 +56,16 @@ class Layout:
         self.wavelength_m = speed_mps / float(frequencies_hz.max())
         """The shortest wavelength."""
         centred_m = positions_m - positions_m.mean(0)
-        distances_m, nearest = KDTree(centred_m).query(centred_m, 2)
-        closest = int(distances_m[:, 1].argmin())
-        self.spacing_m = float(distances_m[closest, 1])
-        """The smallest distance between two elements."""
-        if self.spacing_m == 0:
-            first, second = sorted(nearest[closest])
-            raise CaptureError(f"positions_m puts elements {first} and {second} in the same place")
+        # Elements may share a place, as the virtual ones of a MIMO radar do.
+        close = KDTree(centred_m).query_pairs(_SAME_PLACE * np.ptp(centred_m, axis=0).max(), output_type="ndarray")
+        self.shared = sorted(map(tuple, close.tolist()))
+        """The pairs of elements that share a place."""
+        places_m = np.delete(centred_m, close[:, 1], 0)
+        if len(places_m) == 1:
+            raise CaptureError("positions_m puts all elements in the same place")
+        distances_m = KDTree(places_m).query(places_m, 2)[0]
+        self.spacing_m = float(distances_m[:, 1].min())
+        """The smallest distance between two places."""
         self.frame, self.rank = _frame(centred_m, self.wavelength_m)
         self.local_m = centred_m @ self.frame[: self.rank].T
         self._check_units(float(np.median(distances_m[:, 1])), speed_mps)
@@ -81,8 +86,9 @@ class Layout:
         """How far cos²ψ varies over the pairs of elements, where ψ is a pair's angle to the z axis."""
         if self.rank == 1:
             return 0.0
-        heights_m = pdist(self.positions_m[:, 2:])
-        return float(np.ptp(np.square(heights_m / pdist(self.positions_m))))
+        heights_m, distances_m = pdist(self.positions_m[:, 2:]), pdist(self.positions_m)
+        apart = distances_m > self.spacing_m / 2
+        return float(np.ptp(np.square(heights_m[apart] / distances_m[apart])))
 
     def _check_units(self, usual_spacing_m: float, speed_mps: float) -> None:
         aperture = np.ptp(self.local_m, axis=0).max() / self.wavelength_m

@@ -103,12 +103,14 @@ class Manifold:
             return self.combining if self.stored is None else self.stored
         return self.combining @ self.stored
 
-    def response_variance(self, coordinates: Tensor) -> Tensor | float:
-        """(B,) share of the power of the responses at (B, K, A) coordinates that the calibration may have wrong."""
-        calibration = self.model.calibration
-        if calibration is None or calibration.uncertainty is None or coordinates.shape[1] == 0:
+    def response_variance(self, coordinates: Tensor, power: Tensor | None = None) -> Tensor | float:
+        """(B,) share of the power of the responses at (B, K, A) coordinates that the calibration may have wrong.
+
+        It is the mean over the model's subcarriers, weighted by their (B, M) `power` if that is given.
+        """
+        if self.model.uncertainty is None or coordinates.shape[1] == 0:
             return 0.0
-        return calibration.uncertainty.at(coordinates)[..., 0].mean(-1)
+        return self.model.uncertainty.at(coordinates, power)[..., 0].mean(-1)
 
     @property
     def plain(self) -> bool:

@@ -92,7 +92,7 @@ class Classical(Estimator):
         solution = Solution.uncoupled(peaks.coordinates[:, :sources], self.model.subcarriers)
         if sources:
             solution = replace(solution, converged=peaks.converged, resolved=peaks.resolved)
-        estimate = solution.publish(self.model, manifold.chart, _usable(snapshots))
+        estimate = solution.publish(self.model, manifold.chart, _usable(snapshots), snapshots)
         return _with_spectrum(estimate, manifold, own, solution.coordinates.detach()) if spectrum else estimate
 
 

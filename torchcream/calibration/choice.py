@@ -1,0 +1,107 @@
+"""The candidates of a calibration, and the choice among them by held-out directions."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+from torchcream._algebra import power
+from torchcream._records import concatenate
+from torchcream.calibration.fit import CalibrationFit, Verdict
+from torchcream.calibration.held_out import Fold, Tried, tried
+from torchcream.calibration.references import References
+from torchcream.calibration.table import TableFit
+from torchcream.errors import IdentifiabilityError, TorchcreamWarning
+from torchcream.fitting.structure import Structure
+from torchcream.model.calibration import Calibration
+
+# A larger model must lower the score by this factor, and a table that limits the search by the second. Another table
+# falls back on the ideal array, and need only be no worse.
+_REQUIRED_FALL, _LIMITING_FALL = 0.95, 0.7
+# A candidate whose score on the first folds is this many times another's is dropped.
+_HOPELESS = 1.5
+# Channels that turn more than this share of the power away from the ideal response are no small error to a prior.
+_LARGE_GAINS = 0.3
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A model, fitted to all references and to those that each fold keeps."""
+
+    whole: Calibration
+    of_fold: Callable[[int], Calibration]
+    fit: CalibrationFit | None = None
+
+    @property
+    def verdict(self) -> Verdict:
+        return Verdict() if self.fit is None else self.fit._verdict
+
+    def held_out(self, folds: Sequence[Fold], gives_up: Callable[[Tried], bool] = lambda _: False) -> Tried | None:
+        """None if the references of a fold do not determine the model, or it `gives_up` on what the first ones show."""
+        parts: list[Tried] = []
+        for number, (_, held) in enumerate(folds):
+            if parts and gives_up(concatenate(parts)):
+                return None
+            try:
+                parts.append(tried(self.of_fold(number), held))
+            except IdentifiabilityError:
+                return None
+        return concatenate(parts) if parts else None
+
+
+def model_candidate(structure: Structure, references: References, folds: Sequence[Fold], positions: bool) -> Candidate:
+    """The fit keeps its warnings, for the case that it is chosen."""
+    with warnings.catch_warnings(action="ignore", category=TorchcreamWarning):
+        fit = CalibrationFit._of(structure, references.groups, references.empty, positions).solve()
+
+    @cache
+    def of_fold(number: int) -> Calibration:
+        with warnings.catch_warnings(action="ignore", category=TorchcreamWarning):
+            return fit._again(folds[number][0]).calibration()
+
+    return Candidate(fit.calibration(), of_fold, fit)
+
+
+def table_candidate(references: References, folds: Sequence[Fold], base: Candidate | None, is_named: bool) -> Candidate:
+    under = base.whole if base else None
+    table = TableFit(references, under, is_named)
+
+    def of_fold(number: int) -> Calibration:
+        return table.calibration(folds[number][0], base.of_fold(number) if base else None)
+
+    return Candidate(table.calibration(references.groups, under), of_fold)
+
+
+def large_gains(channels: Candidate | None) -> Candidate | None:
+    """The candidate of channel errors, if they are so large that a table must sit on top of them."""
+    matrix = None if channels is None else channels.whole(channels.whole.frequencies_hz)[0]
+    if matrix is None:
+        return None
+    gains = matrix.diagonal(dim1=-2, dim2=-1)
+    return channels if (power(gains.mean(-1)) / power(gains).mean(-1)).mean() < 1 - _LARGE_GAINS else None
+
+
+def by_held_out(
+    candidates: Sequence[Candidate], references: References, folds: Sequence[Fold], directions: int
+) -> tuple[Candidate, Tried] | None:
+    """The best of the empty calibration and then others, from small to large. None if no other can be held out."""
+    own = [tried(candidate.whole, references.groups).misfit for candidate in candidates]
+    found: dict[int, Tried] = {}
+
+    def is_hopeless(first: Tried) -> bool:
+        count = len(first.power)
+        seen = directions * count // len(next(iter(found.values())).power) if found else 0
+        return any(first.score(seen) > _HOPELESS * other[:count].score(seen) for other in found.values())
+
+    # Those that fit their own references best go first, since they are likely to end the others early.
+    for place in sorted(range(len(candidates)), key=own.__getitem__):
+        if (result := candidates[place].held_out(folds, is_hopeless)) is not None:
+            found[place] = result
+    if not found.keys() - {0} and (not found or candidates[1].held_out(folds) is None):
+        return None
+    best, *others = sorted(found)
+    for place in others:
+        old, new = (candidates[one].whole.table for one in (best, place))
+        fall = _REQUIRED_FALL if new is None or old is not None else _LIMITING_FALL if new.coverage else 1.0
+        best = place if found[place].score(directions) < fall * found[best].score(directions) else best
+    return candidates[best], found[best]
