@@ -68,7 +68,7 @@ def nominal():
 def test_each_model_recovers_its_own_kind_of_flaw(nominal, kind, options, chosen):
     real = flawed(nominal, **flaws(kind))
     fit, test = tc.calibrate(observe(real, REFERENCES, 40), **options), observe(real, SCENE, 8, seed=1)
-    assert fit.calibration.description == chosen and fit.held_out == 10
+    assert fit.calibration.description == chosen and fit.held_out == 40
     assert fit.misfit_after < 0.01 * fit.misfit_before
     before, after = (rms(errors_deg(tc.estimate(test, 2, "bsc", calibration=c), test)) for c in (None, fit.calibration))
     assert after < 0.01 and after < before / 10

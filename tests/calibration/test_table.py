@@ -8,11 +8,8 @@ from helpers import errors_deg, rms
 from table_accuracy import observed, responses_of
 
 import torchcream as tc
-from torchcream.calibration.table import _Smoother
-from torchcream.model.chart import unit_vectors
 from torchcream.model.geometry import circle_positions, rectangle_positions
 from torchcream.model.manifold import Manifold
-from torchcream.model.table import kernel
 
 RING, PANEL = circle_positions(6, 0.13), rectangle_positions(2, 3, 0.14)
 HORIZON = {"elevation_deg": (0, 0)}
@@ -83,33 +80,34 @@ def test_a_sector_is_all_that_is_searched(sector):
         tc.estimate(scene, 1, calibration=sector, field_of_view_deg=(-30, 30))
 
 
-@pytest.mark.parametrize("centred", [False, True])
-def test_slopes_match_autograd(sector, centred):
+@pytest.mark.parametrize("kind", ["clouds", "kernel", "centred kernel"])
+def test_slopes_match_autograd(sector, kind):
     model = scattered(RING, [0], frequencies_hz=(0.99e9, 1.02e9)).model(sector)
-    model.table.centred = centred
-    manifold, point = Manifold(model).near(), torch.tensor([[[2.6, 0.2]]], dtype=torch.float64)
-    exact = torch.autograd.functional.jacobian(lambda at: torch.view_as_real(manifold.steering(at)[0, :, 0]), point)
-    slopes = torch.view_as_real(manifold.steering(point, slopes=True)[0, :, 0, 1:])
-    torch.testing.assert_close(slopes, exact[..., 0, 0, :].movedim(-1, 1), atol=1e-6, rtol=1e-6)
+    if kind != "clouds":
+        stored = Path(__file__).parents[1] / "formats" / "v2"
+        model = tc.load_capture(stored / "capture.npz").model(tc.load_calibration(stored / "table.npz"))
+        model.table.centred = kind != "kernel"
+    manifold = Manifold(model).near()
+    # The second is a reference's own direction, where sin(x)/x is 0/0.
+    for azimuth in (2.6, np.radians(152)):
+        point = torch.tensor([[[azimuth, 0.2]]], dtype=torch.float64)
+        exact = torch.autograd.functional.jacobian(lambda at: torch.view_as_real(manifold.steering(at)[0, :, 0]), point)
+        slopes = manifold.steering(point, slopes=True)
+        wanted = exact[..., 0, 0, :].movedim(-1, 1)
+        torch.testing.assert_close(torch.view_as_real(slopes[0, :, 0, 1:]), wanted, atol=1e-6, rtol=1e-6)
+    torch.testing.assert_close(manifold.steering(point, slopes=True, dtype=torch.float32), slopes.cfloat())
     before = model.response(150)
     assert tc.response_error(model.float().response(150), before) < 1e-3
 
 
-@pytest.mark.parametrize("rescales", [False, True])
-def test_a_held_out_miss_is_that_of_a_fit_without_the_direction(rescales):
-    capture = observed(scattered(RING, np.arange(0, 360, 15)), 0)
-    responses = scattered(RING, np.arange(0, 360, 15)).snapshots[..., 0].transpose(0, 1)
-    responses = responses + 0.01 * capture.snapshots[..., 0].transpose(0, 1).sgn()
-    vectors, others = unit_vectors(capture.azimuth_deg[:, 0]), torch.arange(24) != 5
-
-    def smoother(directions):
-        return _Smoother(0.7, 1e-3, *torch.linalg.eigh(kernel(directions[:, None], directions, 0.7)[:, 0]), rescales)
-
-    guess = kernel(vectors[5:6], vectors[others], 0.7).cdouble() @ smoother(vectors[others]).weights(
-        responses[:, others]
-    )
-    wanted = tc.response_error(guess.mT, responses[:, 5, :, None])
-    assert rms(smoother(vectors).misses(responses, torch.tensor([5])).norm(dim=-1)) == pytest.approx(wanted, rel=0.1)
+def test_gradients_reach_the_table(sector):
+    model = scattered(RING, [0]).model(sector)
+    weights = model.table.weights.requires_grad_()
+    step = 1e-6 * torch.randn(weights.shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    before = model.response(170).real.sum()
+    (slopes,) = torch.autograd.grad(before, weights)
+    weights.data += step
+    assert (model.response(170).real.sum() - before).item() == pytest.approx((slopes * step).sum().item(), rel=1e-4)
 
 
 def test_from_a_file_of_responses_to_a_plot(cli):
@@ -162,4 +160,5 @@ def test_references_at_a_known_range(cli, model):
     for words, is_right in ((["bare.npz", "--range", "150cm"], True), (["ranged.mat"], True), (["bare.npz"], False)):
         cli("calibrate", *words, "--coupling", model, "-o", "c.npz")
         found = cli("estimate", "scene.npz", "--calibration", "c.npz", "--coupling", "none", "--sources", 1, "--json")
-        assert (found.captures[0]["misfit"] < 2 and abs(found.captures[0]["azimuth_deg"][0] - 33) < 0.05) == is_right
+        (azimuth_deg,), (bar_deg,) = found.captures[0]["azimuth_deg"], found.captures[0]["azimuth_std_deg"]
+        assert (found.captures[0]["misfit"] < 2 and abs(azimuth_deg - 33) < 0.05 and bar_deg < 0.02) == is_right

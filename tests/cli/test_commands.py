@@ -139,7 +139,7 @@ def test_the_measured_recording(cli, data):
 
 def test_calibrating_from_a_file_of_responses(cli, data):
     assert (
-        "10 held-out" in cli("calibrate", data / "dipole16_manifold.npz", "--coupling", "impedance", "-o", "c.npz").out
+        "40 held-out" in cli("calibrate", data / "dipole16_manifold.npz", "--coupling", "impedance", "-o", "c.npz").out
     )
     captures = cli(
         "estimate", data / "dipole16_scene.npz", "--calibration", "c.npz", "--method", "bsc", "--json"

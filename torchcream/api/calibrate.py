@@ -29,8 +29,9 @@ def calibrate(
     """Solve a `CalibrationFit`, whose arguments these are, or make a `table` of the measured responses.
 
     `captures` may also be files that `load_capture` reads without options, or a folder of them. `auto` tries each model
-    that the captures determine, and the table too. The result holds the `calibration`, the unexplained shares
-    `misfit_before` and `misfit_after`, and the number of captures that were `held_out` to measure those.
+    that the captures determine, and the table too. The result holds the `calibration`, the errors of held-out
+    directions `error_before_deg` and `error_after_deg`, the unexplained shares `misfit_before` and `misfit_after`, and
+    the number of captures that were `held_out` to measure those.
     """
     return fitting.calibrate(
         _loaded(captures),

@@ -80,7 +80,7 @@ def estimate(
     if pattern is not None and not row.takes_calibration:
         raise OptionError(f"the {method} method takes no pattern; fine-tune it on your captures instead")
     calibration = load_calibration(calibration) if _is_path(calibration) else as_calibration(calibration)
-    capture, noise = _captured(capture), None if noise is None else _captured(noise)
+    capture, noise = _captured(capture, calibration), None if noise is None else _captured(noise, calibration)
     if not isinstance(device, str | int | torch.device | None):
         raise OptionError(f"device must be auto, cpu, cuda or cuda:N, not {device!r}")
     target = capture.snapshots.device if device is None else resolve_device(device)
@@ -145,8 +145,9 @@ def _is_path(given: object) -> TypeGuard[PathLike]:
     return isinstance(given, str | os.PathLike)
 
 
-def _captured(given: Capture | Trials | PathLike) -> Capture:
-    return load_capture(given) if _is_path(given) else as_capture(given)
+def _captured(given: Capture | Trials | PathLike, calibration: Calibration | None) -> Capture:
+    positions_m = None if calibration is None else calibration.positions_m.numpy(force=True)
+    return load_capture(given, default_positions_m=positions_m) if _is_path(given) else as_capture(given)
 
 
 def _tell_coverage(model: ArrayModel) -> None:

@@ -10,10 +10,18 @@ from torch import Tensor
 
 from torchcream._precision import full_precision
 from torchcream._records import concatenate
-from torchcream.calibration.choice import Candidate, by_held_out, large_gains, model_candidate, table_candidate
+from torchcream.calibration.choice import (
+    FEWEST_TO_HOLD_OUT,
+    POOR_FALL,
+    Candidate,
+    by_held_out,
+    large_gains,
+    model_candidate,
+    table_candidate,
+)
 from torchcream.calibration.held_out import Fold, Tried, directions_of, folds_of, match_uncertainty, tried
 from torchcream.calibration.references import References, gather
-from torchcream.calibration.table import refusal
+from torchcream.calibration.table import LEAST_DIRECTIONS, refusal
 from torchcream.calibration.uncertainty import add_drift
 from torchcream.errors import IdentifiabilityError, OptionError, require_choice, warn
 from torchcream.fitting.structure import MODELS, Structure
@@ -29,12 +37,10 @@ _MODELS = (
     ("impedance", True),
     ("full", False),
 )
-# A misfit of this many times the noise's leaves nothing for a larger model. One of the second is far above the noise.
-_ONLY_NOISE, _FAR_ABOVE_NOISE = 1.03, 10.0
-# With fewer directions, holding one out takes too much from the fit.
-_FEWEST_TO_HOLD_OUT = 4
-# A fit that leaves more of the misfit than this has probably not found the array's real fault.
-_POOR_FALL = 0.25
+# Misfits, over the noise's, that leave nothing for a larger model, that bear a model out, and that refute it.
+_ONLY_NOISE, _NEAR_NOISE, _FAR_ABOVE_NOISE = 1.03, 2.0, 10.0
+# No model holds to better than this share of the power, so less noise than that does not count against one.
+_LEAST_NOISE = 1e-5
 # Errors that differ by less than this factor are alike.
 _WORSE = 1.1
 # A table that misses this share of a held-out response's power knows less than the ideal array usually does.
@@ -105,12 +111,16 @@ def calibrate(
             base = large_gains(model_candidate(channels, references, folds, False))
         chosen = table_candidate(references, folds, base, is_named=True)
     elif coupling != "auto":
-        chosen = model_candidate(Structure(layout, coupling, gain_phase, band, sectors), references, folds, position_errors)
+        chosen = model_candidate(
+            Structure(layout, coupling, gain_phase, band, sectors), references, folds, position_errors
+        )
     else:
-        structures = [channels, *(Structure(layout, name, gain_phase or gains) for name, gains in _MODELS)]
-        # Frequencies of the user's choosing ask for a model that is free at each.
-        structures = [structure for structure in structures if frequency_bins is None or not structure.is_smooth]
-        models = _models(structures, references, folds, position_errors, directions >= _FEWEST_TO_HOLD_OUT)
+        options = [(name, gains) for name, gains in _MODELS if not (layout.shared and name == "physical")]
+        structures = [channels, *(Structure(layout, name, gain_phase or gains) for name, gains in options)]
+        # Frequencies of the user's choosing ask for a model that is free at each, and tones for one with a prior.
+        if frequency_bins is not None or references.are_tones:
+            structures = [structure for structure in structures if structure.is_smooth == (frequency_bins is None)]
+        models = _models(structures, references, folds, position_errors, directions >= FEWEST_TO_HOLD_OUT)
         chosen, found = _chosen(nothing, models, references, folds, directions, with_tables=not asks_for_terms)
 
     found = found or chosen.held_out(folds)
@@ -122,7 +132,7 @@ def calibrate(
             "check the directions, or measure them closer together"
         )
     match_uncertainty(chosen.whole, after, directions if found else 0)
-    add_drift(chosen.whole, references, chosen.fit is not None and chosen.fit._structure.is_smooth)
+    add_drift(chosen.whole, references, chosen.is_smooth)
     for doubt in _doubts(chosen, before, after, found is not None):
         warn(doubt)
     errors_deg = torch.stack([before.known.errors_deg, after.known.errors_deg], -1)
@@ -144,7 +154,7 @@ def _models(
     models: list[Candidate] = []
     failures: list[Exception] = []
     for structure in structures:
-        if stops and not structure.is_smooth and any(model.verdict.over_noise < _ONLY_NOISE for model in models):
+        if stops and not structure.is_smooth and any(model.verdict.leaves_under(_ONLY_NOISE) for model in models):
             break
         try:
             models.append(model_candidate(structure, references, folds, positions))
@@ -163,39 +173,53 @@ def _chosen(
     directions: int,
     with_tables: bool,
 ) -> tuple[Candidate, Tried | None]:
-    """By held-out directions if there are enough, and otherwise by the evidence, among models that the data bear out."""
-    fitting = [model for model in models if model.verdict.over_noise < _FAR_ABOVE_NOISE]
-    if fitting and directions < _FEWEST_TO_HOLD_OUT:
+    """By held-out directions. Where they are too few, by the evidence, if the data bear out any model."""
+    fitting = [model for model in models if model.verdict.leaves_under(_NEAR_NOISE, _LEAST_NOISE)]
+    if fitting and directions < FEWEST_TO_HOLD_OUT:
         return min(fitting, key=lambda model: model.verdict.cost), None
+    gains = [model for model in models if model.whole.description == "gain-phase"]
+    bases = [large_gains(gains[0]) if gains else None]
+    if not folds and bases[0] is not None:
+        # One direction shows nothing beyond such gains.
+        return min(gains, key=lambda model: model.verdict.cost), None
+    bases += [model for model in models if model.whole.description == "physical" and folds]
     tables = []
-    if with_tables and not any(model.verdict.over_noise < _ONLY_NOISE for model in models):
-        named = {model.whole.description: model for model in reversed(models)}
-        for base in [large_gains(named.get("gain-phase")), *([named["physical"]] if folds and "physical" in named else [])]:
+    if with_tables and not any(model.verdict.leaves_under(_ONLY_NOISE) for model in models):
+        for base in bases:
             with suppress(IdentifiabilityError):
                 tables.append(table_candidate(references, folds, base, is_named=False))
+    if tables and directions < LEAST_DIRECTIONS:
+        # A model without a prior, which the data do not bear out, can be anything away from so few directions.
+        models = [model for model in models if model.is_smooth or model in fitting]
     held = by_held_out([nothing, *models, *tables], references, folds, directions) if folds else None
     return held or (tables[0] if tables else min(models, key=lambda model: model.verdict.cost), None)
 
 
 def _doubts(chosen: Candidate, before: Tried, after: Tried, is_held_out: bool) -> list[str]:
-    name, doubts = chosen.whole.description, list(chosen.verdict.doubts)
-    is_poor = after.misfit > _POOR_FALL * before.misfit
+    name, verdict = chosen.whole.description, chosen.verdict
+    doubts, is_refuted = (
+        list(verdict.doubts),
+        verdict.noise and not verdict.leaves_under(_FAR_ABOVE_NOISE, _LEAST_NOISE),
+    )
+    is_poor = after.misfit > POOR_FALL * before.misfit
     if is_held_out and chosen.fit is None and name == "none":
         doubts.append("calibrating does not lower the error of held-out captures, so the calibration is empty")
-    elif is_held_out and after.error_deg > _WORSE * before.error_deg:
+    elif is_held_out and after.error_deg > _WORSE * before.error_deg and is_poor:
         doubts.append(f"the {name} model raises the error of held-out directions")
     elif is_held_out and after.misfit > before.misfit * (1 + 1e-6):
         doubts.append("calibrating does not lower the misfit of held-out captures")
     elif is_poor and not len(after.known.power):
-        doubts.append("the model explains little of the misfit, and a blind fit can then move the directions the wrong way")
+        doubts.append(
+            "the model explains little of the misfit, and a blind fit can then move the directions the wrong way"
+        )
     elif not is_held_out and chosen.fit is None:
         doubts.append(
             "one direction cannot tell the channels' errors from the antennas', so the calibration allows for both; "
             "add references, or give --coupling gain-phase if only the channels are at fault"
         )
-    elif _FAR_ABOVE_NOISE < chosen.verdict.over_noise < math.inf and (is_poor or not is_held_out):
+    elif is_refuted and (is_poor or not is_held_out):
         doubts.append(
             f"the {name} model does not describe the references: it leaves "
-            f"{10 * math.log10(chosen.verdict.over_noise):.0f} dB more than their noise"
+            f"{10 * math.log10(verdict.misfit / verdict.noise):.0f} dB more than their noise"
         )
     return doubts

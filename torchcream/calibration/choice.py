@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 from torchcream._algebra import power
 from torchcream._records import concatenate
@@ -15,13 +15,19 @@ from torchcream.errors import IdentifiabilityError, TorchcreamWarning
 from torchcream.fitting.structure import Structure
 from torchcream.model.calibration import Calibration
 
+FEWEST_TO_HOLD_OUT = 4
+"""With fewer directions, holding one out takes much from the fit, and says little."""
+POOR_FALL = 0.25
+"""A fit that leaves more of the misfit than this has probably not found the array's real fault."""
+# What such a model gains is then partly luck, for which a table's prior allows. Its score rises by up to this share.
+_LUCK = 0.5
 # A larger model must lower the score by this factor, and a table that limits the search by the second. Another table
-# falls back on the ideal array, and need only be no worse.
+# falls back on the ideal array, and need only be no worse than that.
 _REQUIRED_FALL, _LIMITING_FALL = 0.95, 0.7
 # A candidate whose score on the first folds is this many times another's is dropped.
 _HOPELESS = 1.5
 # Channels that turn more than this share of the power away from the ideal response are no small error to a prior.
-_LARGE_GAINS = 0.3
+_LARGE_GAINS = 0.5
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,10 @@ class Candidate:
     whole: Calibration
     of_fold: Callable[[int], Calibration]
     fit: CalibrationFit | None = None
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.fit is not None and self.fit._structure.is_smooth
 
     @property
     def verdict(self) -> Verdict:
@@ -86,22 +96,30 @@ def by_held_out(
 ) -> tuple[Candidate, Tried] | None:
     """The best of the empty calibration and then others, from small to large. None if no other can be held out."""
     own = [tried(candidate.whole, references.groups).misfit for candidate in candidates]
-    found: dict[int, Tried] = {}
+    nothing = candidates[0].held_out(folds)
+    assert nothing is not None
+    found, has_tables = {0: nothing}, candidates[-1].fit is None
 
-    def is_hopeless(first: Tried) -> bool:
-        count = len(first.power)
-        seen = directions * count // len(next(iter(found.values())).power) if found else 0
-        return any(first.score(seen) > _HOPELESS * other[:count].score(seen) for other in found.values())
+    def score(place: int, result: Tried) -> float:
+        """On the first of the held-out references, or all."""
+        count = len(result.power)
+        poorness = min(1.0, result.excess / nothing[:count].excess / POOR_FALL)
+        is_lucky = place > 0 and (directions < FEWEST_TO_HOLD_OUT or (has_tables and candidates[place].fit is not None))
+        return result.score(directions * count / len(nothing.power)) * (1 + _LUCK * poorness * is_lucky)
+
+    def is_hopeless(place: int, first: Tried) -> bool:
+        is_beaten = (score(place, first) > _HOPELESS * score(one, found[one][: len(first.power)]) for one in found)
+        return len(found) > 1 and any(is_beaten)
 
     # Those that fit their own references best go first, since they are likely to end the others early.
-    for place in sorted(range(len(candidates)), key=own.__getitem__):
-        if (result := candidates[place].held_out(folds, is_hopeless)) is not None:
+    for place in sorted(range(1, len(candidates)), key=own.__getitem__):
+        if (result := candidates[place].held_out(folds, partial(is_hopeless, place))) is not None:
             found[place] = result
-    if not found.keys() - {0} and (not found or candidates[1].held_out(folds) is None):
-        return None
     best, *others = sorted(found)
     for place in others:
-        old, new = (candidates[one].whole.table for one in (best, place))
-        fall = _REQUIRED_FALL if new is None or old is not None else _LIMITING_FALL if new.coverage else 1.0
-        best = place if found[place].score(directions) < fall * found[best].score(directions) else best
-    return candidates[best], found[best]
+        table = candidates[place].whole.table
+        fall = _REQUIRED_FALL if best or table is None else 1.0
+        if table is not None and table.coverage and candidates[best].whole.table is None:
+            fall = _LIMITING_FALL
+        best = place if score(place, found[place]) < fall * score(best, found[best]) else best
+    return (candidates[best], found[best]) if others else None

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcream._algebra import diagonal, energy, identity
+from torchcream._algebra import energy, identity
 from torchcream._tensors import as_pairs, copied_to
 from torchcream.calibration.identifiability import MOST_REFINED, Checks
 from torchcream.calibration.measured import aligned
@@ -45,11 +45,15 @@ _HELD = ("_problem", "_power", "_solved", "_uncertainty")
 class Verdict:
     """What a solved fit says of itself."""
 
-    over_noise: float = torch.inf
-    """Its misfit over what noise would leave, less chance; infinite if too little is left to check the model by."""
+    misfit: float = torch.inf
+    noise: float = 0.0
+    """The shares of the power that it leaves, and that noise would. A fit that nothing checks has the defaults."""
     cost: float = torch.inf
     """The negative logarithm of its evidence."""
     doubts: Sequence[str] = ()
+
+    def leaves_under(self, factor: float, least_noise: float = 0.0) -> bool:
+        return self.misfit < factor * max(self.noise, least_noise)
 
 
 class CalibrationFit(nn.Module):
@@ -156,7 +160,8 @@ class CalibrationFit(nn.Module):
         doubts: list[str | None] = []
         if problem.chain.local_size <= MOST_REFINED:
             # Most degenerate fits show at once; do not iterate on them.
-            checks.require_separable(problem.linearise(point).normal, None)
+            if self._offset_axes or problem.unknowns > problem.shared:
+                checks.require_separable(problem.linearise(point).normal, None)
             stop = Stopping(max_iterations, fixed=False)
             descent = problem.solve(point, stop) if like is not None else self._descend(point, stop, checks.left)
             point, noise = descent.point, checks.noise(descent.point)
@@ -168,14 +173,19 @@ class CalibrationFit(nn.Module):
                 self._uncertainty.variances[:, 1:] *= _repeated_error(point, noise)
                 doubts.append(checks.require_certain(self._uncertainty, self._power))
             if checks.left < 1:
-                doubts.append("the references are only just enough: the fit is exact, so nothing checks the model; add more")
+                doubts.append(
+                    "the references are only just enough: the fit is exact, so nothing checks the model; add more"
+                )
             elif not descent.arrived:
                 doubts.append(f"the {self._structure.name} fit had not converged after {max_iterations} steps")
             misfit, own = problem.cost(point), normal.own / noise
             # Free coefficients count as spread over about ±1, as the directions do.
             volume = torch.linalg.slogdet(own + identity(own)).logabsdet.sum()
             cost = misfit / noise + checks.values * noise.log() + descent.step.penalty + volume
-            self._verdict = Verdict(checks.over_noise(misfit, descent.step.fitted), float(cost), list(filter(None, doubts)))
+            self._verdict = Verdict(cost=float(cost), doubts=list(filter(None, doubts)))
+            if (expected := checks.expected_misfit(descent.step.fitted)) is not None:
+                power = float(self._power)
+                self._verdict = replace(self._verdict, misfit=float(misfit) / power, noise=expected / power)
             for doubt in self._verdict.doubts:
                 warn(doubt)
         self._solved = point
@@ -258,4 +268,6 @@ def _widened(frequencies_hz: Tensor, band_hz: tuple[float, float], steepest: flo
     steps = int(min(2 * steepest / _LARGEST_TURN, _MOST_STEPS))
     own_hz = frequencies_hz.numpy(force=True)[: _MOST_STORED * (len(frequencies_hz) <= _MOST_STORED)]
     inside_hz = np.linspace(low_hz, high_hz, max(steps, _EVEN_STEPS))
-    return frequencies_hz.new_tensor(np.unique(np.r_[own_hz, inside_hz, even_hz[(even_hz < low_hz) | (even_hz > high_hz)]]))
+    return frequencies_hz.new_tensor(
+        np.unique(np.r_[own_hz, inside_hz, even_hz[(even_hz < low_hz) | (even_hz > high_hz)]])
+    )

@@ -8,7 +8,8 @@ import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
-from torchcream._algebra import TINY, diagonal, energy
+from torchcream._algebra import TINY, diagonal, energy, inner
+from torchcream._devices import chunk_length
 from torchcream._records import Batched, concatenate
 from torchcream.calibration.table import distinct_directions, on_the_horizon
 from torchcream.calibration.uncertainty import manifold_of
@@ -20,7 +21,7 @@ from torchcream.model.chart import unit_vectors
 from torchcream.model.manifold import Manifold
 from torchcream.model.terms.chain import Chain
 
-_FOLDS, _SETTLING_STEPS = 5, 8
+_FOLDS, _SETTLING_STEPS = 10, 8
 # Models are compared by the misfit that they add to the noise's. The noise is known to about a tenth.
 _NOISE_ERROR, _LEAST_SHARE_LEFT = 0.1, 0.02
 # With this many directions, their error has half the weight that it can have. The rest parts models whose errors are
@@ -32,13 +33,15 @@ _PRIOR_REFERENCES = 3
 _ALIKE_RAD = 0.5
 # A reference that is this near the plane of a level array, in radians, says nothing of elevation.
 _LEVEL_RAD = 0.05
+# Another direction takes a source if it explains this much more of its power, on a mesh of so many points a beamwidth.
+_CLEARLY_BETTER, _MESH_DENSITY, _SCANNED_SUBCARRIERS = 0.1, 3, 8
 
 Fold = tuple[list[Captures], list[Captures]]
 
 
 @dataclass(frozen=True)
 class Tried(Batched):
-    """A row for each source of the references. Misfits are in units of the noise, and a capture's sources share them."""
+    """A row for each source of the references. Misfits are in units of noise; a capture's sources share them."""
 
     power: Tensor
     misfits: Tensor
@@ -70,7 +73,7 @@ class Tried(Batched):
         """The root mean square; NaN without known directions."""
         return float(self.known.errors_deg.square().mean().sqrt())
 
-    def score(self, directions: int) -> float:
+    def score(self, directions: float) -> float:
         """The mean error of so many distinct directions, up to a factor.
 
         Few of them measure it poorly. The misfit has many more values, and its root is a guide to the error, so the
@@ -119,7 +122,7 @@ def _tried(calibration: Calibration, group: Captures) -> Tried:
         group, manifold=manifold, data=group.data.transpose(0, 1), coordinates=group.coordinates.transpose(0, 1)
     )
     problem, point, known = _settled(group)
-    captures, sources = known.shape[:2]
+    sources = known.shape[1]
     power, costs = energy(group.data.flatten(1)), problem.cost(point)
     angles_deg = known.flatten(0, 1).rad2deg()
     places = chart.coordinates(*angles_deg.unbind(-1))
@@ -134,11 +137,12 @@ def _tried(calibration: Calibration, group: Captures) -> Tried:
     free = (0,) if in_plane or (is_level and chart.axes == 1) else visible_angles(manifold)
     problem, point, found = _settled(replace(group, free=free))
     noise = torch.ones_like(point.dispersion) if group.noise_known else point.dispersion
-    scatter = diagonal(problem.posterior(replace(point, dispersion=noise))[1].covariance()).view(-1, len(free))
+    scatter = diagonal(problem.posterior(replace(point, dispersion=noise))[1].covariance()).reshape(-1, len(free))
     # An elevation that was not given has no error.
     judged = known.new_tensor([axis in free and axis not in group.free for axis in (0, 1)])
     found_deg = angles_deg + ((found - known).flatten(0, 1) * judged).rad2deg()
-    chord = (unit_vectors(*found_deg.unbind(-1)) - unit_vectors(*angles_deg.unbind(-1))).norm(dim=-1)
+    far_deg = _far_peaks(Manifold(model), group, problem.cost(point), angles_deg, found_deg)
+    chord = (unit_vectors(*far_deg.unbind(-1)) - unit_vectors(*angles_deg.unbind(-1))).norm(dim=-1)
 
     def moved(to_deg: Tensor) -> Tensor:
         return chart.offsets(chart.coordinates(*to_deg.unbind(-1)), places).square().sum(-1)
@@ -147,6 +151,26 @@ def _tried(calibration: Calibration, group: Captures) -> Tried:
     added = stated[:, 1:].mean(-1) * judged.sum().clamp(max=chart.axes)
     moves = torch.stack([moved(found_deg), moved(angles_deg + steps_deg).sum(0), added], -1)
     return Tried(shared[:, 0], misfits, angles_deg, (2 * (chord / 2).clamp(max=1).asin()).rad2deg(), moves)
+
+
+def _far_peaks(manifold: Manifold, group: Captures, misfits: Tensor, known_deg: Tensor, found_deg: Tensor) -> Tensor:
+    """The (B, 2) directions found near the known ones, unless another on a mesh fits a lone source far better.
+
+    An alias fits as well and no better, and so does not count as an error.
+    """
+    power, chart = energy(group.data.flatten(1)), manifold.chart
+    if group.coordinates.shape[2] > 1 or (misfits < _CLEARLY_BETTER * power).all():
+        return found_deg
+    step, (mesh, is_real) = 1 + len(group.knots) // _SCANNED_SUBCARRIERS, chart.mesh(_MESH_DENSITY)
+    points, rows, shares = mesh[is_real], group.data[:, 0, ::step, 0].transpose(0, 1), []
+    for part in points.split(chunk_length(rows[:, 0].nbytes, rows.device)):
+        responses = manifold.every(step).response(part[None])[0]
+        shares.append((inner(responses, rows).abs().square() / (energy(responses)[..., None] + TINY)).sum(0))
+    best, places = (torch.cat(shares) / energy(rows).sum(0)).max(0)
+    is_better = (best > 1 - misfits / power + _CLEARLY_BETTER)[:, None]
+    far_deg = torch.stack(chart.angles_deg(points[places]), -1)
+    far_deg[:, 1] = torch.where(found_deg[:, 1] == known_deg[:, 1], known_deg[:, 1], far_deg[:, 1])
+    return torch.where(is_better, far_deg, found_deg)
 
 
 def _settled(group: Captures) -> tuple[Problem, Point, Tensor]:
@@ -166,8 +190,7 @@ def match_uncertainty(calibration: Calibration, found: Tried, directions: int) -
     """
     if (uncertainty := calibration.uncertainty) is None:
         return
-    allowed = found.misfits * found.misfits.new_tensor([1, 1 + _NOISE_ERROR, 1])
-    share = _factor(allowed)
+    share = _factor(found.misfits)
     shift = _factor(found.known.moves) if directions and len(found.known.moves) else share
     # A variance from few values needs a wider 95% interval, which is Student's.
     widening = float(stdtrit(directions, 0.975) / ndtri(0.975)) ** 2 if directions else 1

@@ -41,15 +41,15 @@ class Checks:
         measured = cost / self.left if self.left >= 1 else torch.ones_like(cost)
         return measured.clamp(min=1 if self.problem.groups[0].noise_known else 1e-30)
 
-    def over_noise(self, misfit: Tensor, fitted: Tensor) -> float:
-        """The misfit over what noise would leave, less chance, with `fitted` real unknowns that all frequencies share.
+    def expected_misfit(self, fitted: Tensor) -> float | None:
+        """The most that noise would leave, with `fitted` real unknowns that all frequencies share; 0 if it is unknown.
 
-        It is infinite if the fit took most of the values, and so was hardly checked.
+        None if the fit took most of the values, and so was hardly checked.
         """
         left = self.values - self.problem.local_unknowns - float(fitted) / 2
-        if not self.problem.groups[0].noise_known or 2 * left < self.values:
-            return torch.inf
-        return float(misfit) / (left + _CHANCE_DEVIATIONS * left**0.5)
+        if 2 * left < self.values:
+            return None
+        return (left + _CHANCE_DEVIATIONS * left**0.5) * self.problem.groups[0].noise_known
 
     def _refusal(self, cause: str) -> IdentifiabilityError:
         return IdentifiabilityError(f"the captures cannot determine the {self.structure.name} model: {cause}")

@@ -147,7 +147,9 @@ def most_evident(measured: Measured, axes: Tensor, least_gain: float) -> Prior:
             (slopes,) = torch.autograd.grad((covariances, charge), logarithms, outer)
         return float((solved.cost / count + charge.detach()).nan_to_num(1e30)), slopes.nan_to_num(0).numpy(force=True)
 
-    bounds = [(_JITTER, max(_SCALES))] * len(_SHAPES) + [(size / _SIZE_RANGE, size * _SIZE_RANGE) for size in _USUAL_SIZES]
+    bounds = [(_JITTER, max(_SCALES))] * len(_SHAPES) + [
+        (size / _SIZE_RANGE, size * _SIZE_RANGE) for size in _USUAL_SIZES
+    ]
     first, options = np.log([*_FIRST_VARIANCES, *_USUAL_SIZES]), {"maxfun": _EVIDENCE_STEPS, "ftol": 1e-5, "gtol": 0.1}
     found = minimize(cost, first, jac=True, method="L-BFGS-B", bounds=np.log(bounds), options=options)
     return Prior(middle.new_tensor(found.x), middle, axes, least_gain)

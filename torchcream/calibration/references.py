@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcream._algebra import TINY, energy, power
+from torchcream._records import concatenate
 from torchcream._tensors import pick
 from torchcream._text import band_text
 from torchcream.errors import CalibrationError, CaptureError, require_count, warn
 from torchcream.estimators.joint import Joint
 from torchcream.fitting.angles import start_angles, visible_angles
 from torchcream.fitting.problem import Captures
-from torchcream.fitting.subspace import Subspace
+from torchcream.fitting.subspace import Subspace, signal_subspace, whitened_chunks
 from torchcream.model import channels
 from torchcream.model.calibration import Calibration
 from torchcream.model.capture import Capture, as_capture
@@ -24,6 +26,8 @@ from torchcream.model.view import wrap_deg
 _MOST_BINS = 4
 # Noise alone gives eigenvalues up to about (1 + √(P/T))² times its variance. A signal must pass that by this factor.
 _ABOVE_NOISE = 1.5
+# The channels' noise is made equal to within this share, in at most so many rounds. No level falls below the last.
+_LEVELLED, _LEVELLING_ROUNDS, _LEAST_LEFT = 0.05, 12, 0.05
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,12 @@ class References:
     """All of them, ascending."""
     heard_hz: np.ndarray
     """Those that hold a source in any capture."""
+    bins: int | None
+    """The number of frequencies that the user asked for."""
+
+    @property
+    def are_tones(self) -> bool:
+        return 2 * len(self.heard_hz) < len(self.subcarriers_hz)
 
 
 @torch.no_grad()
@@ -72,9 +82,15 @@ def gather(
             empty.require_array(capture.model().layout, capture.speed_mps)
         except CalibrationError as error:
             raise CalibrationError(f"capture {number} is from another array than the first: {error}") from None
-    _warn_of_noise(heard_hz, len(everywhere))
     groups = [replace(group, knots=nearest_knots(group, knots_hz)) for group in groups]
-    return References(groups, empty, everywhere, heard_hz)
+    references = References(groups, empty, everywhere, heard_hz, bins)
+    if references.are_tones:
+        warn(
+            f"most of the references' band holds only noise: they rise above it in {len(heard_hz)} of "
+            f"{len(everywhere)} subcarriers ({band_text(heard_hz[0], heard_hz[-1])}). The calibration is carried to "
+            "the others, where its error bars grow; references that fill the band are better"
+        )
+    return references
 
 
 def binned(frequencies_hz: np.ndarray, bins: int) -> np.ndarray:
@@ -89,20 +105,43 @@ def nearest_knots(group: Captures, knots_hz: np.ndarray) -> Tensor:
     return torch.as_tensor(gaps_hz.argmin(1), device=group.data.device)
 
 
-def _heard(subspace: Subspace) -> Tensor:
-    """(B, M) whether a subcarrier holds more than noise. Without a measure of the noise, all are taken to."""
+def _heard(snapshots: Tensor, sources: int, whitener: Tensor | None, count: int) -> Tensor:
+    """(B, M) whether a subcarrier holds more than noise. Without a measure of the noise, all are taken to.
+
+    Each channel is scaled to the same power first, or the one with the most noise would pass for a source.
+    """
+    scaled = (part / energy(part).sqrt().clamp(min=1e-30)[..., None] for part in whitened_chunks(snapshots, whitener))
+    subspace = concatenate([signal_subspace(part, sources, None, count, False) for part in scaled])
     edge = (1 + (subspace.basis.shape[-1] / subspace.snapshot_count) ** 0.5) ** 2
     above = subspace.eigenvalues[..., 0] > _ABOVE_NOISE * edge * subspace.noise_variance
     return above if subspace.noise_known else subspace.active
 
 
-def _warn_of_noise(heard_hz: np.ndarray, subcarriers: int) -> None:
-    if 2 * len(heard_hz) < subcarriers:
-        warn(
-            f"most of the references' band holds only noise: they rise above it in {len(heard_hz)} of {subcarriers} "
-            f"subcarriers ({band_text(heard_hz[0], heard_hz[-1])}). The calibration is carried to the others, where "
-            "its error bars grow; references that fill the band are better"
-        )
+def _signal_vectors(subspace: Subspace, snapshots: Tensor, whitener: Tensor | None) -> Tensor:
+    """(B, M, R, P) weighted signal vectors. A weak source's lean towards the noisiest channel, so they are found with
+    the channels' noise made equal, by levels that come from what the vectors leave.
+    """
+    rank, outputs = subspace.basis.shape[-2:]
+    if not subspace.noise_known or outputs < rank + 2:
+        return subspace.weighted()
+    levels = subspace.eigenvalues.new_ones(outputs, 1)
+    for _ in range(_LEVELLING_ROUNDS):
+        parts, left = [], torch.zeros_like(levels[:, 0])
+        for part in whitened_chunks(snapshots, whitener):
+            data = part / levels
+            parts.append(signal_subspace(data, rank, None, subspace.snapshot_count, False))
+            basis = parts[-1].basis
+            rest = energy(data - basis.mT @ (basis.conj() @ data))
+            # Each subcarrier counts alike. A channel that a vector takes up whole shows little of its noise.
+            shares = rest / (1 - power(basis).sum(-2)).clamp(min=_LEAST_LEFT)
+            left += (shares / (shares.mean(-1, keepdim=True) + TINY)).sum((0, 1))
+        vectors = concatenate(parts).weighted() * levels.T
+        left = (left / left.mean()).nan_to_num(1)
+        if (left - 1).abs().max() < _LEVELLED:
+            break
+        levels = (levels * left.sqrt()[:, None]).clamp(min=_LEAST_LEFT)
+        levels = levels / levels.square().mean().sqrt()
+    return vectors
 
 
 def _has_nulls(captures: Sequence[Capture]) -> bool:
@@ -131,19 +170,25 @@ def _references(capture: Capture, blind: bool, sources: int | None, pattern: Pat
     if is_labelled and capture.range_m is not None:
         manifold = manifold.near()
 
-    def group(subspace: Subspace, angles: Tensor, free: tuple[int, ...]) -> list[Captures]:
-        heard = _heard(subspace)
+    def group(
+        subspace: Subspace, angles: Tensor, free: tuple[int, ...], rows: Tensor | slice = slice(None)
+    ) -> list[Captures]:
+        heard = subspace.active & _heard(snapshots[rows], angles.shape[1], manifold.whitener, subspace.snapshot_count)
         kept, used, own = heard.any(1), heard.any(0), manifold
         if not kept.any():
             return []
         if not used.all():
-            part = replace(capture, snapshots=capture.snapshots[..., used, :, :], frequencies_hz=capture.frequencies_hz[used])
+            part = replace(
+                capture, snapshots=capture.snapshots[..., used, :, :], frequencies_hz=capture.frequencies_hz[used]
+            )
             own = Manifold(part.model(pattern=pattern)).in_angles()
         if manifold.chart.has_range:
             assert capture.range_m is not None
             own = own.near()
             angles = torch.cat([angles, own.chart.range_scale_m / capture.range_m.reshape(*angles.shape[:2], 1)], -1)
-        data = (subspace.weighted() * heard[..., None, None])[kept][:, used][None]
+        data = (_signal_vectors(subspace, snapshots[rows], manifold.whitener) * heard[..., None, None])[kept][:, used][
+            None
+        ]
         knots = torch.arange(data.shape[2], device=data.device)
         return [Captures(own, data, angles[kept][None], free, knots, subspace.noise_known)]
 
@@ -167,5 +212,7 @@ def _references(capture: Capture, blind: bool, sources: int | None, pattern: Pat
     for number in set(found.sources.tolist()) - {0}:
         rows = found.sources == number
         angles = start_angles(manifold, found.azimuth_deg, found.elevation_deg)[rows, :number]
-        groups += group(plain.subspace(snapshots[rows], number, snapshot_count=count), angles, visible_angles(manifold))
+        groups += group(
+            plain.subspace(snapshots[rows], number, snapshot_count=count), angles, visible_angles(manifold), rows
+        )
     return groups

@@ -36,7 +36,9 @@ def channel_start(problem: Problem, knots_hz: Tensor) -> Point | None:
     sizes = sizes.median(0).values
     alive = sizes > _WEAKEST_GAIN
     levels, phases = sizes.clamp(min=TINY).log(), (peaks * peaks[alive].sum().conj()).angle()
-    values = alive * torch.stack([levels - levels[alive].mean(), phases, 0 * slopes, 0 * slopes, slopes - slopes[alive].mean()])
+    values = alive * torch.stack(
+        [levels - levels[alive].mean(), phases, 0 * slopes, 0 * slopes, slopes - slopes[alive].mean()]
+    )
     point = problem.neutral()
     point.moves[0, problem.chain.places[term]] = values[: len(term.groups())].flatten()
     # The priors start wide enough to hold these.

@@ -16,7 +16,7 @@ from torchcream.calibration.uncertainty import manifold_of, probes_of, sensitivi
 from torchcream.errors import IdentifiabilityError
 from torchcream.fitting.problem import Captures
 from torchcream.model.calibration import Calibration, Uncertainty
-from torchcream.model.chart import angles_of, unit_vectors
+from torchcream.model.chart import unit_vectors
 from torchcream.model.table import CloudTable
 from torchcream.model.view import wrap_deg
 
@@ -30,7 +30,7 @@ _MOST_FREQUENCIES = 64
 _JUDGED_FREQUENCIES, _JUDGED_ELEMENTS, _JUDGED_DIRECTIONS = 2, 4, 6
 # A variance that is far above any gain that a fit leaves, and one that stands for no measurement.
 _FLAT, _UNHEARD = 0.1, 1e6
-# The kernels that are tried across the band: their width in half bands, their variance, and that of each frequency alone.
+# The kernels tried across the band: their width in half bands, their variance, and that of each frequency alone.
 _SMOOTHNESS = tuple(itertools.product((0.1, 0.3, 1.0, 3.0), (1e-4, 1e-2, 1.0), (1e-10, 1e-8, 1e-6, 1e-4, 1e-2)))
 # A gap of more than this many of the usual steps in azimuth is not covered.
 _WIDEST_GAP_STEPS = 2.5
@@ -57,7 +57,10 @@ class TableFit:
                 raise refusal("each reference must hold one source, at a known azimuth")
             if group.manifold.outputs != len(group.manifold.positions_m):
                 raise refusal("it needs a live channel for every element")
-        self._empty, self._knots_hz = references.empty, binned(references.heard_hz, _MOST_FREQUENCIES)
+        self._empty, self._knots_hz = (
+            references.empty,
+            binned(references.heard_hz, references.bins or _MOST_FREQUENCIES),
+        )
         layout, device = references.groups[0].manifold.layout, references.groups[0].data.device
         frame = torch.as_tensor(layout.frame, device=device)
         angles_deg = distinct_directions([on_the_horizon(group) for group in references.groups])[0]
@@ -124,7 +127,10 @@ class TableFit:
         groups = [on_the_horizon(group) for group in groups] if self._coverage[0] else groups
         angles_deg, owners = distinct_directions(groups)
         knots, count = len(self._knots_hz), len(angles_deg)
-        cells = [nearest_knots(group, self._knots_hz) * count + own[:, None] for group, own in zip(groups, owners, strict=True)]
+        cells = [
+            nearest_knots(group, self._knots_hz) * count + own[:, None]
+            for group, own in zip(groups, owners, strict=True)
+        ]
         rows, levels = (torch.cat(parts) for parts in zip(*(_ratios(group, base) for group in groups), strict=True))
         ratios, noise = _pooled(rows, levels, torch.cat([own.flatten() for own in cells]), knots * count)
         ratios, noise = ratios.unflatten(0, (knots, count)), noise.unflatten(0, (knots, count))

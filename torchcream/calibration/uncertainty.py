@@ -90,11 +90,14 @@ def manifold_of(calibration: Calibration) -> Manifold:
 
 
 def sensitivities(manifold: Manifold, probes: Tensor) -> Tensor:
-    """(G, 1 + A) `variances` at (G, A) coordinates, if the elements err independently by the response's whole power."""
+    """(G, 1 + A) `variances` at (G, A) coordinates, if the elements' phases err independently by a radian.
+
+    That moves a direction twice as much, in variance, as errors of the same power in both gain and phase. Real errors
+    are waves, which neighbours share, and do about as much.
+    """
     rows = torch.cat([manifold.steering(part[None], slopes=True)[0, 0] for part in probes.split(256)])
     slopes = residual_rows(rows[:, :1], rows[:, 1:])[0] / energy(rows[:, :1]).clamp(min=TINY).sqrt()[..., None]
-    # No coordinate is less certain than the width of its chart.
-    information = 2 * rows.shape[-1] * inner(slopes, slopes).real
+    information = rows.shape[-1] * inner(slopes, slopes).real
     return pad(diagonal(inverse(information + 1e-6 * identity(information))), (1, 0), value=1)
 
 
@@ -110,9 +113,7 @@ def add_drift(calibration: Calibration, references: References, is_smooth: bool)
         uncertainty,
         frequencies_hz=uncertainty.variances.new_tensor(every_hz),
         drifts=uncertainty.variances.new_tensor(drifts),
-        # The drift is one of phase, which moves a direction twice as much as a circular error of the same power.
-        sensitivities=sensitivities(manifold_of(calibration), uncertainty.coordinates)
-        * uncertainty.variances.new_tensor([1] + [2] * uncertainty.coordinates.shape[1]),
+        sensitivities=sensitivities(manifold_of(calibration), uncertainty.coordinates),
     )
 
 

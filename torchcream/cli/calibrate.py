@@ -12,7 +12,7 @@ import torch
 from torchcream._devices import resolve_device
 from torchcream._files import refuse_overwriting
 from torchcream._text import band_text, counted, printable
-from torchcream.calibration.calibrate import calibrate
+from torchcream.calibration.calibrate import Calibrated, calibrate
 from torchcream.calibration.measured import calibration_from_responses
 from torchcream.cli.backups import replacing
 from torchcream.cli.inputs import about, file_options, list_inputs, pattern_of
@@ -23,7 +23,6 @@ from torchcream.io.kinds import RECORDING_KINDS, kind_of, warn_of_shell_order
 from torchcream.io.parts import Part, spacing_in_metres
 from torchcream.io.positions import read_positions
 from torchcream.io.touchstone import is_touchstone, load_touchstone, port_count
-from torchcream.model.calibration import Calibration
 from torchcream.model.capture import Capture
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS
 
@@ -41,7 +40,7 @@ def run(options: Namespace) -> None:
     is_fitted = options.coupling not in ("auto", "full") or options.azimuth or options.elevation or options.range
     if (networks or pairs) and (is_fitted or len(networks) > 1 or len(inputs) > 1):
         raise OptionError("a Touchstone file or a pair of responses gives the full matrix by itself; give it alone")
-    pattern, measured_hz = pattern_of(options), None
+    pattern, measured_hz, references_deg = pattern_of(options), None, None
     if networks:
         calibration = load_touchstone(networks[0], _positions_m(networks[0], inputs, options), options.load_ohm)
     elif pairs:
@@ -51,10 +50,8 @@ def run(options: Namespace) -> None:
     else:
         if options.azimuth and len(inputs) > 1:
             warn_of_shell_order([name for name, _ in inputs], "take the angles of --azimuth")
-        references = _references(inputs, responses, options)
-        calibration = _fit(references, options)
-        frequencies_hz = torch.cat([capture.frequencies_hz for capture in references])
-        measured_hz = (float(frequencies_hz.min()), float(frequencies_hz.max()))
+        fit = _fit(_references(inputs, responses, options), options)
+        calibration, measured_hz, references_deg = fit.calibration, fit.measured_hz, fit.references_deg
     if networks or pairs:
         calibration.pattern = pattern
     with replacing(options.output, "calibrate") as temporary:
@@ -63,14 +60,14 @@ def run(options: Namespace) -> None:
     print(f"model: {calibration.description}; measured at {measured}")
     if served != measured:
         print(f"beyond that it is extrapolated, and serves {served}")
-    if calibration.table is not None:
+    if calibration.table is not None and calibration.table.coverage:
         print(f"the table covers {calibration.table.extra_repr()}; other directions will not be searched")
     print(f"wrote {printable(options.output)}", flush=True)
     if options.plot:
         from torchcream.experiments.calibration_plot import plot_calibration
 
         refuse_overwriting(options.plot, [*paths, options.output])
-        plot_calibration(calibration, options.plot, measured_hz)
+        plot_calibration(calibration, options.plot, measured_hz, references_deg)
 
 
 def _references(inputs: _Inputs, responses: dict[Path, dict[str, Any] | None], options: Namespace) -> list[Capture]:
@@ -131,7 +128,7 @@ def _labels(flag: str, given: list[list[float]] | None, counts: list[int]) -> to
     )
 
 
-def _fit(captures: list[Capture], options: Namespace) -> Calibration:
+def _fit(captures: list[Capture], options: Namespace) -> Calibrated:
     names = ("gain_phase", "position_errors", "sectors", "blind", "sources", "frequency_bins")
     moved = [capture.to(resolve_device(options.device)) for capture in captures]
     fit = calibrate(
@@ -144,7 +141,8 @@ def _fit(captures: list[Capture], options: Namespace) -> Calibration:
     if fit.calibration.description == "none" and options.coupling != "none":
         labelled = not options.blind and all(capture.azimuth_deg is not None for capture in captures)
         remedy = (
-            "either the array needs none, or the directions, the channels' order or the phase sign are wrong"
+            "either the array needs none, or it needs more references, "
+            "or the directions, the channels' order or the phase sign are wrong"
             if labelled
             else "give the captures' known directions with --azimuth"
         )
@@ -153,10 +151,14 @@ def _fit(captures: list[Capture], options: Namespace) -> Calibration:
         )
     before_db, after_db = (10 * math.log10(max(share, 1e-30)) for share in (fit.misfit_before, fit.misfit_after))
     where = (
-        counted(fit.held_out, "held-out capture") if fit.held_out else "the fitted captures (too few to hold any out)"
+        counted(fit.held_out, "held-out capture")
+        if fit.held_out
+        else "the fitted captures (too few directions to hold any out)"
     )
     print(f"misfit on {where}: {before_db:.1f} dB before, {after_db:.1f} dB after")
-    return fit.calibration
+    if not math.isnan(fit.error_after_deg):
+        print(f"RMS error of held-out directions: {fit.error_before_deg:.3g}° before, {fit.error_after_deg:.3g}° after")
+    return fit
 
 
 def _positions_m(network: Path, inputs: _Inputs, options: Namespace) -> Any:

@@ -6,15 +6,20 @@ from pathlib import Path
 
 from torchcream._text import printable
 from torchcream.errors import OptionError
+from torchcream.io.calibrations import load_calibration
 from torchcream.io.captures import captures_in, is_one_channel, load_recordings
 from torchcream.io.options import FileOptions
+from torchcream.io.touchstone import is_touchstone
 from torchcream.model.capture import Capture
 from torchcream.model.pattern import Pattern
 
 
 def file_options(options: Namespace) -> FileOptions:
     """What the flags say about reading."""
-    return FileOptions.among(vars(options) | (options.spacing or {}) | {"variables": dict(options.variable or ())})
+    given = vars(options) | (options.spacing or {}) | {"variables": dict(options.variable or ())}
+    if given.get("calibration") is not None and not is_touchstone(options.calibration):
+        given["default_positions_m"] = load_calibration(options.calibration).positions_m.numpy()
+    return FileOptions.among(given)
 
 
 def pattern_of(options: Namespace) -> Pattern | None:

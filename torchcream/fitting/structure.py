@@ -33,6 +33,8 @@ class Structure:
         require_count("sectors", sectors)
         if coupling != "banded" and (band is not None or sectors > 1):
             raise OptionError("band and sectors belong to the banded model: add --coupling banded")
+        if coupling == "physical" and layout.shared:
+            raise OptionError("elements that share a place are virtual ones, which have no physical coupling")
         self.layout, self.elements, self.sectors = layout, len(layout.positions_m), sectors
         # A full matrix holds the gains, and the physical model has smooth ones of its own.
         self.has_gains = coupling == "gain-phase" or (gain_phase and coupling not in ("full", "physical"))

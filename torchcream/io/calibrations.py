@@ -59,9 +59,9 @@ def load_calibration(path: PathLike) -> Calibration:
         table: Table | None = None
         if "table_weights" in arrays:
             kind = KernelTable if "table_width_rad" in arrays else CloudTable
-            read = arrays.scalar if kind is KernelTable else arrays.__getitem__
-            own: dict[str, Any] = {name: read(f"table_{name}") for name in kind.FIELDS}
-            table = kind(*(arrays[f"table_{name}"] for name in _TABLE), **own)
+            read: Any = arrays.scalar if kind is KernelTable else arrays.__getitem__
+            parts: dict[str, Any] = {name: arrays[f"table_{name}"] for name in _TABLE}
+            table = kind(**parts, **{name: read(f"table_{name}") for name in kind.FIELDS})
         gain = str(arrays.raw("pattern")) if "pattern" in arrays else None
         boresights = arrays["pattern_boresights"] if "pattern_boresights" in arrays else None  # noqa: SIM401
         return Calibration(

@@ -50,6 +50,7 @@ def load_capture(
     hop_s: float | None = None,
     azimuth_deg: Any = None,
     elevation_deg: Any = None,
+    default_positions_m: Any = None,
 ) -> Capture:
     """Read .npz, .npy, MATLAB .mat, HDF5, SigMF or audio. The options supply or override what the file holds.
 
@@ -73,6 +74,7 @@ def load_capture(
         start_s, duration_s: the stretch of time to use.
         window_s, hop_s: make a batch, whose capture i starts at `start_s + i·hop_s`. The hop defaults to the window.
         azimuth_deg, elevation_deg: (K,) or (B, K) known directions, for calibrating and scoring.
+        default_positions_m: (N, 3) for a file that has none, such as those of a calibration.
     """
     options = FileOptions.among(locals())
     if isinstance(path, str | os.PathLike):

@@ -56,6 +56,7 @@ class FileOptions:
     hop_s: float | None = None
     azimuth_deg: Any = None
     elevation_deg: Any = None
+    default_positions_m: Any = None
 
     def __post_init__(self) -> None:
         for name in (*_POSITIVE, "start_s"):

@@ -76,6 +76,8 @@ def blank_unusable(data: np.ndarray, windowed: bool) -> dict[int, str]:
 def overridden(own: dict[str, Any], options: FileOptions) -> dict[str, Any]:
     """A file's own fields of a capture, with those that the options replace."""
     given = {name: getattr(options, name) for name in ("positions_m", "speed_mps", "azimuth_deg", "elevation_deg")}
+    if options.default_positions_m is not None:
+        own = {"positions_m": options.default_positions_m} | own
     replaced = ["positions_m"] if options.has_spacing else []
     replaced += ["elevation_deg", "range_m"] if options.azimuth_deg is not None else []
     kept = {name: value for name, value in own.items() if name not in replaced}

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchcream._algebra import power
 from torchcream._tensors import as_tensor
-from torchcream.errors import CaptureError, OptionError
+from torchcream.errors import CaptureError, OptionError, warn
 from torchcream.model.calibration import Calibration, Uncertainty, as_calibration, sector_of
 from torchcream.model.chart import Chart, unit_vectors
 from torchcream.model.combiner import Combiner, as_combiner
@@ -84,6 +84,8 @@ class ArrayModel(nn.Module):
         self.noise: KnownNoise | None = None
         self.to(positions.device)
         self._lay_out()
+        for first, second in self.layout.mistyped:
+            warn(f"positions_m puts elements {first} and {second} in the same place; check that it is not mistyped")
         self.register_load_state_dict_post_hook(ArrayModel._lay_out)
 
     def _lay_out(self, *_: Any) -> None:

@@ -56,10 +56,10 @@ class Uncertainty:
         drifts = np.interp(frequencies_hz, self.frequencies_hz.numpy(force=True), self.drifts.numpy(force=True))
         return replace(self, frequencies_hz=torch.tensor(frequencies_hz), drifts=torch.tensor(drifts))
 
-    def at(self, coordinates: Tensor, power: Tensor | None = None) -> Tensor:
+    def at(self, coordinates: Tensor, power: Tensor | None = None, stride: int = 1) -> Tensor:
         """(..., 1 + A) `variances` in the directions nearest to (..., A) coordinates, with the mean drift.
 
-        For (B, K, A) coordinates, the (B, S) `power` at its frequencies weights that mean.
+        For (B, K, A) coordinates, the (B, ·) `power` at one in `stride` of its frequencies weights that mean.
         """
         device = coordinates.device
         offsets = coordinates.detach()[..., None, : self.coordinates.shape[1]] - self.coordinates.to(device)
@@ -67,9 +67,10 @@ class Uncertainty:
         variances = self.variances.to(device)[nearest]
         if self.drifts is None or self.sensitivities is None:
             return variances
-        drift = self.drifts.to(device).mean()
-        if power is not None:
-            drift = (power.double() @ self.drifts.to(device) / power.sum(-1)).nan_to_num(1)[:, None, None]
+        drifts = self.drifts[::stride].to(device)
+        drift = (
+            drifts.mean() if power is None else (power.double() @ drifts / power.sum(-1)).nan_to_num(1)[:, None, None]
+        )
         return variances + drift * self.sensitivities.to(device)[nearest]
 
 

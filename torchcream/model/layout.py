@@ -14,8 +14,10 @@ from torchcream.model.pairs import Pairs
 # An array that is thinner than this many wavelengths cannot tell its two sides apart.
 _FLAT_WAVELENGTHS = 0.05
 _PAPER_BAND = 5
-# Positions that are sums, and have been rounded, agree to this share of the array's extent.
-_SAME_PLACE = 1e-6
+# Positions that are sums, and have been rounded, agree to within both of these.
+_SAME_OF_EXTENT, _SAME_WAVELENGTHS = 1e-4, 1e-2
+# More pairs than this in one place each are no slip of the hand.
+_MOST_MISTYPED = 3
 # Sources are searched down to this share of the aperture from its centre, which is just outside the array.
 _NEAREST_APERTURES = 0.55
 # Beyond these, the usual cause is millimetres or gigahertz in place of metres or hertz.
@@ -57,7 +59,8 @@ class Layout:
         """The shortest wavelength."""
         centred_m = positions_m - positions_m.mean(0)
         # Elements may share a place, as the virtual ones of a MIMO radar do.
-        close = KDTree(centred_m).query_pairs(_SAME_PLACE * np.ptp(centred_m, axis=0).max(), output_type="ndarray")
+        self._same_m = min(_SAME_OF_EXTENT * np.ptp(centred_m, axis=0).max(), _SAME_WAVELENGTHS * self.wavelength_m)
+        close = KDTree(centred_m).query_pairs(self._same_m, output_type="ndarray")
         self.shared = sorted(map(tuple, close.tolist()))
         """The pairs of elements that share a place."""
         places_m = np.delete(centred_m, close[:, 1], 0)
@@ -80,6 +83,16 @@ class Layout:
         bending_m2 = max(np.square(self.local_m).std(0).max(), squares_m2.std(), 0.1 * squares_m2.mean())
         self.depth_per_m = 2 * self.wavelength_m / (12**0.5 * float(bending_m2))
         """The step in inverse range that changes the response as much as a beamwidth in direction does."""
+
+    @property
+    def mistyped(self) -> list[tuple[int, ...]]:
+        """The `shared` pairs, if they are few, and the positions are not those of transmitters plus receivers."""
+        count = len(self.positions_m)
+        if not 0 < len(self.shared) <= _MOST_MISTYPED:
+            return []
+        grids = (self.positions_m.reshape(rows, -1, 3) for rows in range(2, count) if count % rows == 0)
+        is_sum = any(abs(grid - grid[:1] - grid[:, :1] + grid[0, 0]).max() <= 2 * self._same_m for grid in grids)
+        return [] if is_sum else self.shared
 
     @cached_property
     def pair_tilt_spread(self) -> float:

@@ -106,11 +106,12 @@ class Manifold:
     def response_variance(self, coordinates: Tensor, power: Tensor | None = None) -> Tensor | float:
         """(B,) share of the power of the responses at (B, K, A) coordinates that the calibration may have wrong.
 
-        It is the mean over the model's subcarriers, weighted by their (B, M) `power` if that is given.
+        It is the mean over its subcarriers, weighted by their (B, M) `power` if that is given.
         """
-        if self.model.uncertainty is None or coordinates.shape[1] == 0:
+        uncertainty = self.model.uncertainty
+        if uncertainty is None or coordinates.shape[1] == 0:
             return 0.0
-        return self.model.uncertainty.at(coordinates, power)[..., 0].mean(-1)
+        return uncertainty.at(coordinates, power, self.stride)[..., 0].mean(-1)
 
     @property
     def plain(self) -> bool:

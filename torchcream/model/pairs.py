@@ -68,7 +68,8 @@ class Pairs:
         ring = self.on_a_circle and count > 4
         # A chord's radial and tangential parts follow from its length.
         components = distance[..., None] if ring else separation
-        key = np.zeros((count, count), dtype=np.int64)
+        # Elements that share a place are a pair like any other, and not part of the diagonal.
+        key = 1 - np.eye(count, dtype=np.int64)
         for component in np.moveaxis(components, -1, 0)[::-1]:
             labels = _bin(component, self._width_m)
             key = key * (labels.max() + 1) + labels

@@ -52,7 +52,10 @@ def cloud_kernels(
     small = turns.abs() < _SMALL_TURN
     safe = turns.masked_fill(small, 1)
     sides = torch.where(small, 1 - turns.square() / 6, safe.sin() / safe)
-    own, every = bumps[..., None, :, :-1].sum(-1), (bumps[..., -1] * sides[..., 0] * sides[..., 1] * sides[..., 2])[..., None, :]
+    own, every = (
+        bumps[..., None, :, :-1].sum(-1),
+        (bumps[..., -1] * sides[..., 0] * sides[..., 1] * sides[..., 2])[..., None, :],
+    )
     if tangents.shape[-2] == 0:
         return own, every
     along = tangents @ offsets.mT
@@ -138,7 +141,12 @@ class CloudTable(Table):
         coupling, clouds = as_tensor(fields["coupling"], torch.complex128), len(fields["sizes"])
         _require((coupling, (count, elements, elements)))
         self.coupling = nn.Parameter(as_pairs(coupling), requires_grad=False)
-        for name, shape in {"frequencies_hz": (count,), "variances": (clouds,), "sizes": (clouds,), "box": (3, 3)}.items():
+        for name, shape in {
+            "frequencies_hz": (count,),
+            "variances": (clouds,),
+            "sizes": (clouds,),
+            "box": (3, 3),
+        }.items():
             self.register_buffer(name, as_tensor(fields[name], torch.float64).detach().clone())
             _require((getattr(self, name), shape))
 

@@ -157,7 +157,8 @@ class SampledCaptures(Captures):
     def observe(self, responses: Tensor, noise: Tensor) -> Assessment:
         found = assess(self.samples, responses, self.noise_model.log_levels(noise), self.rank)
         cost = found.cost + noise.square().sum(-1) / (2 * self.noise_model.prior_std**2)
-        allowance = CALIBRATION_ALLOWANCE * self.manifold.response_variance(self.coordinates[:, 0])
+        loudness = energy(found.rows.flatten(2))
+        allowance = CALIBRATION_ALLOWANCE * self.manifold.response_variance(self.coordinates[:, 0], loudness)
         return replace(found, cost=cost, values=found.values + allowance * energy(found.rows.flatten(1)))
 
     def noise_step(self, observed: Observed, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
