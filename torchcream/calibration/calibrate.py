@@ -208,6 +208,8 @@ def _doubts(chosen: Candidate, before: Tried, after: Tried, is_held_out: bool) -
         doubts.append(f"the {name} model raises the error of held-out directions")
     elif is_held_out and after.misfit > before.misfit * (1 + 1e-6):
         doubts.append("calibrating does not lower the misfit of held-out captures")
+    elif not is_held_out and before.is_noise:
+        doubts.append("calibrating does not lower the misfit by more than chance: the references fit without it")
     elif is_poor and not len(after.known.power):
         doubts.append(
             "the model explains little of the misfit, and a blind fit can then move the directions the wrong way"

@@ -65,6 +65,10 @@ class Tried(Batched):
         return max(self.misfit - (1 - _NOISE_ERROR) * noise, _LEAST_SHARE_LEFT * self.misfit)
 
     @property
+    def is_noise(self) -> bool:
+        return bool(self.misfits[:, 0].sum() < (1 + _NOISE_ERROR) * self.misfits[:, 1].sum())
+
+    @property
     def known(self) -> "Tried":
         return self[self.errors_deg.isfinite().nonzero()[:, 0]]
 

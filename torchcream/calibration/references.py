@@ -117,27 +117,26 @@ def _heard(snapshots: Tensor, sources: int, whitener: Tensor | None, count: int)
     return above if subspace.noise_known else subspace.active
 
 
-def _signal_vectors(subspace: Subspace, snapshots: Tensor, whitener: Tensor | None) -> Tensor:
+def _signal_vectors(subspace: Subspace, snapshots: Tensor, whitener: Tensor | None, heard: Tensor) -> Tensor:
     """(B, M, R, P) weighted signal vectors. A weak source's lean towards the noisiest channel, so they are found with
-    the channels' noise made equal, by levels that come from what the vectors leave.
+    the channels' noise made equal, by levels that come from what they leave in the (B, M) `heard` subcarriers.
     """
     rank, outputs = subspace.basis.shape[-2:]
     if not subspace.noise_known or outputs < rank + 2:
         return subspace.weighted()
     levels = subspace.eigenvalues.new_ones(outputs, 1)
     for _ in range(_LEVELLING_ROUNDS):
-        parts, left = [], torch.zeros_like(levels[:, 0])
+        parts, shares = [], []
         for part in whitened_chunks(snapshots, whitener):
             data = part / levels
             parts.append(signal_subspace(data, rank, None, subspace.snapshot_count, False))
             basis = parts[-1].basis
             rest = energy(data - basis.mT @ (basis.conj() @ data))
-            # Each subcarrier counts alike. A channel that a vector takes up whole shows little of its noise.
-            shares = rest / (1 - power(basis).sum(-2)).clamp(min=_LEAST_LEFT)
-            left += (shares / (shares.mean(-1, keepdim=True) + TINY)).sum((0, 1))
-        vectors = concatenate(parts).weighted() * levels.T
-        left = (left / left.mean()).nan_to_num(1)
-        if (left - 1).abs().max() < _LEVELLED:
+            # A channel that a vector takes up whole shows little of its noise.
+            shares.append(rest / (1 - power(basis).sum(-2)).clamp(min=_LEAST_LEFT))
+        vectors, left = concatenate(parts).weighted() * levels.T, torch.cat(shares)[heard]
+        left = (left / (left.mean(-1, keepdim=True) + TINY)).mean(0)
+        if not (left - 1).abs().max() > _LEVELLED:
             break
         levels = (levels * left.sqrt()[:, None]).clamp(min=_LEAST_LEFT)
         levels = levels / levels.square().mean().sqrt()
@@ -186,9 +185,9 @@ def _references(capture: Capture, blind: bool, sources: int | None, pattern: Pat
             assert capture.range_m is not None
             own = own.near()
             angles = torch.cat([angles, own.chart.range_scale_m / capture.range_m.reshape(*angles.shape[:2], 1)], -1)
-        data = (_signal_vectors(subspace, snapshots[rows], manifold.whitener) * heard[..., None, None])[kept][:, used][
-            None
-        ]
+        data = (_signal_vectors(subspace, snapshots[rows], manifold.whitener, heard) * heard[..., None, None])[kept][
+            :, used
+        ][None]
         knots = torch.arange(data.shape[2], device=data.device)
         return [Captures(own, data, angles[kept][None], free, knots, subspace.noise_known)]
 
