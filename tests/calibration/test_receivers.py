@@ -142,3 +142,13 @@ def test_the_plot_shows_the_errors_and_the_references(tmp_path, monkeypatch):
     np.testing.assert_allclose(before.get_ydata()[order], errors, atol=0.05)
     np.testing.assert_allclose(np.interp([-120, -30, 45, 160], *predicted.get_data()), errors, atol=0.05)
     assert after.get_ydata().max() < 0.1 and bars.get_ydata().max() < 0.1
+
+
+def test_coupling_is_found_under_any_phases():
+    coupling = torch.linalg.inv(MODEL.coupling_matrix(torch.tensor([1, 0.2 - 0.1j, 0.05j], dtype=torch.complex128)))
+    for seed in range(3):
+        references = received(1, [-150, -80, 0, 50, 120], noise=0)
+        hiss = received(1, [0] * 5, filled=slice(0), noise=0.01).snapshots
+        data = (channels(seed, 1) * (coupling @ references.snapshots) + hiss)[:, ::10]
+        references = replace(references, snapshots=data, frequencies_hz=MODEL.frequencies_hz[::10])
+        assert tc.calibrate(references, "impedance", gain_phase=True).misfit_after < 1e-5

@@ -63,7 +63,8 @@ def test_uneven_directions_and_other_frequencies():
 
 def test_azimuth_and_elevation():
     grid = torch.cartesian_prod(torch.arange(-60, 61, 15), torch.arange(-30, 31, 15))
-    fit = tc.calibrate(observed(scattered(PANEL, *grid.T), 0), "table")
+    with torch.inference_mode():
+        fit = tc.calibrate(observed(scattered(PANEL, *grid.T), 0), "table")
     scene = observed(scattered(PANEL, [-52, 8, 37], [22, -7, -23]), 1)
     with pytest.warns(tc.TorchcreamWarning, match="elevations from -37.5° to 37.5°"):
         found = tc.estimate(scene, calibration=fit)

@@ -41,8 +41,6 @@ _MODELS = (
 _ONLY_NOISE, _NEAR_NOISE, _FAR_ABOVE_NOISE = 1.03, 2.0, 10.0
 # No model holds to better than this share of the power, so less noise than that does not count against one.
 _LEAST_NOISE = 1e-5
-# Errors that differ by less than this factor are alike.
-_WORSE = 1.1
 # A table that misses this share of a held-out response's power knows less than the ideal array usually does.
 _LARGEST_MISFIT = 0.2
 
@@ -183,6 +181,8 @@ def _chosen(
         # One direction shows nothing beyond such gains.
         return min(gains, key=lambda model: model.verdict.cost), None
     bases += [model for model in models if model.whole.description == "physical" and folds]
+    # A table forgets a known pattern, and needs many directions to find it again.
+    with_tables &= references.empty.pattern is None or directions >= LEAST_DIRECTIONS
     tables = []
     if with_tables and not any(model.verdict.leaves_under(_ONLY_NOISE) for model in models):
         for base in bases:
@@ -204,7 +204,7 @@ def _doubts(chosen: Candidate, before: Tried, after: Tried, is_held_out: bool) -
     is_poor = after.misfit > POOR_FALL * before.misfit
     if is_held_out and chosen.fit is None and name == "none":
         doubts.append("calibrating does not lower the error of held-out captures, so the calibration is empty")
-    elif is_held_out and after.error_deg > _WORSE * before.error_deg and is_poor:
+    elif is_held_out and after.errs_more_than(before):
         doubts.append(f"the {name} model raises the error of held-out directions")
     elif is_held_out and after.misfit > before.misfit * (1 + 1e-6):
         doubts.append("calibrating does not lower the misfit of held-out captures")

@@ -10,7 +10,7 @@ from torchcream._records import concatenate
 from torchcream.calibration.fit import CalibrationFit, Verdict
 from torchcream.calibration.held_out import Fold, Tried, tried
 from torchcream.calibration.references import References
-from torchcream.calibration.table import TableFit
+from torchcream.calibration.table import LEAST_DIRECTIONS, TableFit
 from torchcream.errors import IdentifiabilityError, TorchcreamWarning
 from torchcream.fitting.structure import Structure
 from torchcream.model.calibration import Calibration
@@ -115,11 +115,14 @@ def by_held_out(
     for place in sorted(range(1, len(candidates)), key=own.__getitem__):
         if (result := candidates[place].held_out(folds, partial(is_hopeless, place))) is not None:
             found[place] = result
-    best, *others = sorted(found)
+    # With enough directions to tell, no calibration is better than one that moves them the wrong way.
+    best, *others = (
+        one for one in sorted(found) if directions < LEAST_DIRECTIONS or not found[one].errs_more_than(nothing)
+    )
     for place in others:
         table = candidates[place].whole.table
         fall = _REQUIRED_FALL if best or table is None else 1.0
         if table is not None and table.coverage and candidates[best].whole.table is None:
             fall = _LIMITING_FALL
         best = place if score(place, found[place]) < fall * score(best, found[best]) else best
-    return (candidates[best], found[best]) if others else None
+    return (candidates[best], found[best]) if len(found) > 1 else None

@@ -148,13 +148,14 @@ class CalibrationFit(nn.Module):
     def _again(self, groups: Sequence[Captures]) -> Self:
         """The same model on other references, solved from this one's smooth terms."""
         other = self._of(self._structure, groups, self._empty, self._offset_axes > 0)
-        return other._solve(_MOST_ITERATIONS, self._solved if other._offset_axes == self._offset_axes else None)
+        is_alike = self._structure.is_smooth and other._offset_axes == self._offset_axes
+        return other._solve(_MOST_ITERATIONS, self._solved if is_alike else None)
 
     def _solve(self, max_iterations: int, like: Point | None = None) -> Self:
         problem, checks = self._problem, Checks(self._structure, self._problem)
         checks.require_enough_data()
         point = starting_point(problem)
-        if like is not None and self._structure.is_smooth:
+        if like is not None:
             point.moves[:, : problem.shared] = like.moves[:, : problem.shared]
             point = replace(point, variances=like.variances, dispersion=like.dispersion)
         doubts: list[str | None] = []
@@ -203,6 +204,8 @@ class CalibrationFit(nn.Module):
             is_noise = problem.groups[0].noise_known and within_noise(misfit, misfit.new_tensor(max(left, 1)))
             if is_noise and descents[-1].arrived:
                 return descents[-1]
+        if len(starts) == 1 and not descents[0].arrived:
+            descents.append(problem.solve(problem.neutral(), stop))
         return min(descents, key=lambda descent: float(problem.cost(descent.point)))
 
     @torch.no_grad()

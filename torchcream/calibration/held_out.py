@@ -21,9 +21,13 @@ from torchcream.model.chart import unit_vectors
 from torchcream.model.manifold import Manifold
 from torchcream.model.terms.chain import Chain
 
-_FOLDS, _SETTLING_STEPS = 10, 8
+# Few directions are missed more when some are held out, so they get more folds.
+_FOLDS, _FEW_DIRECTIONS, _FOLDS_OF_MANY = 10, 64, 4
+_SETTLING_STEPS = 8
 # Models are compared by the misfit that they add to the noise's. The noise is known to about a tenth.
 _NOISE_ERROR, _LEAST_SHARE_LEFT = 0.1, 0.02
+# Errors are worse than others by this factor, and their squares are above those that noise gives by the second.
+_WORSE, _OVER_NOISE = 1.05, 3.0
 # With this many directions, their error has half the weight that it can have. The rest parts models whose errors are
 # all those of the noise.
 _TELLING_DIRECTIONS, _MOST_WEIGHT = 8, 0.9
@@ -77,6 +81,11 @@ class Tried(Batched):
         """The root mean square; NaN without known directions."""
         return float(self.known.errors_deg.square().mean().sqrt())
 
+    def errs_more_than(self, other: "Tried") -> bool:
+        """Whether its directions are worse, and not through noise alone."""
+        found, noise, _ = self.known.moves.sum(0)
+        return self.error_deg > _WORSE * other.error_deg and bool(found > _OVER_NOISE * noise)
+
     def score(self, directions: float) -> float:
         """The mean error of so many distinct directions, up to a factor.
 
@@ -97,7 +106,8 @@ def directions_of(groups: Sequence[Captures]) -> Sequence[Tensor]:
 def folds_of(groups: Sequence[Captures]) -> list[Fold]:
     """The references that are kept and those that are held out, so that each direction is held out once."""
     owners = directions_of(groups)
-    count = min(_FOLDS, 1 + max(int(own.max()) for own in owners))
+    directions = 1 + max(int(own.max()) for own in owners)
+    count = min(_FOLDS, directions) if directions <= _FEW_DIRECTIONS else _FOLDS_OF_MANY
 
     def chosen(marks: list[Tensor]) -> list[Captures]:
         return [group.captures(rows) for group, rows in zip(groups, marks, strict=True) if rows.any()]

@@ -130,8 +130,11 @@ class _Solved:
         return self._precision - self.weights[..., None] * self.weights.conj()[..., None, :] - halves.mH @ halves
 
 
+@torch.inference_mode(False)
 def most_evident(measured: Measured, axes: Tensor, least_gain: float) -> Prior:
     """The prior of the greatest evidence. An array's error repeats across the band, so the frequencies count as one."""
+    # A tensor that was made in inference mode cannot enter a gradient, and a copy can.
+    measured, axes = Measured(*(values.clone() for values in vars(measured).values())), axes.clone()
     middle, count = measured.wave_vectors.mean(0), len(measured.wave_vectors)
     shapes, scales, usual = (middle.new_tensor(values) for values in (_SHAPES, _SCALES, _USUAL_SIZES))
 
