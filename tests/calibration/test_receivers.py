@@ -152,3 +152,11 @@ def test_coupling_is_found_under_any_phases():
         data = (channels(seed, 1) * (coupling @ references.snapshots) + hiss)[:, ::10]
         references = replace(references, snapshots=data, frequencies_hz=MODEL.frequencies_hz[::10])
         assert tc.calibrate(references, "impedance", gain_phase=True).misfit_after < 1e-5
+
+
+def test_a_small_error_in_one_direction_at_one_frequency_needs_the_users_word():
+    whole = received(channels(0, 0) ** 0.1, [30])
+    reference = replace(whole, snapshots=whole.snapshots[:, :1], frequencies_hz=whole.frequencies_hz[:1])
+    with pytest.warns(tc.TorchcreamWarning, match="give --coupling gain-phase"):
+        assert tc.calibrate(reference).calibration.description == "none"
+    assert gain_error(tc.calibrate(whole), channels(0, 0) ** 0.1) < 0.003

@@ -180,7 +180,11 @@ def _chosen(
     if not folds and bases[0] is not None:
         # One direction shows nothing beyond such gains.
         return min(gains, key=lambda model: model.verdict.cost), None
-    bases += [model for model in models if model.whole.description == "physical" and folds]
+    if not folds:
+        # A smaller error in one direction may be the antennas' own, and then does not hold in any other.
+        is_lone = all(group.coordinates.shape[2] == 1 and 0 not in group.free for group in references.groups)
+        return nothing if is_lone and with_tables else min(models, key=lambda model: model.verdict.cost), None
+    bases += [model for model in models if model.whole.description == "physical"]
     # A table forgets a known pattern, and needs many directions to find it again.
     with_tables &= references.empty.pattern is None or directions >= LEAST_DIRECTIONS
     tables = []
@@ -191,8 +195,8 @@ def _chosen(
     if tables and directions < LEAST_DIRECTIONS:
         # A model without a prior, which the data do not bear out, can be anything away from so few directions.
         models = [model for model in models if model.is_smooth or model in fitting]
-    held = by_held_out([nothing, *models, *tables], references, folds, directions) if folds else None
-    return held or (tables[0] if tables else min(models, key=lambda model: model.verdict.cost), None)
+    held = by_held_out([nothing, *models, *tables], references, folds, directions)
+    return held or (min(models, key=lambda model: model.verdict.cost), None)
 
 
 def _doubts(chosen: Candidate, before: Tried, after: Tried, is_held_out: bool) -> list[str]:
@@ -216,7 +220,7 @@ def _doubts(chosen: Candidate, before: Tried, after: Tried, is_held_out: bool) -
         )
     elif not is_held_out and chosen.fit is None:
         doubts.append(
-            "one direction cannot tell the channels' errors from the antennas', so the calibration allows for both; "
+            "one direction cannot tell the channels' errors from the antennas', so the calibration is empty; "
             "add references, or give --coupling gain-phase if only the channels are at fault"
         )
     elif is_refuted and (is_poor or not is_held_out):
