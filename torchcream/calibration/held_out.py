@@ -35,6 +35,8 @@ _TELLING_DIRECTIONS, _MOST_WEIGHT = 8, 0.9
 _PRIOR_REFERENCES = 3
 # A model's fault is about the same over this angle, and grows in proportion beyond it.
 _ALIKE_RAD = 0.5
+# Coupling that no held-out direction has checked gets twice the error bars. On solved wires it errs by about that.
+_UNCHECKED = 4.0
 # A reference that is this near the plane of a level array, in radians, says nothing of elevation.
 _LEVEL_RAD = 0.05
 # Another direction takes a source if it explains this much more of its power, on a mesh of so many points a beamwidth.
@@ -215,6 +217,8 @@ def match_uncertainty(calibration: Calibration, found: Tried, directions: int) -
         vectors = manifold_of(calibration).chart.vectors(uncertainty.coordinates)
         gaps = torch.cdist(vectors, unit_vectors(*found.angles_deg.unbind(-1))).amin(-1, keepdim=True)
         factors = 1 + (factors - 1).clamp(min=0) * widening * (gaps / _ALIKE_RAD).clamp(min=1).square()
+        if not directions and calibration.description != "gain-phase":
+            factors = _UNCHECKED * factors
     calibration.uncertainty = replace(uncertainty, variances=(uncertainty.variances * factors).clamp(max=1))
 
 
