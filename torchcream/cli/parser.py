@@ -172,7 +172,7 @@ def _add_calibrate(parser: argparse.ArgumentParser) -> None:
         choices=_CALIBRATION_MODELS,
         default="auto",
         metavar="MODEL",
-        help=f"{', '.join(_CALIBRATION_MODELS)} (default: auto, which keeps the best)",
+        help=f"{', '.join(_CALIBRATION_MODELS)} (default: auto, which keeps the best on held-out directions)",
     )
     add("--gain-phase", action="store_true", help="also fit each element's gain and phase")
     add("--position-errors", action="store_true", help="also fit the elements' positions")
