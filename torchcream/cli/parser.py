@@ -182,7 +182,7 @@ def _add_calibrate(parser: argparse.ArgumentParser) -> None:
     add("--frequency-bins", type=count, metavar="F", help="fit this many frequencies (default: each subcarrier)")
     add("--blind", action="store_true", help="ignore the captures' known directions")
     add("--sources", type=count, metavar="K", help="in captures without known directions (default: estimated)")
-    add("--plot", metavar="FILE", help="draw what was fitted")
+    add("--plot", metavar="FILE", help="draw the error over direction before and after, and what was fitted")
     _add_shared(parser)
 
 
