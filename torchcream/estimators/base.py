@@ -189,7 +189,7 @@ class Estimator(nn.Module):
                 powers = subspace.powers(manifold.response(solution.coordinates, solution.coupling))
                 solution = replace(solution, power_db=subspace.decibels(powers))
         usable = _holds_data(snapshots) if subspace is None else subspace.active.any(1)
-        estimate = solution.completed(manifold).publish(self.model, manifold.chart, usable)
+        estimate = solution.completed(manifold).publish(self.model, manifold.chart, usable, snapshots)
         return with_spectrum(estimate, manifold, subspace) if spectrum and subspace is not None else estimate
 
     def _count(self, snapshots: Tensor, snapshot_count: int) -> Tensor:

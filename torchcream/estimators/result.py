@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcream._algebra import energy
 from torchcream._records import Batched, concatenate, stack, tensors_of
 from torchcream._tensors import pick
 from torchcream.estimators.display import display_of
@@ -210,12 +211,12 @@ class Solution(Batched):
             }
         return replace(self, **{name: make() for name, make in fallbacks.items() if getattr(self, name) is None})
 
-    def publish(self, model: ArrayModel, chart: Chart, usable: Tensor) -> Estimate:
+    def publish(self, model: ArrayModel, chart: Chart, usable: Tensor, snapshots: Tensor) -> Estimate:
         """The public result of a `completed` solution; captures that are not `usable` get NaN."""
         assert self.response is not None and self.presence is not None and self.spectra is not None
         if self.coordinates.shape[-1] > chart.axes:
             chart = chart.with_range(model.layout.depth_per_m, model.layout.nearest_m)
-        covariance = self._with_calibration_error(model, chart)
+        covariance = self._with_calibration_error(model, chart, snapshots)
         coordinates, aliased = nearest_boresight(model, chart, self.coordinates, covariance)
         azimuth, elevation, azimuth_std, elevation_std, outside = within_view(model, chart, coordinates, covariance)
         order, unknown = azimuth.argsort(-1), torch.full_like(azimuth, torch.nan)
@@ -270,11 +271,12 @@ class Solution(Batched):
             _listed_kept=self.listed_kept,
         )
 
-    def _with_calibration_error(self, model: ArrayModel, chart: Chart) -> Tensor | None:
-        uncertainty = None if model.calibration is None else model.calibration.uncertainty
+    def _with_calibration_error(self, model: ArrayModel, chart: Chart, snapshots: Tensor) -> Tensor | None:
+        uncertainty = model.uncertainty
         if self.covariance is None or uncertainty is None:
             return self.covariance
-        added = pad(uncertainty.at(self.coordinates)[..., 1:], (0, chart.axes - chart.direction_axes))
+        power = None if uncertainty.drifts is None else energy(snapshots.detach().to(torch.complex128)).sum(-1)
+        added = pad(uncertainty.at(self.coordinates, power)[..., 1:], (0, chart.axes - chart.direction_axes))
         return self.covariance + torch.diag_embed(added.flatten(1))
 
 

@@ -56,6 +56,7 @@ class FileOptions:
     hop_s: float | None = None
     azimuth_deg: Any = None
     elevation_deg: Any = None
+    default_positions_m: Any = None
     raw: str | None = None
     raw_channels: int | None = None
     condensed: bool = False

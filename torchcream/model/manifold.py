@@ -118,19 +118,15 @@ class Manifold:
             return self.combining if self.stored is None else self.stored
         return self.combining @ self.stored
 
-    def response_variance(self, coordinates: Tensor) -> Tensor | float:
-        """(B,) share of the power of the responses at (B, K, A) coordinates that the calibration may have wrong."""
-        calibration = self.model.calibration
-        if calibration is None or calibration.uncertainty is None or coordinates.shape[1] == 0:
-            return 0.0
-        return calibration.uncertainty.at(coordinates)[..., 0].mean(-1)
+    def response_variances(self, coordinates: Tensor, power: Tensor | None = None) -> Tensor:
+        """(B, K) share of the power of the responses at (B, K, A) coordinates that the calibration may have wrong.
 
-    def response_variances(self, coordinates: Tensor) -> Tensor:
-        """(B, K) `response_variance` of each source."""
-        calibration = self.model.calibration
-        if calibration is None or calibration.uncertainty is None:
+        It is the mean over the subcarriers, weighted by their (B, M) `power` if that is given.
+        """
+        uncertainty = self.model.uncertainty
+        if uncertainty is None:
             return torch.zeros_like(coordinates[..., 0])
-        return calibration.uncertainty.at(coordinates)[..., 0]
+        return uncertainty.at(coordinates, power, self.stride)[..., 0]
 
     @property
     def plain(self) -> bool:

@@ -48,9 +48,9 @@ def banded_solution(problem: BandedFit, fit: Fit, exact: bool, gradients: bool) 
             fit = replace(fit, coupling=fit.coupling[..., : int(fit.band.max())])
         left = problem.freedom.left(fit.band)
         if subspace.noise_known:
-            expected = left + _CALIBRATION_ALLOWANCE * manifold.response_variance(fit.coordinates) * energy(
-                problem.data.flatten(1)
-            )
+            power = energy(problem.data.flatten(2))
+            doubt = manifold.response_variances(fit.coordinates, power).mean(-1)
+            expected = left + _CALIBRATION_ALLOWANCE * doubt * power.sum(1)
             misfit, mismatch = fit.cost / expected, ~within_noise(fit.cost, expected)
             repeats = repetitions(misfit, mismatch, subspace.active)
         else:

@@ -53,7 +53,7 @@ class Menu:
         """(S,) the switch that each one refines, or itself."""
         self.is_base = self.bases == torch.arange(self.size, device=device)
         self.may_be_near = may_be_near and not manifold.chart.has_range
-        has_floor = manifold.model.calibration is not None and manifold.model.calibration.uncertainty is not None
+        has_floor = manifold.model.uncertainty is not None
         self.always = [term.name in required and not term.is_refinement for term in self.terms]
         self.always += [has_floor or any(name in required and name not in names for name in SourceErrors.PARTS)]
         self.always += [manifold.chart.has_range]

@@ -64,6 +64,11 @@ class Signal(Batched):
         """(B,) the scatter of the noise's true eigenvalues over their mean, √(P/ν), where that is an error."""
         return (self.vectors.shape[-1] / self.freedom).sqrt() * self.noise_kept[:, -1]
 
+    @property
+    def loudness(self) -> Tensor:
+        """(B, M) the power of each subcarrier's signal, over its noise."""
+        return self.powers[..., 0] * (self.rank > 0)
+
     def leading(self, vectors: int) -> Self:
         return replace(self, **{name: getattr(self, name)[:, :, :vectors].contiguous() for name in _FOR_EACH_VECTOR})
 

@@ -147,7 +147,9 @@ def names_of(menu: Menu, rows: Explanation) -> list[tuple[str, Tensor]]:
 
 def _has_errors(menu: Menu, rows: Explanation) -> Tensor:
     """Those that a calibration always has count only where they are beyond its own uncertainty."""
-    floor = (menu.manifold.response_variances(rows.coordinates) * rows.is_source).sum(-1) / rows.count.clamp(min=1)
+    places, loudness = rows.coordinates.flatten(0, -3), rows.powers.sum(-1).flatten(0, -2)
+    floors = menu.manifold.response_variances(places, loudness).view_as(rows.is_source)
+    floor = (floors * rows.is_source).sum(-1) / rows.count.clamp(min=1)
     return rows.switches[..., ERRORS] & (rows.variances[..., -PARTS:].sum(-1) > floor + TINY) & (rows.count > 0)
 
 
