@@ -85,7 +85,7 @@ def test_bars_grow_with_the_distance_from_a_tone():
     assert 30 * bars[0] < 3 * bars[1] < bars[2]
     # An array that keeps to the measured subcarrier has none of that doubt.
     narrow = tc.ArrayModel(RING, [432.7e6], calibration=fit)
-    shares = [Manifold(model).response_variance(torch.zeros(1, 1, 2)) for model in (narrow, scene.model(fit))]
+    shares = [Manifold(model).response_variances(torch.zeros(1, 1, 2)) for model in (narrow, scene.model(fit))]
     assert shares[0] < 1e-4 and shares[1] > 0.05
 
 

@@ -56,7 +56,8 @@ class PhysicalCoupling(ArrayTerm):
         """G in three factors, which take far less room: (M, N, N) phases, (Q, N, N) shapes and (M, Q) scales."""
         positions_m, wavenumbers = self.model.true_positions_m(), self.model.wavenumbers()
         separation_m = positions_m[:, None] - positions_m
-        same = identity(separation_m[..., 0])
+        # Elements that share a place, as the virtual ones of a MIMO radar do, are not coupled.
+        same = (separation_m.detach().norm(dim=-1) < self.model.layout.spacing_m / 2).double()
         distance_m = (separation_m.square().sum(-1) + same).sqrt()
         index = torch.arange(self.size, device=self.device)
         power, tilt = 1 + index % _POWERS, index // _POWERS
