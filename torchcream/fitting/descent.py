@@ -88,16 +88,23 @@ def descend(
         index = indices_where(~arrived, stop.fixed)
         if len(index) == 0:
             break
-        here, before, old_step = trial[index], best[index], step[index]
+        # While all go on, no row need be gathered or put back.
+        is_whole = len(index) == len(batch)
+        here, before, old_step = (rows if is_whole else rows[index] for rows in (trial, best, step))
         proposal, new_step = propose(index, here)
         fell = new_step.cost <= old_step.ceiling
-        best = put_rows(best, index, select_rows(fell, here, before))
-        step = put_rows(step, index, select_rows(fell, new_step, old_step))
-        trial = put_rows(trial, index, select_rows(fell, proposal, here.halfway_to(before)))
-        halvings[index] = torch.where(fell, 0, halvings[index] + 1)
+        best, step, trial = (
+            part if is_whole else put_rows(rows, index, part)
+            for rows, part in (
+                (best, select_rows(fell, here, before)),
+                (step, select_rows(fell, new_step, old_step)),
+                (trial, select_rows(fell, proposal, here.halfway_to(before))),
+            )
+        )
+        halvings[index] = halved = torch.where(fell, 0, halvings[index] + 1)
         rise = torch.where(fell, torch.inf, new_step.cost - old_step.ceiling)
         uphill = (rise < _SMALL_RISE) & (rise > _UPHILL_SHARE * rises[index]) & (not stop.is_exact)
         rises[index] = rise
-        arrived[index] = torch.where(fell, new_step.last, old_step.last | uphill | (halvings[index] >= _MOST_HALVINGS))
+        arrived[index] = torch.where(fell, new_step.last, old_step.last | uphill | (halved >= _MOST_HALVINGS))
         iterations[index] += 1
     return Descent(select_rows(arrived, trial, best), step, iterations, arrived)

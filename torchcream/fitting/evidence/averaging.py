@@ -12,7 +12,7 @@ from torch import Tensor
 from torchcream._algebra import TINY, diagonal
 from torchcream._records import Batched
 from torchcream._tensors import pick
-from torchcream.fitting.evidence.explanation import Explanation, ranked, with_room
+from torchcream.fitting.evidence.explanation import Explanation, Guess, ranked, with_room
 from torchcream.fitting.evidence.menu import ERRORS, PARTS
 from torchcream.fitting.evidence.signal import Signal
 from torchcream.model.chart import Chart
@@ -43,6 +43,11 @@ class Standings(Batched):
     """(B, LISTED) the same within the window, and zero beyond it."""
     unguarded: Tensor
     """(B,) the row that has the best evidence if no lead is asked."""
+
+
+def margin(guess: Guess) -> Tensor:
+    """(n,) how far a row can be behind the best score, and still be a rival."""
+    return RIVAL_COST + GREATEST_LEAD * ~guess.switches[:, :ERRORS].any(1)
 
 
 def _leads(table: Explanation, chart: Chart, signal: Signal) -> Tensor:

@@ -57,8 +57,7 @@ class Guess(Batched):
     @property
     def key(self) -> Tensor:
         """(n,) the same for rows of one line that have the same switches."""
-        bits = 2 ** torch.arange(self.switches.shape[1], device=self.count.device)
-        return self.line * 2 ** len(bits) + (self.switches * bits).sum(1)
+        return key_of(self.line, self.switches)
 
     def guess(self) -> "Guess":
         """Without what a fit has added."""
@@ -96,6 +95,11 @@ class Explanation(Guess):
 
 
 Rows = TypeVar("Rows", bound=Guess)
+
+
+def key_of(line: Tensor, switches: Tensor) -> Tensor:
+    bits = 2 ** torch.arange(switches.shape[-1], device=line.device)
+    return line * 2 ** len(bits) + (switches * bits).sum(-1)
 
 
 def with_room(rows: Rows, sources: int) -> Rows:

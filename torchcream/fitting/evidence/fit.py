@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -13,6 +14,7 @@ from torchcream._devices import chunk_length
 from torchcream._records import tensors_of
 from torchcream._tensors import rows_of
 from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS, Step, Stopping, Unknowns, descend
+from torchcream.fitting.evidence.averaging import margin
 from torchcream.fitting.evidence.explanation import Explanation, Guess, joined, with_room
 from torchcream.fitting.evidence.linearisation import Linearisation, linearise
 from torchcream.fitting.evidence.menu import ERRORS, PARTS, RANGE, Menu, Model
@@ -36,6 +38,8 @@ _PROSPECT = 15.0
 _LARGEST_FACTOR = 30.0
 # A misfit is put down to chance up to this many deviations, and this share, which allows for the weights' own error.
 _CHANCE_DEVIATIONS, _CHANCE_SHARE = 2.0, 0.05
+# A budget: the calls of one step cost about as much as the work on so many values of the responses.
+_VALUES_FOR_A_CALL = 1500
 # A variance that ν real values have set gives errors like Student's t, whose 95% interval is wider by about √(1 + 5/ν).
 _STUDENT = 5.0
 
@@ -68,26 +72,35 @@ class _Step(Step):
 
 
 def stacks(menu: Menu, guesses: Guess, switches: Tensor) -> Iterator[tuple[Tensor, Guess, Model]]:
-    """The rows that are fitted in one call, their guesses, and their model. Rows with errors are dearer than the
-    others, and go by themselves. In a stack, whatever a row lacks has a variance of zero.
+    """The rows that are fitted in one call, their guesses, and their model, with the cheapest first.
+
+    In a stack, whatever a row lacks has a variance of zero, and so each row costs as much as the dearest. Rows with
+    errors go by themselves, and so do those without terms, once there are enough of them to pay for their own calls.
     """
     table = torch.cat([switches.long(), guesses.count[:, None]], 1).numpy(force=True)
     subcarriers, elements = len(menu.manifold.wavenumbers), len(menu.manifold.positions_m)
-    for with_errors in (0, 1):
-        (places,) = (table[:, ERRORS - 1] == with_errors).nonzero()
-        if len(places) == 0:
-            continue
+    has_errors, has_terms = table[:, ERRORS - 1], table[:, : ERRORS - 1].any(1)
+    kinds = 2 * has_errors + has_terms
+    is_plenty = np.bincount(kinds)[kinds] > chunk_length(subcarriers * elements, switches.device, _VALUES_FOR_A_CALL)
+    kinds |= ~is_plenty
+    for kind in np.unique(kinds):
+        (places,) = (kinds == kind).nonzero()
         *flags, sources = table[places].max(0).tolist()
-        size = max(elements, 8 * sources) * max(1, with_errors * sources)
-        length = chunk_length(64 * max(subcarriers, 9) * size**2, switches.device, 2**26)
-        for rows in torch.as_tensor(places, device=switches.device).split(length):
+        unknowns = elements * (sources if flags[ERRORS] else 1)
+        size = 100 * subcarriers * (unknowns**2 + 32 * elements * sources)
+        for rows in torch.as_tensor(places, device=switches.device).split(chunk_length(size, switches.device, 2**27)):
             yield rows, with_room(guesses[rows], sources), menu.model([flag > 0 for flag in flags])
 
 
 def fitted(menu: Menu, signal: Signal, guesses: Guess, stop: Stopping) -> Explanation:
-    return joined(
-        [Fit(menu, model, signal, own).solve(stop) for _, own, model in stacks(menu, guesses, guesses.switches)]
-    )
+    """In the order of their `stacks`. A row that has a score to beat must also beat those that came before it."""
+    parts, lowest = [], torch.full_like(signal.freedom, torch.inf)
+    for _, own, model in stacks(menu, guesses, guesses.switches):
+        is_racing = own.to_beat.isfinite() & (own.leak_before == 0)
+        to_beat = torch.where(is_racing, own.to_beat.minimum(lowest[own.capture] + margin(own)), own.to_beat)
+        parts.append(Fit(menu, model, signal, replace(own, to_beat=to_beat)).solve(stop))
+        lowest = lowest.scatter_reduce(0, own.capture, parts[-1].score, "amin")
+    return joined(parts)
 
 
 def unfitted(menu: Menu, signal: Signal, guess: Guess) -> Explanation:

@@ -8,7 +8,7 @@ from torch.nn.functional import one_hot
 
 from torchcream._devices import indices_where
 from torchcream._tensors import pick
-from torchcream.fitting.evidence.explanation import Explanation, Guess, joined, ranked, with_room
+from torchcream.fitting.evidence.explanation import Explanation, Guess, joined, key_of, ranked, with_room
 from torchcream.fitting.evidence.menu import ERRORS, PARTS, RANGE, Menu
 from torchcream.fitting.evidence.presence import everywhere, selected
 from torchcream.fitting.evidence.promise import promises
@@ -19,6 +19,8 @@ from torchcream.fitting.evidence.signal import Signal
 
 # A move is fitted if it promises this share of its prior odds, so that rivals are found as well as winners.
 _WORTH_A_FIT = 0.5 * TERM_COST
+# A switch that promises this share of the misfit is tried first, with those that promise this share of its gain.
+_SURE_SHARE = 0.7
 # A new term is taken to explain all but this share of the roughness, until the fit shows otherwise.
 _HOPED_SHARE = 0.1
 # A new prior starts no wider than this share of its largest variance, so that the first steps stay short.
@@ -72,28 +74,33 @@ class Moves:
                 )
         return replace(guess, coordinates=(coordinates if given is None else given) * guess.is_source[..., None])
 
-    def switched(self, parents: Explanation) -> Guess:
-        """Each switch that is on, off; each one that promises enough, on; and all such terms together."""
+    def switched(self, parents: Explanation, tried: Tensor) -> tuple[Guess, Tensor]:
+        """Each switch that is on, off; each one that promises enough, on; and all such terms together. None has a key
+        that was `tried`. Also (n,) whether one promises nearly all the misfit, so that lesser moves can wait for it.
+        """
         menu, switches = self.menu, parents.switches
-        is_open = ~switches & menu.allowed
-        gains, variances = promises(menu, self.signal, parents.guess(), is_open)
+        keys = parents.key[:, None] + 2 ** torch.arange(menu.size, device=switches.device)
+        is_open = ~switches & menu.allowed & ~torch.isin(keys, tried)
+        gains, variances, misfit = promises(menu, self.signal, parents.guess(), is_open)
         is_term = torch.arange(menu.size, device=gains.device) < len(menu.terms)
         # Roughness can stand in for a term, and so hide its promise. The errors promise whatever a term does.
         misfits = (parents.is_rough | (switches & ~menu.required)[:, ERRORS])[:, None]
         wanted = is_open & ((gains > _WORTH_A_FIT) | (misfits & is_term & menu.is_base))
         wanted &= menu.is_base | switches[:, menu.bases] | (gains > 2 * gains[:, menu.bases])
+        highest = (gains * wanted).amax(1, keepdim=True)
+        is_sure = highest > _SURE_SHARE * misfit[:, None]
+        wanted &= ~is_sure | (gains > _SURE_SHARE * highest)
         errors = menu.errors.profiles.shape[1] * parents.count * len(menu.manifold.positions_m)
-        wanted[:, ERRORS] = (
-            is_open[:, ERRORS] & (parents.is_rough | (wanted & is_term).any(1)) & (errors <= _MOST_ERRORS)
-        )
+        has_misfit = parents.is_rough | (wanted & is_term).any(1)
+        wanted[:, ERRORS] = is_open[:, ERRORS] & has_misfit & (errors <= _MOST_ERRORS)
 
-        together = wanted.clone()
+        together = wanted & ~is_sure
         together[:, ERRORS] = False
         turned = torch.cat([torch.diag_embed(wanted | (switches & ~menu.required)), together[:, None]], 1)
-        rows, moves = (
-            (turned.any(-1) & torch.cat([wanted | switches, together.sum(1, keepdim=True) > 1], 1)).nonzero().T
-        )
-        return self.with_switches(parents[rows], switches[rows] ^ turned[rows, moves], variances[rows])
+        is_move = torch.cat([wanted | switches, together.sum(1, keepdim=True) > 1], 1) & turned.any(-1)
+        keys = key_of(parents.line[:, None], switches[:, None] ^ turned)
+        rows, moves = (is_move & ~torch.isin(keys, tried)).nonzero().T
+        return self.with_switches(parents[rows], switches[rows] ^ turned[rows, moves], variances[rows]), is_sure[:, 0]
 
     def with_switches(self, parents: Explanation, switches: Tensor, variances: Tensor | None = None) -> Guess:
         """What is new starts from zero, with the (n, S) variances that it has promised, or those of the misfit."""
@@ -164,6 +171,9 @@ class Moves:
         is_sound = (present.any(1) == parents.is_source).all(1)
         is_gain = (present != parents.present).flatten(1).any(1) & (gain > 0) & is_sound
         return replace(parents, present=present)[indices_where(is_gain | (wanted & (is_sound | must)))]
+
+    def reassigned(self, parents: Explanation) -> Guess:
+        return self.reselected(parents.anew(), self.echoes(parents))
 
     def echoes(self, parents: Guess) -> Tensor:
         """(n,) how many more sources than vectors half of the subcarriers with any signal have."""

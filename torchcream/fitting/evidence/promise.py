@@ -19,10 +19,13 @@ from torchcream.fitting.evidence.menu import ERRORS, RANGE, Menu
 from torchcream.fitting.evidence.signal import Signal
 
 
-def promises(menu: Menu, signal: Signal, guesses: Guess, asked: Tensor) -> tuple[Tensor, Tensor]:
-    """(n, S) the gain of each switch that is `asked` about, and the variance that its prior would have."""
+def promises(menu: Menu, signal: Signal, guesses: Guess, asked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """(n, S) the gain of each switch that is `asked` about, the variance that its prior would have, and the (n,) misfit
+    that there is to gain.
+    """
     gains = guesses.variances.new_zeros(guesses.switches.shape)
     variances, switches = torch.zeros_like(gains), guesses.switches | asked
+    misfits = torch.zeros_like(guesses.roughness)
     switches[:, ERRORS] = guesses.switches[:, ERRORS]
     for rows, own, model in stacks(menu, guesses, switches):
         fit = Fit(menu, model, signal, own)
@@ -40,5 +43,6 @@ def promises(menu: Menu, signal: Signal, guesses: Guess, asked: Tensor) -> tuple
         trace, norm = diagonal(normal).clamp(min=0) @ marks + TINY, ((normal.square() @ marks) * marks).sum(1) + TINY
         ratio = (2 * gradient.square() @ marks / trace).clamp(min=1)
         gains[rows] = (trace.square() / norm).clamp(min=1) * (ratio - 1 - ratio.log()) / 2
+        misfits[rows] = posterior.misfits[0]
         variances[rows] = (ratio - 1) * trace / (2 * norm)
-    return gains.nan_to_num(0) * asked, variances.nan_to_num(0)
+    return gains.nan_to_num(0) * asked, variances.nan_to_num(0), misfits

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcream._devices import indices_where
 from torchcream.fitting.descent import Stopping
-from torchcream.fitting.evidence.averaging import GREATEST_LEAD, RIVAL_COST
+from torchcream.fitting.evidence.averaging import margin
 from torchcream.fitting.evidence.explanation import Explanation, Guess, joined, ranked, trimmed
 from torchcream.fitting.evidence.fit import fitted, unfitted
 from torchcream.fitting.evidence.menu import ERRORS, RANGE, Menu
@@ -49,15 +49,13 @@ class Search:
         while rounds < _MOST_ROUNDS:
             rows, scores = self.best(table)
             is_parent = ~is_done & (table.score == scores[table.capture]) & table.score.isfinite() if most else ~is_done
-            parents = indices_where(is_parent)
-            guesses = list(self._from(trimmed(table[parents]), table)) if len(parents) else []
-            guesses = [
-                replace(
-                    guess,
-                    to_beat=scores[guess.capture] + RIVAL_COST + GREATEST_LEAD * ~guess.switches[:, :ERRORS].any(1),
-                )
-                for guess in guesses
-            ]
+            guesses = []
+            if len(parents := indices_where(is_parent)):
+                switched, is_sure = self.moves.switched(trimmed(table[parents]), table.key)
+                # Such a parent is not done. It has its other moves in the next round, if it is still the best.
+                is_parent = is_parent.index_copy(0, parents, ~is_sure)
+                guesses = [switched, *self._from(table, is_parent)]
+            guesses = [replace(guess, to_beat=scores[guess.capture] + margin(guess)) for guess in guesses]
             guesses += self._grown(table, is_parent, len(newest.count), table.count[rows])
             if not sum(len(guess.count) for guess in guesses):
                 break
@@ -121,25 +119,21 @@ class Search:
             roots = joined([roots[indices_where(~torch.isin(roots.capture, growing.capture))], growing])
         return replace(roots, leak_before=0 * roots.leak_before)
 
-    def _from(self, parents: Explanation, table: Explanation) -> Iterator[Guess]:
-        """Every move but that of one more source, where it could gain."""
-        moves, clear = self.moves, self.signal.clear[parents.capture]
-        switched = moves.switched(parents)
-        yield switched[indices_where(~torch.isin(switched.key, table.key))]
-        yield from _where(~parents.converged & (parents.iterations < self.most_steps), parents, Explanation.guess)
-        is_astray = parents.leak_share > _ASTRAY_SHARE
-        yield from _where(is_astray | self.menu.manifold.layout.can_alias, parents, moves.shifted)
-        sources = parents.present.sum(-1)
-        has_spare = ((sources > clear) & (sources > 1)).any(1)
+    def _from(self, table: Explanation, is_parent: Tensor) -> Iterator[Guess]:
+        """The moves that keep the switches and add no source, wherever they could gain."""
+        moves, clear, sources = self.moves, self.signal.clear[table.capture], table.present.sum(-1)
+        is_astray, has_spare = table.leak_share > _ASTRAY_SHARE, ((sources > clear) & (sources > 1)).any(1)
+        wanted = [
+            (~table.converged & (table.iterations < self.most_steps), Explanation.guess),
+            (is_astray | self.menu.manifold.layout.can_alias, moves.shifted),
+        ]
         if clear.shape[1] > 1:
-            is_partial = ((sources < parents.count[:, None]) & (clear > 0)).any(1)
-            yield from _where(
-                has_spare | is_partial | parents.is_rough,
-                parents,
-                lambda own: moves.reselected(own.anew(), moves.echoes(own)),
-            )
+            is_partial = ((sources < table.count[:, None]) & (clear > 0)).any(1)
+            wanted += [(has_spare | is_partial | table.is_rough, moves.reassigned)]
         if self.sources is None:
-            yield from _where((has_spare | parents.is_rough | is_astray) & (parents.count > 1), parents, moves.dropped)
+            wanted += [((has_spare | table.is_rough | is_astray) & (table.count > 1), moves.dropped)]
+        for is_wanted, move in wanted:
+            yield from _where(is_wanted & is_parent, table, move)
 
     def _grown(self, table: Explanation, is_parent: Tensor, newest: int, best_count: Tensor) -> list[Guess]:
         """One more source for the parents, and for those of the `newest` rows that are on the way to more."""

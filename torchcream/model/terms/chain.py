@@ -58,7 +58,7 @@ class Chain:
         """At (B, K, A) coordinates. Each term acts on the derivatives that came before it, and adds its own."""
         manifold = self.manifold
         rows = manifold.steering(coordinates, slopes=True) if slopes else manifold.steering(coordinates)[..., None, :]
-        directions = manifold.chart.directions(coordinates, slopes)
+        directions = manifold.chart.directions(coordinates, slopes) if self.terms else coordinates
         widths, last = [1, rows.shape[-2] - 1], []
         for term in self.terms:
             prepared = term.prepare(self.coefficients(term, local, shared), directions)
