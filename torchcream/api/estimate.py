@@ -22,6 +22,7 @@ from torchcream.estimators.base import Estimator
 from torchcream.estimators.result import Estimate, Start, merge
 from torchcream.io.calibrations import load_calibration
 from torchcream.io.captures import load_capture
+from torchcream.io.options import FileOptions
 from torchcream.methods import DEFAULT_METHOD
 from torchcream.model import channels
 from torchcream.model.array import ArrayModel
@@ -29,6 +30,7 @@ from torchcream.model.calibration import Calibration, as_calibration
 from torchcream.model.capture import Capture, as_capture
 from torchcream.model.chart import unit_vectors
 from torchcream.model.noise import KnownNoise
+from torchcream.model.switching import at_common_time, round_shares
 from torchcream.model.view import View
 from torchcream.simulation.simulator import Trials
 
@@ -53,6 +55,7 @@ def estimate(
     elevation_deg: Sequence[float] | None = None,
     near_field: bool | None = None,
     pattern: str | Callable[..., Tensor] | None = None,
+    switching_s: float | None = None,
     **options: Any,
 ) -> Estimate:
     """The directions in a capture, or in each of a batch. Doubts are raised as `TorchcreamWarning`.
@@ -71,7 +74,9 @@ def estimate(
         field_of_view_deg, elevation_deg: the lowest and highest azimuth and elevation at which sources can be.
         near_field: True fits each source's range, and False none. By default `joint` decides by the evidence.
         pattern: directional elements: `cosine`, `cardioid`, `dipole`, your own module, or a `Pattern`.
-        options: for the method's module, such as `band`, `tolerance` or `checkpoint`.
+        switching_s: the channels were sampled in turn, this far apart. A `Capture` has no rate, so one round follows
+            the last with no gap; otherwise give it to `load_capture` instead, as also for `separate`.
+        options: for the method's module, such as `band`, `tolerance`, `checkpoint` or `channel_response`.
     """
     row, build = row_of(method), builder(method, coupling, options, near_field)
     view = View(field_of_view_deg, elevation_deg)
@@ -81,7 +86,7 @@ def estimate(
     if pattern is not None and not row.takes_calibration:
         raise OptionError(f"the {method} method takes no pattern; fine-tune it on your captures instead")
     calibration = load_calibration(calibration) if _is_path(calibration) else as_calibration(calibration)
-    capture, noise = _captured(capture), None if noise is None else _captured(noise)
+    capture, noise = _captured(capture, switching_s), None if noise is None else _captured(noise)
     if not isinstance(device, str | int | torch.device | None):
         raise OptionError(f"device must be auto, cpu, cuda or cuda:N, not {device!r}")
     target = capture.snapshots.device if device is None else resolve_device(device)
@@ -150,8 +155,13 @@ def _is_path(given: object) -> TypeGuard[PathLike]:
     return isinstance(given, str | os.PathLike)
 
 
-def _captured(given: Capture | Trials | PathLike) -> Capture:
-    return load_capture(given) if _is_path(given) else as_capture(given)
+def _captured(given: Capture | Trials | PathLike, switching_s: float | None = None) -> Capture:
+    if _is_path(given):
+        return load_capture(given, switching_s=switching_s)
+    capture, checked_s = as_capture(given), FileOptions(switching_s=switching_s).switching_s
+    if checked_s is None:
+        return capture
+    return at_common_time(capture, checked_s, round_shares(checked_s, capture.snapshots.shape[-2], None))
 
 
 def _tell_coverage(model: ArrayModel) -> None:

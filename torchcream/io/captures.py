@@ -58,6 +58,7 @@ def load_capture(
     elevation_deg: Any = None,
     raw: str | None = None,
     raw_channels: int | None = None,
+    switching_s: float | None = None,
 ) -> Capture:
     """Read .npz, .npy, MATLAB .mat, HDF5, SigMF, audio or bare samples. The options supply or override what it holds.
 
@@ -82,6 +83,7 @@ def load_capture(
         window_s, hop_s: make a batch, whose capture i starts at `start_s + i·hop_s`. The hop defaults to the window.
         azimuth_deg, elevation_deg: (K,) or (B, K) known directions, for calibrating and scoring.
         raw, raw_channels: the file is bare samples of a SigMF type such as `"cf32_le"`, with so many channels (or one).
+        switching_s: the channels were sampled in turn, this far apart. They are brought to a common time.
     """
     options = FileOptions.among(locals())
     if isinstance(path, str | os.PathLike):

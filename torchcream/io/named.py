@@ -26,6 +26,7 @@ from torchcream.io.subcarriers import parts_of_recording
 from torchcream.io.unsigned import as_signed, half_step
 from torchcream.model.capture import Capture
 from torchcream.model.geometry import subcarrier_frequencies
+from torchcream.model.switching import at_common_time, round_shares
 
 FORMAT_VERSION = 1
 _DATA = ("snapshots", "covariances", "samples")
@@ -101,7 +102,7 @@ def _parts(arrays: Arrays, name: str, key: str, options: FileOptions) -> Iterato
         if not kept.any():
             raise OptionError(f"the band {low_hz:g} to {high_hz:g} Hz holds none of the subcarriers")
         data, frequencies_hz = data[..., kept, :, :], frequencies_hz[kept]
-    chosen = options.chosen_channels(data.shape[-2])
+    channels, chosen = data.shape[-2], options.chosen_channels(data.shape[-2])
     data = data[..., chosen, :][..., chosen] if name == "covariances" else data[..., chosen, :]
     data = np.require(data, requirements="W")
     if options.conjugate:
@@ -114,8 +115,13 @@ def _parts(arrays: Arrays, name: str, key: str, options: FileOptions) -> Iterato
         raise CaptureError(f"{arrays.path} holds covariances but no snapshot_count; give --snapshot-count")
     if name == "covariances" or fields.get("snapshot_count", data.shape[-1]) != data.shape[-1]:
         options.refuse("covariances", start=options.start_s, duration=options.duration_s, window=options.window_s)
+        options.refuse("covariances", switching=options.switching_s)
         return iter([_whole(name, data, fields)])
-    return _in_time(data, fields, options, options.rate_hz or rate_hz)
+    parts = _in_time(data, fields, options, options.rate_hz or rate_hz)
+    if (switching_s := options.switching_s) is None:
+        return parts
+    shares = round_shares(switching_s, channels, options.rate_hz or rate_hz)[chosen]
+    return (replace(part, capture=at_common_time(part.capture, switching_s, shares)) for part in parts)
 
 
 def _whole(name: str, data: np.ndarray, fields: dict[str, Any]) -> Part:

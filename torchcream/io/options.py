@@ -20,6 +20,7 @@ _POSITIVE = (
     "duration_s",
     "window_s",
     "hop_s",
+    "switching_s",
 )
 
 
@@ -58,6 +59,7 @@ class FileOptions:
     elevation_deg: Any = None
     raw: str | None = None
     raw_channels: int | None = None
+    switching_s: float | None = None
     condensed: bool = False
     """Not among those arguments: whether a radio's windows may be condensed, though they would fit in memory."""
 

@@ -31,6 +31,8 @@ _CROSSINGS_WANTED, _CROSSINGS_NEEDED = 256, 32
 _LEAST_FRAMES = 12
 # A band of at least this many of the shortest frame's bins loses little by ending on them.
 _WIDE_BAND_BINS = 16
+# Bins this near half the sample rate also hold the band's other end, which switching has turned by another phase.
+_WRAPPED_BINS = 2.5
 # Snapshots beyond this are condensed, which keeps a long recording and its estimate within 1 GB.
 _MOST_SNAPSHOT_BYTES = 2**26
 # A radio's window with this many snapshots for each channel is condensed too, if the caller allows it.
@@ -73,6 +75,9 @@ def parts_of_recording(label: str, recording: Recording, options: FileOptions) -
         # Every automatic frame then covers the same band, so one calibration serves recordings of any length.
         coarse_hz = _bins(recording, shortest, carrier_hz, band_hz)[1]
         band_hz = (coarse_hz[0], coarse_hz[-1]) if len(coarse_hz) >= _WIDE_BAND_BINS else band_hz
+    if options.switching_s:
+        reach_hz = rate_hz * (0.5 - _WRAPPED_BINS / frame)
+        band_hz = (max(band_hz[0], carrier_hz - reach_hz), min(band_hz[1], carrier_hz + reach_hz))
     bins, fields["frequencies_hz"] = _bins(recording, frame, carrier_hz, band_hz)
     if len(bins) == 0:
         covered_hz = _bins(recording, frame, carrier_hz, (0, math.inf))[1]

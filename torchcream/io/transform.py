@@ -8,6 +8,7 @@ import torch
 
 from torchcream.io.options import FileOptions
 from torchcream.io.recordings import Recording
+from torchcream.model.switching import round_shares
 
 # Values that are read at once, and values that are transformed at once, which stay in a processor's cache.
 _BLOCK_VALUES, _CACHED_VALUES = 2**19, 2**16
@@ -29,12 +30,17 @@ class Transform:
     def spectra(self, starts: range) -> Iterator[np.ndarray]:
         """(M, P, t) snapshots. Phases count from each frame's own start, so a constant stays constant in every bin."""
         recording, options, frame, bins = self.recording, self.options, self.frame, self.bins
-        taper, middle = np.hanning(frame + 1)[:-1], frame // 2 if recording.is_complex else 0
+        chosen, middle = options.chosen_channels(recording.channels), frame // 2 if recording.is_complex else 0
+        # A channel that is sampled late has its taper and its phases at its own times, in samples.
+        late = np.zeros((1, 1))
+        if options.switching_s:
+            late = round_shares(options.switching_s, recording.channels, recording.rate_hz)[chosen, None]
+        taper = np.sin(np.pi * (np.arange(frame) + late) / frame) ** 2
         if recording.is_complex:
             # This moves 0 Hz to the middle bin, so that a band is a slice.
             taper = taper * np.exp(2j * np.pi * (middle * np.arange(frame) % frame) / frame)
         window = torch.from_numpy(taper.astype(np.complex64 if recording.is_complex else np.float32))
-        chosen, kept = options.chosen_channels(recording.channels), slice(bins[0] + middle, bins[-1] + middle + 1)
+        kept = slice(bins[0] + middle, bins[-1] + middle + 1)
         step = max(1, _BLOCK_VALUES // (starts.step * recording.channels))
         for first in range(0, len(starts), step):
             own = starts[first : first + step]
@@ -48,6 +54,8 @@ class Transform:
                 tapered = torch.mul(frames, window, out=frames.new_empty(frames.shape))
                 spectra = (torch.fft.fft if recording.is_complex else torch.fft.rfft)(tapered)
                 block = spectra.numpy()[..., kept].T
+                if options.switching_s:
+                    block = block * np.exp(-2j * np.pi * bins[:, None, None] * late / frame).astype(np.complex64)
                 if recording.alignment is not None:
                     block = block * recording.alignment[chosen, None]
                 yield block.conj() if options.conjugate and not recording.is_complex else block
