@@ -39,7 +39,7 @@ def test_every_config_builds(choice):
     config = compose("evaluate", [choice])
     model = build(config.array)
     trials = tc.simulate(model, build(config.scene), build(config.coupling), receiver=build(config.receiver))
-    assert trials.azimuth_deg.shape == (1, 2)
+    assert trials.azimuth_deg.shape == (1, config.scene.sources)
     assert all(build(node, model).model is model for node in config.estimators.values())
 
 

@@ -40,11 +40,15 @@ def builder(
     """What makes the method's module from an array model. Refuses options that the method lacks."""
     row, method = row_of(method), _own(method)
     name = getattr(method, "__name__", "given") if callable(method) else method.lower()
+    kind = method if callable(method) else _class_of(row)
+    if "channel_response" in options and "channel_response" not in _arguments(kind):
+        if options["channel_response"]:
+            raise OptionError(f"the {name} method finds no delays in a channel's response; joint does")
+        options = {key: value for key, value in options.items() if key != "channel_response"}
     chosen = {**row.options, **options, **_coupling_options(name, row, coupling)}
     uncoupled = coupling in ("none", "physical", "impedance") or row.options.get("band") == 1
     if uncoupled and options.get("band", 1) != 1:
         raise OptionError("band needs banded coupling, and a method that fits it")
-    kind = method if callable(method) else _class_of(row)
     if near_field is not None:
         if "near_field" in _arguments(kind):
             chosen["near_field"] = near_field

@@ -25,6 +25,9 @@ PER_SOURCE = (
     "range_std_m",
     "frequency_hz",
     "bandwidth_hz",
+    "delay_s",
+    "delay_std_s",
+    "drift_deg",
 )
 _PER_CAPTURE = ("sources", "band", "iterations", "converged", "resolved", "misfit", "mismatch")
 

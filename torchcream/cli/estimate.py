@@ -176,6 +176,7 @@ def _arguments(part: Part, reading: FileOptions, options: Namespace) -> dict[str
         "elevation_deg": options.elevation and tuple(options.elevation),
         "pattern": pattern_of(options),
         "near_field": options.near_field,
+        "channel_response": options.channel_response or None,
         "noise": None if options.noise is None else _noise(part, reading, options),
     }
     return {name: value for name, value in arguments.items() if value is not None}
@@ -184,6 +185,8 @@ def _arguments(part: Part, reading: FileOptions, options: Namespace) -> dict[str
 def _noise(part: Part, reading: FileOptions, options: Namespace) -> Capture:
     """The whole of the noise file, with the part's channels and subcarriers."""
     whole: dict[str, Any] = dict.fromkeys(("start_s", "duration_s", "window_s", "hop_s", "recording"))
+    # Snapshots of noise that are taken in turn share nothing that a delay would change.
+    whole["switching_s"] = reading.switching_s if part.transform else None
     inputs = list_inputs([options.noise], options)
     captures = load_recordings(inputs[0][1], replace(part.with_same_subcarriers(reading), **whole))
     if len(inputs) > 1 or (len(captures) > 1 and part.recording not in captures):

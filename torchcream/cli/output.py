@@ -9,7 +9,7 @@ from typing import Any
 
 from torchcream._text import counted, printable, runs_text, spreadsheet_safe
 from torchcream.cli.entries import PER_SOURCE, Entry
-from torchcream.estimators.display import band_cells
+from torchcream.estimators.display import band_cells, path_cells
 
 FORMAT_VERSION = 1
 """Keys are only ever added, so a reader of version 1 keeps working."""
@@ -35,7 +35,7 @@ _SOURCE_COLUMNS = {
     "range_std_m": ("± (m)", ".2g"),
     "azimuth_error_deg": ("error (°)", ".2g"),
     "elevation_error_deg": ("el. error (°)", ".2g"),
-    **{key: (key, "") for key in ("frequency", "bandwidth", "subcarriers")},
+    **{key: (key, "") for key in ("frequency", "bandwidth", "subcarriers", "delay", "drift (°)")},
     "power_db": ("power (dB)", ".1f"),
     "reliable": ("reliable", ""),
 }
@@ -120,6 +120,8 @@ class Table:
             cells = {key: _cell(_value(entry, key, source), style) for key, (_, style) in _SOURCE_COLUMNS.items()}
             if source is not None and entry["_are_apart"]:
                 cells |= band_cells(*(entry[key][source] for key in ("frequency_hz", "bandwidth_hz", "presence")))
+            if source is not None:
+                cells |= path_cells(*(entry[key][source] for key in ("delay_s", "delay_std_s", "drift_deg")))
             cells["source"] = str(source) if source is not None else "skipped" if entry["skipped"] else "none"
             yield place | cells | (dict.fromkeys(about, "") if source else about)
 

@@ -15,7 +15,7 @@ _CALIBRATION_MODELS = tuple(dict.fromkeys((*CAPTURE_COUPLINGS, *REFERENCE_COUPLI
 _METHODS = "methods:\n" + "\n".join(f"  {name:<14}{method.summary}" for name, method in METHODS.items())
 _SCENE_GROUPS = """\
   array=paper|line16|rectangle|circle|solved|own   (own reads the array from array.file=FILE)
-  scene=paper|paper90|rectangle|circle
+  scene=paper|paper90|rectangle|circle|paths
   coupling=paper|smooth|none|dipoles|solved   (solved reads the array from coupling.file=FILE)
   receiver=ideal|channels|cables|unequal_noise|correlated_noise|offsets
 """
@@ -27,9 +27,9 @@ examples:
 
 groups:
 {_SCENE_GROUPS}\
-  estimators=[NAME,...]   (any method of estimate --help, or cream-prior)
+  estimators=[NAME,...]   (any method of estimate --help, cream-prior or joint-paths)
   experiment=snr|snr_paper|snr_dipoles|channel_errors|bandwidth|snapshots|array_size|separation|
-             coupling_strength|range|learned
+             coupling_strength|range|paths|learned
 
 keys:
   calibration=FILE   gives every method this calibration
@@ -132,6 +132,9 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     scene.add_argument("--field-of-view", help="azimuths at which sources can be, in degrees", **limits)
     scene.add_argument("--elevation", help="elevations at which sources can be; 0 0 is the horizon", **limits)
     scene.add_argument("--noise", metavar="FILE", help="a capture without sources, or its covariances")
+    scene.add_argument(
+        "--channel-response", action="store_true", help="the snapshots are CSI or pilots: find each path and its delay"
+    )
     add = scene.add_mutually_exclusive_group().add_argument
     add("--near-field", action="store_const", const=True, help="fit each source's range (default: if the data need it)")
     add("--far-field", dest="near_field", action="store_const", const=False, help="assume plane waves")
@@ -244,6 +247,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--rate", dest="rate_hz", type=hertz, metavar="HZ", help="time samples, or snapshots, in a second")
     add("--speed", dest="speed_mps", type=quantities.speed_mps, metavar="M/S", help="default: light, or 343 for sound")
     add("--conjugate", action="store_true", help="the data use the opposite phase sign")
+    add("--switching", dest="switching_s", type=seconds, metavar="SECONDS", help="from one channel's turn to the next")
     add("--snapshot-count", type=count, metavar="T", help="snapshots behind covariances")
 
     add = parser.add_argument_group("which part of the file").add_argument

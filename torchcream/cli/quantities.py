@@ -12,7 +12,7 @@ _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _HERTZ = {prefix + unit: factor for prefix, factor in _PREFIXES.items() for unit in ("", "hz", "sps", "s/s")}
 _METRES = {"": 1, "m": 1, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "μm": 1e-6}
 _WAVELENGTHS = dict.fromkeys(("lambda", "λ", "wavelength", "wavelengths"), 1)
-_SECONDS = {"": 1, "s": 1, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "min": 60, "h": 3600}
+_SECONDS = {"": 1, "s": 1, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60, "h": 3600}
 # Far beyond any array, and small enough that a slip of the finger cannot fill the memory.
 _MOST_CHANNELS = 2**20
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from torchcream._records import map_tensors
-from torchcream._text import counted, prefixed, printable, runs_text
+from torchcream._text import counted, prefix_of, prefixed, printable, runs_text
 
 if TYPE_CHECKING:
     from torchcream.estimators.result import Estimate
@@ -15,7 +15,7 @@ _MOST_ROWS = 12
 _MOST_DECIMALS = 8
 _COLUMNS = (
     *("capture", "azimuth (°)", "elevation (°)", "range (m)", "frequency", "bandwidth", "subcarriers"),
-    *("power (dB)", "reliable", "misfit", "model"),
+    *("delay", "drift (°)", "power (dB)", "reliable", "misfit", "model"),
 )
 # A longer list of subcarriers would not fit in a table.
 _MOST_RUNS = 3
@@ -81,6 +81,8 @@ def _rows(one: "Estimate") -> list[dict[str, str]]:
         }
         if are_apart and one.frequency_hz is not None and one.bandwidth_hz is not None:
             row |= band_cells(float(one.frequency_hz[source]), float(one.bandwidth_hz[source]), subcarriers[source])
+        if one.delay_s is not None and one.delay_std_s is not None and one.drift_deg is not None:
+            row |= path_cells(*(float(values[source]) for values in (one.delay_s, one.delay_std_s, one.drift_deg)))
         if one.power_db is not None:
             row["power (dB)"] = _number(float(one.power_db[source]), ".1f")
         if one.reliable is not None and one.azimuth_std_deg[source].isfinite():
@@ -111,6 +113,16 @@ def band_cells(frequency_hz: float | None, bandwidth_hz: float | None, subcarrie
     # To a tenth of the bandwidth.
     digits = max(3, 2 + math.ceil(math.log10(frequency_hz / bandwidth_hz)))
     return {"frequency": prefixed(frequency_hz, "Hz", digits), "bandwidth": prefixed(bandwidth_hz, "Hz", 3)}
+
+
+def path_cells(delay_s: float | None, delay_std_s: float | None, drift_deg: float | None) -> dict[str, str]:
+    """A source's delay and its drift, if it has them."""
+    cells = {"drift (°)": _number(drift_deg, "+.3g")} if drift_deg else {}
+    if delay_s is None or math.isnan(delay_s):
+        return cells
+    scale, prefix = prefix_of(delay_s)
+    delay = f"{_with_error(delay_s / scale, (delay_std_s or 0) / scale)} {prefix}s"
+    return cells | {"delay": delay if delay_s else "first"}
 
 
 def _number(value: float, form: str) -> str:

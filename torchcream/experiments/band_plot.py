@@ -1,4 +1,4 @@
-"""Each source's direction over the band."""
+"""Each source's direction over the band, or over its delay."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -7,6 +7,18 @@ from matplotlib.ticker import MaxNLocator
 from torchcream._text import prefix_of
 from torchcream.estimators.result import Estimate
 from torchcream.experiments.style import numbered, source_colour
+
+
+def draw_paths(plot: Axes, estimate: Estimate) -> None:
+    """A mark for each path of a channel's response, with bars of one standard error."""
+    assert estimate.delay_s is not None and estimate.delay_std_s is not None
+    scale, prefix = prefix_of(float(estimate.delay_s.nan_to_num().max()))
+    columns = (estimate.delay_s / scale, estimate.azimuth_deg, estimate.azimuth_std_deg, estimate.delay_std_s / scale)
+    for source, (delay, azimuth_deg, *errors) in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
+        plot.errorbar(delay, azimuth_deg, *errors, marker="o", markersize=4, color=source_colour(source))
+        numbered(plot, source, (delay, azimuth_deg))
+    plot.set(xlabel=f"Delay after the first path ({prefix}s)", ylabel="Azimuth (°)")
+    plot.margins(0.1)
 
 
 def draw_band(plot: Axes, estimate: Estimate, frequencies_hz: np.ndarray) -> None:

@@ -22,6 +22,7 @@ METRICS = {
     "rmse_deg": "RMSE (°)",
     "median_deg": "Median error (°)",
     "range_rmse_m": "RMSE of the range (m)",
+    "delay_rmse_ns": "RMSE of the delay (ns)",
     "outlier_rate": "Errors over 1°",
     "resolution": "Probability of resolution",
     "miss_rate": "Sources missed",

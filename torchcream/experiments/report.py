@@ -43,8 +43,8 @@ def write_report(folder: PathLike) -> str:
     paired = any(point.record["config"]["scene"].get("separation_deg") for point in points)
     counted = any(point.record["config"].get("count_sources") for point in points)
     wanted = {"resolution": paired, "miss_rate": counted, "false_sources": counted}
-    wanted["range_rmse_m"] = any(math.isfinite(row["range_rmse_m"]) for row in rows)
-    names = {metric: re.sub("_(deg|ms|m)$", "", metric) for metric in METRICS if wanted.get(metric, True)}
+    wanted |= {key: any(math.isfinite(row[key]) for row in rows) for key in ("range_rmse_m", "delay_rmse_ns")}
+    names = {metric: re.sub("_(deg|ms|ns|m)$", "", metric) for metric in METRICS if wanted.get(metric, True)}
     make_room(folder, "evaluate", names.values())
     write_text(folder / "report.csv", tables.as_csv(rows, axes, FORMAT_VERSION))
     write_text(folder / "report.tex", f"% torchcream report, format version {FORMAT_VERSION}\n" + as_latex(rows, axes))

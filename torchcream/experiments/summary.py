@@ -54,7 +54,19 @@ def summarise(outcomes: Outcomes, method: str) -> dict[str, float]:
             "false_sources": float(found["false_sources"].mean()) if counted else np.nan,
             "count_right": float(np.mean(found["sources"] == errors_deg.shape[1])) if counted else np.nan,
         }
+        | _delay_figures(truth, found, kept)
     )
+
+
+def _delay_figures(truth: dict[str, np.ndarray], found: dict[str, np.ndarray], kept: np.ndarray) -> dict[str, float]:
+    """Over the paths after the first. One that was given no delay counts as arriving with the first."""
+    names = ("delay_rmse_ns", "delay_error_over_bound", "delay_coverage")
+    if np.isnan(found.get("delay_s", np.nan)).all() or not (later := kept & (truth["delay_s"] > 0)).any():
+        return dict.fromkeys(names, np.nan)
+    errors_s = (np.nan_to_num(found["delay_s"]) - truth["delay_s"])[later]
+    bound_s = truth["delay_bound_s"][later] if "delay_bound_s" in truth else np.nan
+    coverage = float(np.mean(abs(errors_s) <= _INTERVAL_95 * found["delay_std_s"][later]))
+    return dict(zip(names, (1e9 * rms(errors_s), rms(errors_s / bound_s), coverage), strict=True))
 
 
 def _range_figures(truth: dict[str, np.ndarray], found: dict[str, np.ndarray], kept: np.ndarray) -> dict[str, float]:

@@ -19,6 +19,8 @@ HEADINGS = {
     "range_rmse_m": "range RMSE (m)",
     "range_error_over_bound": "range error/bound",
     "taken_as_far": "taken as far",
+    "delay_rmse_ns": "delay RMSE (ns)",
+    "delay_error_over_bound": "delay error/bound",
     "miss_rate": "missed",
     "false_sources": "false/capture",
     "count_right": "count right",

@@ -91,7 +91,7 @@ def _run_batch(
     subspaces: dict[bool, tuple[Any, float]] = {}
     for name, estimator in estimators.items():
         call, shared_seconds = partial(estimator, batch.snapshots, sources), 0.0
-        if sources and isinstance(estimator, Estimator) and estimator.uses_subspace:
+        if sources and batch.delay_s is None and isinstance(estimator, Estimator) and estimator.uses_subspace:
             if estimator.whiten not in subspaces:
                 subspaces[estimator.whiten] = timed(partial(estimator.subspace, batch.snapshots, sources), device)
             subspace, shared_seconds = subspaces[estimator.whiten]
@@ -131,6 +131,7 @@ def _bound(model: ArrayModel, batch: Trials, kind: str, terms: Sequence[OwnKind]
         terms=terms if kind == "deterministic" and batch.coupling.shape[-1] == 1 else (),
         response=batch.response,
         noise_covariance=None if batch.noise_covariance is None else batch.noise_covariance[0],
+        delay_s=batch.delay_s,
     )
 
 
@@ -144,8 +145,7 @@ def _truth(model: ArrayModel, batch: Trials, kind: str, terms: Sequence[OwnKind]
             "line; errors are measured from the direction in front that looks the same"
         )
     truth = {"azimuth_deg": azimuth_deg, "elevation_deg": elevation_deg}
-    if batch.range_m is not None:
-        truth["range_m"] = batch.range_m
+    truth |= {name: values for name, values in tensors_of(batch).items() if name in ("range_m", "delay_s")}
     try:
         bound = _bound(model, batch, kind, terms)
     except IdentifiabilityError as error:
@@ -190,6 +190,8 @@ def _score(
         scores |= {key: getattr(found, key) for key in ("iterations", "converged", "resolved", "band", "misfit")}
         if batch.range_m is not None and found.range_m is not None and found.range_std_m is not None:
             scores |= {"range_m": pairing.of(found.range_m), "range_std_m": pairing.of(found.range_std_m)}
+        if batch.delay_s is not None and found.delay_s is not None and found.delay_std_s is not None:
+            scores |= {"delay_s": pairing.of(found.delay_s), "delay_std_s": pairing.of(found.delay_std_s)}
         if found.reliable is not None:
             scores["reliable"] = pairing.of(found.reliable) == 1
     return scores

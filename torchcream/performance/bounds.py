@@ -18,6 +18,7 @@ from torchcream.model.information import Projection
 from torchcream.model.manifold import Manifold
 from torchcream.model.parts import OwnKind
 from torchcream.model.products import rows_at
+from torchcream.performance.paths import path_covariances
 from torchcream.performance.terms import covariance_with_terms, unknown_terms
 
 BOUNDS = ("deterministic", "known-coupling", "stochastic")
@@ -31,6 +32,8 @@ class Bound(Batched):
     elevation_std_deg: Tensor | None
     range_std_m: Tensor | None = None
     """If ranges were given; infinite for a far source."""
+    delay_std_s: Tensor | None = None
+    """If delays were given: of each one after the first path."""
 
 
 def cramer_rao_bound(
@@ -47,6 +50,7 @@ def cramer_rao_bound(
     terms: Sequence[OwnKind] = (),
     response: Tensor | None = None,
     noise_covariance: Any = None,
+    delay_s: Any = None,
 ) -> Bound:
     """The bound for sources at (..., K) angles in degrees.
 
@@ -64,6 +68,8 @@ def cramer_rao_bound(
             altogether. A `NoiseModel` costs the deterministic bound nothing, so only `noise_covariance` counts.
         response: (..., M, N, K) true responses of the elements, which set the size of those priors.
         noise_covariance: (N, N) or (M, N, N) at the elements, over `noise_variance`, for all captures; default: white.
+        delay_s: (..., K) delays make the snapshots a channel's response: each path has one unknown amplitude and
+            delay in place of a waveform, and paths may outnumber channels. `source_covariance` holds their phases.
     """
     require_choice("bound", kind, BOUNDS)
     require_count("snapshots", snapshots)
@@ -75,7 +81,9 @@ def cramer_rao_bound(
     manifold = manifold if ranges_m is None else manifold.near()
     coordinates = manifold.chart.coordinates(*angles_deg, ranges_m)
     *batch, sources, axes = coordinates.shape
-    if not 0 < sources < model.outputs:
+    if delay_s is not None and (unknown or kind == "stochastic" or len(set(model.layout.frequencies_hz)) < 2):
+        raise IdentifiabilityError("a bound for paths is deterministic, takes no terms, and needs two frequencies")
+    if sources == 0 or (sources >= model.outputs and delay_s is None):
         raise IdentifiabilityError(f"a bound for {model.outputs} channels needs 1 to {model.outputs - 1} sources")
 
     def per_subcarrier(values: Any, width: int) -> Tensor:
@@ -83,7 +91,7 @@ def cramer_rao_bound(
         return as_tensor(values, torch.complex128).to(manifold.device).expand(*batch, *shape).reshape(-1, *shape)
 
     coupling = per_subcarrier(1, 1) if coupling is None else per_subcarrier(coupling, coupling.shape[-1])
-    if kind != "known-coupling":
+    if kind != "known-coupling" and coupling.shape[-1] > 1:
         manifold.layout.check_band(coupling.shape[-1], model.outputs, sources)
     noise = as_tensor(noise_variance, torch.float64).to(manifold.device).expand(batch).reshape(-1, 1, 1, 1)
     snr = per_subcarrier(source_covariance, sources) / noise
@@ -96,7 +104,16 @@ def cramer_rao_bound(
         48 * coupling[0].numel() * model.elements * (model.elements if unknown else 1), manifold.device, 2**26
     )
     parts = [slice(first, first + size) for first in range(0, len(flat), size)]
-    if unknown and kind != "known-coupling":
+    delay_std_s = None
+    if delay_s is not None:
+        delays_s = as_tensor(delay_s, torch.float64).to(manifold.device)
+        if delays_s.shape not in ((sources,), (*batch, sources)):
+            raise OptionError(f"delay_s must have shape {(*batch, sources)}, not {tuple(delays_s.shape)}")
+        first, known = delays_s.argmin(-1).expand(batch).flatten(), kind == "known-coupling"
+        found = [path_covariances(manifold, flat[p], coupling[p], snapshots * snr[p], first[p], known) for p in parts]
+        covariance, variances = map(torch.cat, zip(*found, strict=True))
+        delay_std_s = variances.sqrt().reshape(*batch, sources)
+    elif unknown and kind != "known-coupling":
         if coupling.shape[-1] > 1 or kind == "stochastic":
             raise OptionError("a bound with terms is deterministic, and takes no banded coupling beside them")
         truth = None
@@ -122,7 +139,7 @@ def cramer_rao_bound(
         covariance = chart.made_far(flat, covariance, flat[..., -1] == 0)[1]
     azimuth, elevation = (d.reshape(*batch, sources) for d in chart.deviations_deg(flat, covariance))
     range_std_m = chart.ranges_m(flat, covariance)[1].reshape(*batch, sources) if chart.has_range else None
-    return Bound(azimuth, elevation if chart.has_elevation else None, range_std_m)
+    return Bound(azimuth, elevation if chart.has_elevation else None, range_std_m, delay_std_s)
 
 
 def _checked_noise(given: Any, model: ArrayModel) -> Tensor:

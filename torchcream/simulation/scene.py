@@ -15,7 +15,7 @@ from torchcream.model.chart import Chart, unit_vectors
 from torchcream.simulation.draws import Draws
 
 _CANDIDATES = 64
-_RANGE_STREAM = 7
+_RANGE_STREAM, _DELAY_STREAM = 7, 8
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,8 @@ class Scene:
         snapshots: T.
         snr_db: SNR at each element for an uncoupled source of 0 dB power.
         snr_spread_db: each trial's SNR is uniform within this much either side.
-        signal: `echo` of a white probing signal, `precoded-echo` of one with rank `rf_chains`, or `passive`.
+        signal: `echo` of a white probing signal, `precoded-echo` of one with rank `rf_chains`, `passive`, or
+            `paths`: a channel's response, in which each source has one amplitude and one delay across the band.
         azimuth_range_deg, elevation_range_deg: limits of the uniform angles.
         min_separation: least distance between sources, in direction cosines.
         azimuth_deg, elevation_deg: K fixed angles instead of random ones.
@@ -38,6 +39,9 @@ class Scene:
         min_beamwidths: least distance between sources, in beamwidths of the array.
         range_m: distance of every source from the centroid of the array, or K of them, where None is far.
         range_limits_m: the nearest and farthest of random distances instead, which are uniform in their inverse.
+        delay_s: K fixed delays of paths, at the centroid of the array.
+        delay_gap_cells: otherwise each path follows the last by one to two times this, in units of 1/bandwidth.
+        snapshot_timing_std_s, snapshot_phase_std_deg: of each snapshot's own timing error and phase, for paths.
     """
 
     sources: int = 2
@@ -58,17 +62,22 @@ class Scene:
     min_beamwidths: float = 0.0
     range_m: float | Sequence[float | None] | None = None
     range_limits_m: Sequence[float] | None = None
+    delay_s: Sequence[float] | None = None
+    delay_gap_cells: float = 1.0
+    snapshot_timing_std_s: float = 0.0
+    snapshot_phase_std_deg: float = 0.0
 
     def __post_init__(self) -> None:
         require_count("sources", self.sources, 0)
         require_count("snapshots", self.snapshots)
         require_count("rf_chains", self.rf_chains)
-        require_choice("signal", self.signal, ("echo", "precoded-echo", "passive"))
-        for name in ("snr_db", "snr_spread_db", "min_separation", "min_beamwidths", "correlation", "separation_deg"):
+        require_choice("signal", self.signal, ("echo", "precoded-echo", "passive", "paths"))
+        numbers = ("snr_db", "snr_spread_db", "min_separation", "min_beamwidths", "correlation", "separation_deg")
+        for name in (*numbers, "delay_gap_cells", "snapshot_timing_std_s", "snapshot_phase_std_deg"):
             value = getattr(self, name)
             if not (_is_number(value) or (value is None and name == "separation_deg")):
                 raise OptionError(f"{name} must be a finite number, not {value!r}")
-        lengths = dict.fromkeys(("azimuth_deg", "elevation_deg", "powers_db"), self.sources)
+        lengths = dict.fromkeys(("azimuth_deg", "elevation_deg", "powers_db", "delay_s"), self.sources)
         lengths |= dict.fromkeys(("azimuth_range_deg", "elevation_range_deg", "first_azimuth_range_deg"), 2)
         for name, length in lengths.items():
             values = getattr(self, name)
@@ -79,6 +88,8 @@ class Scene:
             raise OptionError("correlation must lie between 0 and 1, and needs signal=passive")
         if self.separation_deg is not None and self.sources < 2:
             raise OptionError("separation_deg needs at least 2 sources")
+        if self.signal != "paths" and (self.delay_s or self.snapshot_timing_std_s or self.snapshot_phase_std_deg):
+            raise OptionError("delays, and a snapshot's own timing and phase, need signal=paths")
         self._check_ranges()
 
     def _check_ranges(self) -> None:
@@ -104,6 +115,20 @@ class Scene:
             return distances_m.expand(len(trials), -1)
         shares = Draws(seed, trials, device, _RANGE_STREAM).uniform(0, 1, self.sources)
         return 1 / torch.lerp(1 / distances_m[0], 1 / distances_m[1], shares)
+
+    def _paths(self, seed: int, trials: Sequence[int], frequencies_hz: Tensor) -> tuple[Tensor, Tensor]:
+        """(B, K) delays τ after the first path, and the (B, M, K, T) factors exp(jφ_t − j2π·f·(τ_k + δ_t))."""
+        draws = Draws(seed, trials, frequencies_hz.device, _DELAY_STREAM)
+        width_hz = frequencies_hz.max() - frequencies_hz.min()
+        if self.sources == 0 or (not width_hz.is_meta and width_hz == 0):
+            raise OptionError("signal=paths needs at least one source, and at least two frequencies")
+        delays_s = draws.uniform(1, 2, self.sources).cumsum(-1) * self.delay_gap_cells / width_hz
+        if self.delay_s is not None:
+            delays_s = delays_s.new_tensor(self.delay_s).expand_as(delays_s)
+        delays_s = delays_s - delays_s.amin(-1, keepdim=True)
+        timing, phase = (math.sqrt(2) * draws.normal(2, 1, 1, self.snapshots).real).unbind(1)
+        cycles = frequencies_hz[:, None, None] * (delays_s[:, None, :, None] + self.snapshot_timing_std_s * timing)
+        return delays_s, phasor(math.radians(self.snapshot_phase_std_deg) * phase - 2 * math.pi * cycles)
 
     def _directions(self, draws: Draws, chart: Chart, table_deg: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """(B, K) azimuths and elevations. Each source takes its first candidate that is clear of the others.
@@ -163,10 +188,12 @@ class Scene:
         return table_deg[(shares[:, 0] * len(table_deg)).long()]
 
     def _waveforms(self, draws: Draws, response: Tensor) -> Tensor:
-        """(B, M, K, T) signals that multiply the (B, M, N, K) response."""
+        """(B, M, K, T) signals that multiply the (B, M, N, K) response. Paths get their (B, 1, K, 1) amplitudes."""
         subcarriers, elements, sources = response.shape[1:]
         amplitude = 10 ** (response.real.new_tensor(self.powers_db or [0.0] * sources) / 20)
         reflection = math.sqrt(elements) * amplitude * phasor(draws.uniform(-math.pi, math.pi, sources))
+        if self.signal == "paths":
+            return reflection[:, None, :, None]
         if self.signal == "precoded-echo":
             precoder = phasor(draws.uniform(-1, 1, 1, elements, self.rf_chains)) / math.sqrt(self.rf_chains)
             signals = response.mT @ precoder @ draws.normal(subcarriers, self.rf_chains, self.snapshots)

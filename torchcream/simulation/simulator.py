@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torchcream._algebra import phasor
 from torchcream._devices import chunk_length, empty
 from torchcream._records import Batched
 from torchcream._tensors import pick
@@ -39,6 +40,7 @@ class Trials(Batched):
             `model.response` with the banded `coupling` gives them.
         range_m: (B, K) from the centroid of the array; None if all sources are far.
         noise_covariance: (B, 1 or M, N, N) at the elements, over `noise_variance`, if the receiver has a `NoiseModel`.
+        delay_s: (B, K) after the first path, at the centroid of the array; None unless the scene has paths.
     """
 
     snapshots: Tensor
@@ -51,6 +53,7 @@ class Trials(Batched):
     range_m: Tensor | None = None
     _model: ArrayModel | None = field(default=None, repr=False, compare=False)
     noise_covariance: Tensor | None = None
+    delay_s: Tensor | None = None
 
     def __repr__(self) -> str:
         subcarriers, channels, snapshots = self.snapshots.shape[-3:]
@@ -110,7 +113,12 @@ def simulate(
     range_m = scene._ranges_m(seed, trials, device)
     response, coefficients = coupling._respond(draws, model, azimuth_deg, elevation_deg, range_m)
     # An echo leaves through the elements, but not through the receiver.
-    waveforms = scene._waveforms(draws, response)
+    waveforms, delay_s = scene._waveforms(draws, response), None
+    if scene.signal == "paths":
+        delay_s, factors = scene._paths(seed, trials, model.frequencies_hz.double())
+        # A response has its phase at the origin, and a delay is that at the centroid.
+        ahead_m = unit_vectors(azimuth_deg, elevation_deg) @ model.true_positions_m().mean(0)
+        waveforms = waveforms * factors * phasor(-model.wavenumbers()[:, None] * ahead_m[:, None])[..., None]
     receiver = receiver or Receiver()
     errors, coupled, own_factor = receiver._draw(model, seed, trials), response, None
     if receiver.terms:
@@ -139,6 +147,7 @@ def simulate(
         None if range_m is None else pick(range_m, order),
         model,
         None if own_factor is None else own_factor @ own_factor.mH,
+        None if delay_s is None else pick(delay_s, order),
     )
 
 

@@ -1,0 +1,3 @@
+joint-paths:
+  _target_: torchcream.Joint
+  channel_response: true
