@@ -86,7 +86,8 @@ def estimate(
     if pattern is not None and not row.takes_calibration:
         raise OptionError(f"the {method} method takes no pattern; fine-tune it on your captures instead")
     calibration = load_calibration(calibration) if _is_path(calibration) else as_calibration(calibration)
-    capture, noise = _captured(capture, switching_s), None if noise is None else _captured(noise)
+    capture = _captured(capture, calibration, switching_s)
+    noise = None if noise is None else _captured(noise, calibration)
     if not isinstance(device, str | int | torch.device | None):
         raise OptionError(f"device must be auto, cpu, cuda or cuda:N, not {device!r}")
     target = capture.snapshots.device if device is None else resolve_device(device)
@@ -155,9 +156,12 @@ def _is_path(given: object) -> TypeGuard[PathLike]:
     return isinstance(given, str | os.PathLike)
 
 
-def _captured(given: Capture | Trials | PathLike, switching_s: float | None = None) -> Capture:
+def _captured(
+    given: Capture | Trials | PathLike, calibration: Calibration | None, switching_s: float | None = None
+) -> Capture:
     if _is_path(given):
-        return load_capture(given, switching_s=switching_s)
+        positions_m = None if calibration is None else calibration.positions_m.numpy(force=True)
+        return load_capture(given, switching_s=switching_s, default_positions_m=positions_m)
     capture, checked_s = as_capture(given), FileOptions(switching_s=switching_s).switching_s
     if checked_s is None:
         return capture
@@ -167,7 +171,7 @@ def _captured(given: Capture | Trials | PathLike, switching_s: float | None = No
 def _tell_coverage(model: ArrayModel) -> None:
     """Warn if a table leaves out directions that the array sees, and that the user has not ruled out."""
     view, table = model.view, model.table
-    if table is None:
+    if table is None or not table.coverage:
         return
     ideal = model.layout.chart(torch.device("cpu"))
     azimuth_deg, elevation_deg = (

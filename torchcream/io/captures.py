@@ -59,6 +59,7 @@ def load_capture(
     raw: str | None = None,
     raw_channels: int | None = None,
     switching_s: float | None = None,
+    default_positions_m: Any = None,
 ) -> Capture:
     """Read .npz, .npy, MATLAB .mat, HDF5, SigMF, audio or bare samples. The options supply or override what it holds.
 
@@ -84,6 +85,7 @@ def load_capture(
         azimuth_deg, elevation_deg: (K,) or (B, K) known directions, for calibrating and scoring.
         raw, raw_channels: the file is bare samples of a SigMF type such as `"cf32_le"`, with so many channels (or one).
         switching_s: the channels were sampled in turn, this far apart. They are brought to a common time.
+        default_positions_m: (N, 3) for a file that has none, such as those of a calibration.
     """
     options = FileOptions.among(locals())
     if isinstance(path, str | os.PathLike):

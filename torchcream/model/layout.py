@@ -16,6 +16,10 @@ _FLAT_WAVELENGTHS = 0.05
 _PAPER_BAND = 5
 # Sound travels at between these speeds in air, water and rock.
 _SOUND_MPS = (100.0, 10_000.0)
+# Positions that are sums, and have been rounded, agree to within both of these.
+_SAME_OF_EXTENT, _SAME_WAVELENGTHS = 1e-4, 1e-2
+# More pairs than this in one place each are no slip of the hand.
+_MOST_MISTYPED = 3
 # Sources are searched down to this share of the aperture from its centre, which is just outside the array.
 _NEAREST_APERTURES = 0.55
 # Beyond these, the usual cause is millimetres or gigahertz in place of metres or hertz.
@@ -56,13 +60,17 @@ class Layout:
         self.wavelength_m = speed_mps / float(frequencies_hz.max())
         """The shortest wavelength."""
         centred_m = positions_m - positions_m.mean(0)
-        distances_m, nearest = KDTree(centred_m).query(centred_m, 2)
-        closest = int(distances_m[:, 1].argmin())
-        self.spacing_m = float(distances_m[closest, 1])
-        """The smallest distance between two elements."""
-        if self.spacing_m == 0:
-            first, second = sorted(nearest[closest])
-            raise CaptureError(f"positions_m puts elements {first} and {second} in the same place")
+        # Elements may share a place, as the virtual ones of a MIMO radar do.
+        self._same_m = min(_SAME_OF_EXTENT * np.ptp(centred_m, axis=0).max(), _SAME_WAVELENGTHS * self.wavelength_m)
+        close = KDTree(centred_m).query_pairs(self._same_m, output_type="ndarray")
+        self.shared = sorted(map(tuple, close.tolist()))
+        """The pairs of elements that share a place."""
+        places_m = np.delete(centred_m, close[:, 1], 0)
+        if len(places_m) == 1:
+            raise CaptureError("positions_m puts all elements in the same place")
+        distances_m = KDTree(places_m).query(places_m, 2)[0]
+        self.spacing_m = float(distances_m[:, 1].min())
+        """The smallest distance between two places."""
         self._widest_gap_m = float(distances_m[:, 1].max())
         self.frame, self.rank = _frame(centred_m, self.wavelength_m)
         self.local_m = centred_m @ self.frame[: self.rank].T
@@ -79,13 +87,24 @@ class Layout:
         self.depth_per_m = 2 * self.wavelength_m / (12**0.5 * float(bending_m2))
         """The step in inverse range that changes the response as much as a beamwidth in direction does."""
 
+    @property
+    def mistyped(self) -> list[tuple[int, ...]]:
+        """The `shared` pairs, if they are few, and the positions are not those of transmitters plus receivers."""
+        count = len(self.positions_m)
+        if not 0 < len(self.shared) <= _MOST_MISTYPED:
+            return []
+        grids = (self.positions_m.reshape(rows, -1, 3) for rows in range(2, count) if count % rows == 0)
+        is_sum = any(abs(grid - grid[:1] - grid[:, :1] + grid[0, 0]).max() <= 2 * self._same_m for grid in grids)
+        return [] if is_sum else self.shared
+
     @cached_property
     def pair_tilt_spread(self) -> float:
         """How far cos²ψ varies over the pairs of elements, where ψ is a pair's angle to the z axis."""
         if self.rank == 1:
             return 0.0
-        heights_m = pdist(self.positions_m[:, 2:])
-        return float(np.ptp(np.square(heights_m / pdist(self.positions_m))))
+        heights_m, distances_m = pdist(self.positions_m[:, 2:]), pdist(self.positions_m)
+        apart = distances_m > self.spacing_m / 2
+        return float(np.ptp(np.square(heights_m[apart] / distances_m[apart])))
 
     def _check_units(self, usual_spacing_m: float, speed_mps: float) -> None:
         aperture = np.ptp(self.local_m, axis=0).max() / self.wavelength_m

@@ -64,6 +64,11 @@ class Signal(Batched):
         """(B,) the scatter of the noise's true eigenvalues over their mean, √(P/ν), where that is an error."""
         return (self.vectors.shape[-1] / self.freedom).sqrt() * self.noise_kept[:, -1]
 
+    @property
+    def loudness(self) -> Tensor:
+        """(B, M) the power of each subcarrier's signal, over its noise."""
+        return self.powers[..., 0] * (self.rank > 0)
+
     def leading(self, vectors: int) -> Self:
         return replace(self, **{name: getattr(self, name)[:, :, :vectors].contiguous() for name in _FOR_EACH_VECTOR})
 
@@ -94,13 +99,19 @@ def signal_of(
     if models:
         whitening = Whitening(models, subcarriers, greatest_freedom, required)
         noise = whitening.fitted(factor, spectrum, count)
-        index, kept, is_strained = indices_where(noise.kept.any(-1)), noise.kept, whitening.is_strained(noise.parameters)
+        index, kept, is_strained = (
+            indices_where(noise.kept.any(-1)),
+            noise.kept,
+            whitening.is_strained(noise.parameters),
+        )
         if len(index):
             whitener = whitening.whitener(noise.parameters)
             spectrum = put_rows(spectrum, index, spectrum_of(whitener[index] @ factor[index]))
     ranks = ranks_of(spectrum, count, greatest_freedom)
     signal = weighed(spectrum, ranks, count, len(models))
-    signal = replace(signal, whitener=whitener, is_strained=is_strained, noise_kept=torch.cat([kept, ranks.is_uneven[:, None]], 1))
+    signal = replace(
+        signal, whitener=whitener, is_strained=is_strained, noise_kept=torch.cat([kept, ranks.is_uneven[:, None]], 1)
+    )
     signal = _with_faint_vectors(signal, sources, spectrum.active)
     return signal.leading(max(1, int(signal.rank.max())))
 
