@@ -141,3 +141,9 @@ def test_delay_and_drift_are_shown_only_where_they_hold_something(cli, clean, mo
 def test_other_methods_refuse_a_channel_response(cli, clean, method):
     np.savez("a.npz", **clean)
     assert "joint does" in cli("estimate", "a.npz", "--channel-response", "--method", method, status=2).err
+
+
+def test_the_wifi_case(cli, data):
+    (found,) = cli("estimate", data.parent / "cases/scenes/wifi_paths.npz", "--channel-response", "--json").captures
+    assert found["azimuth_deg"] == pytest.approx([-26.35, -1.78, 30.04, 57.69], abs=0.2)
+    assert [delay_s == 0 for delay_s in found["delay_s"]] == [False, False, True, False]

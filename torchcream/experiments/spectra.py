@@ -42,25 +42,24 @@ _ONE_SIDED = 0.15
 def plot_spectra(panels: Sequence[tuple[str, Estimate, Capture]], method: str, path: PathLike) -> None:
     """A panel for each capture, from its title and its estimate with a spectrum.
 
-    Where the sources have delays, or differ in their subcarriers, a second one beside it shows those.
+    Where the sources differ in their subcarriers, a second one beside it shows those. Paths show their delays in place
+    of the spectrum, which cannot tell them apart.
     """
-    has_second = any(_has_delays(found) or are_apart_in_band(found) for _, found, _ in panels)
+    has_second = any(are_apart_in_band(found) for _, found, _ in panels)
     count = len(panels) * (1 + has_second)
     columns, lines = min(count, 2), math.ceil(count / 2)
     height = max((4.5 if wants_polar(found) else 3.2) + 0.18 * len(found.azimuth_deg) for _, found, _ in panels)
     with figure((0.6 + 5 * columns, height * lines), path) as drawing:
         for place, (title, found, capture) in zip(range(1, count + 1, 1 + has_second), panels, strict=True):
-            plot = drawing.add_subplot(lines, columns, place, polar=wants_polar(found))
-            draw_spectrum(plot, found, method, (capture.azimuth_deg, capture.elevation_deg))
+            has_delays = found.delay_s is not None and bool(found.delay_s.isfinite().any())
+            plot = drawing.add_subplot(lines, columns, place, polar=wants_polar(found) and not has_delays)
+            if has_delays:
+                draw_paths(plot, found)
+            else:
+                draw_spectrum(plot, found, method, (capture.azimuth_deg, capture.elevation_deg))
             _entitle(plot, title)
-            if _has_delays(found):
-                draw_paths(drawing.add_subplot(lines, columns, place + 1), found)
-            elif are_apart_in_band(found):
+            if are_apart_in_band(found):
                 draw_band(drawing.add_subplot(lines, columns, place + 1), found, _host(capture.frequencies_hz))
-
-
-def _has_delays(estimate: Estimate) -> bool:
-    return estimate.delay_s is not None and bool(estimate.delay_s.isfinite().any())
 
 
 def plot_side_by_side(estimates: Mapping[str, Estimate], known_deg: Known, *paths: PathLike) -> None:
