@@ -1,6 +1,7 @@
 """A user's own terms, noise, method and network, wherever they can be given."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -156,3 +157,22 @@ def test_every_method_keeps_to_the_view(method, line16):
         with pytest.warns(tc.TorchcreamWarning, match="outside"):
             found = tc.estimate(above, 1, method, elevation_deg=(0, 0))
         assert is_within(found, found.elevation_deg, 0, 0) and found.azimuth_deg.item() == pytest.approx(40, abs=1)
+
+
+@pytest.mark.parametrize("coupling", ["auto", "none", "physical", "banded"])
+def test_a_calibration_holds_a_users_term(mine, coupling):
+    class Sloping(mine.Crosstalk):
+        def profiles(self):
+            return torch.stack([1j * self.detuning**0, self.detuning + 0j], -1)
+
+    model = tc.make_array(elements=8, subcarriers=3, rf_chains=None)
+    leak = (
+        torch.eye(8) + torch.tensor([0.2j - 0.1, 0.2j, 0.2j + 0.1])[:, None, None] * torch.eye(8)[torch.arange(8) ^ 1]
+    )
+    references = tc.simulate(model, tc.Scene(1, snr_db=30, signal="passive"), NO_COUPLING, trials=6).capture()
+    references = replace(references, snapshots=leak @ references.snapshots)
+    fitted = tc.calibrate(references, coupling, terms=[Sloping]).calibration
+    responses = model.with_calibration(fitted).response([-50, 10]), leak.cdouble() @ model.response([-50, 10])
+    assert "crosstalk" in fitted.description and tc.response_error(*responses).max() < 0.005
+    with pytest.raises(tc.OptionError, match="holds no noise"):
+        tc.calibrate(references, coupling, terms=["mine.Hum"])

@@ -11,6 +11,7 @@ from torchcream._files import PathLike
 from torchcream.calibration import calibrate as fitting
 from torchcream.io.captures import captures_in, is_one_channel, load_capture
 from torchcream.model.capture import Capture
+from torchcream.model.parts import OwnKind
 
 
 def calibrate(
@@ -25,6 +26,7 @@ def calibrate(
     sources: int | None = None,
     frequency_bins: int | None = None,
     pattern: str | Callable[..., Tensor] | None = None,
+    terms: Sequence[OwnKind] = (),
 ) -> fitting.Calibrated:
     """Solve a `CalibrationFit`, whose arguments these are, or make a `table` of the measured responses.
 
@@ -44,6 +46,7 @@ def calibrate(
         sources=sources,
         frequency_bins=frequency_bins,
         pattern=pattern,
+        terms=terms,
     )
 
 

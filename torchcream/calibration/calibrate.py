@@ -27,6 +27,7 @@ from torchcream.errors import IdentifiabilityError, OptionError, require_choice,
 from torchcream.fitting.structure import MODELS, Structure
 from torchcream.model.calibration import Calibration
 from torchcream.model.capture import Capture
+from torchcream.model.parts import OwnKind
 
 # In order of size.
 _MODELS = (
@@ -84,21 +85,24 @@ def calibrate(
     sources: int | None = None,
     frequency_bins: int | None = None,
     pattern: str | Callable[..., Tensor] | None = None,
+    terms: Sequence[OwnKind] = (),
 ) -> Calibrated:
     """Solve a `CalibrationFit`, whose arguments these are, or make a `table` of the measured responses.
 
     `auto` tries each model that the captures determine, and the table too.
     """
     require_choice("coupling model", coupling, ("auto", *MODELS, "table"))
-    asks_for_terms = gain_phase or position_errors or band is not None or sectors != 1
+    asks_for_terms = gain_phase or position_errors or band is not None or sectors != 1 or bool(terms)
     if coupling == "table" and asks_for_terms:
-        raise OptionError("a table holds the whole response, so it takes no gains, position errors, band or sectors")
+        raise OptionError(
+            "a table holds the whole response, so takes no gains, position errors, band, sectors or terms"
+        )
     references = gather(captures, blind, sources, frequency_bins, pattern)
     groups, layout = references.groups, references.groups[0].manifold.layout
     folds, directions = folds_of(groups), 1 + max(int(own.max()) for own in directions_of(groups))
     nothing = Candidate(references.empty, lambda _: references.empty)
     references.empty.description = "none"
-    channels = Structure(layout, "gain-phase", smooth_gains=True)
+    channels = Structure(layout, "gain-phase", smooth_gains=True, own=terms)
     if coupling == "auto" and (band is not None or sectors > 1):
         coupling = "banded"
 
@@ -110,11 +114,12 @@ def calibrate(
         chosen = table_candidate(references, folds, base, is_named=True)
     elif coupling != "auto":
         chosen = model_candidate(
-            Structure(layout, coupling, gain_phase, band, sectors), references, folds, position_errors
+            Structure(layout, coupling, gain_phase, band, sectors, own=terms), references, folds, position_errors
         )
     else:
         options = [(name, gains) for name, gains in _MODELS if not (layout.shared and name == "physical")]
-        structures = [channels, *(Structure(layout, name, gain_phase or gains) for name, gains in options)]
+        structures = [channels, *(Structure(layout, name, gain_phase or gains, own=terms) for name, gains in options)]
+        structures = [Structure(layout, "none", gain_phase, own=terms)] * bool(terms) + structures
         # Frequencies of the user's choosing ask for a model that is free at each, and tones for one with a prior.
         if frequency_bins is not None or references.are_tones:
             structures = [structure for structure in structures if structure.is_smooth == (frequency_bins is None)]

@@ -25,6 +25,7 @@ from torchcream.model.array import ArrayModel
 from torchcream.model.calibration import Calibration, Uncertainty
 from torchcream.model.capture import Capture
 from torchcream.model.manifold import Manifold
+from torchcream.model.parts import OwnKind
 from torchcream.model.terms.chain import Chain
 from torchcream.model.terms.channels import DELAY
 from torchcream.model.terms.matrices import SectorCoupling
@@ -74,6 +75,7 @@ class CalibrationFit(nn.Module):
         frequency_bins: fit this many frequencies, each to the subcarriers nearest it. By default every
             subcarrier, or 4 bins if the captures' subcarriers differ. `physical` is smooth, and needs no bins.
         pattern: the elements' known pattern, as for `ArrayModel`. The calibration keeps it.
+        terms: your own subclasses of `ArrayTerm`, or their dotted names, which are fitted after the coupling.
     """
 
     def __init__(
@@ -89,12 +91,13 @@ class CalibrationFit(nn.Module):
         sources: int | None = None,
         frequency_bins: int | None = None,
         pattern: str | Callable[..., Tensor] | None = None,
+        terms: Sequence[OwnKind] = (),
     ) -> None:
         if coupling == "table":
             raise OptionError('a table has no parameters to descend; calibrate(captures, "table") makes one')
         references = gather(captures, blind, sources, frequency_bins, pattern)
         groups, empty = references.groups, references.empty
-        structure = Structure(groups[0].manifold.layout, coupling, gain_phase, band, sectors)
+        structure = Structure(groups[0].manifold.layout, coupling, gain_phase, band, sectors, own=terms)
         self._set_up(structure, groups, empty, position_errors)
         self._references: References | None = references
 

@@ -6,6 +6,7 @@ from torchcream.errors import OptionError, require_choice, require_count
 from torchcream.fitting.problem import Captures, Problem
 from torchcream.model.array import ArrayModel
 from torchcream.model.layout import Layout
+from torchcream.model.parts import OwnKind, stored_terms
 from torchcream.model.terms.base import ArrayTerm
 from torchcream.model.terms.chain import Chain
 from torchcream.model.terms.channels import ChannelErrors
@@ -27,6 +28,7 @@ class Structure:
         band: int | None = None,
         sectors: int = 1,
         smooth_gains: bool = False,
+        own: Sequence[OwnKind] = (),
     ) -> None:
         """`smooth_gains` fits the gains as channel errors, which are smooth across the band."""
         require_choice("coupling model", coupling, MODELS)
@@ -43,7 +45,12 @@ class Structure:
         self.band = layout.default_band(self.elements, 1) if band is None else band
         layout.check_band(self.band, self.elements, 1)
         names = [] if self.kind == "none" else [self.kind]
-        self.name = " with ".join([*names, "gain-phase"] if self.has_gains else names) or "none"
+        self.own = own
+        """A user's terms."""
+        names += ["gain-phase"] * self.has_gains
+        if own:
+            names += [term.name for term in stored_terms(ArrayModel(layout.positions_m, layout.frequencies_hz), own)]
+        self.name = " with ".join(names) or "none"
 
     def terms(self, model: ArrayModel, band_hz: tuple[float, float] | None = None) -> list[ArrayTerm]:
         """In the order in which they act."""
@@ -59,7 +66,9 @@ class Structure:
                 terms = [FullMatrix(model)]
         if self.has_gains:
             terms.append(ChannelErrors(model, band_hz) if self.is_smooth else Gains(model))
-        return terms
+        # A user's terms follow the coupling, and the channels' own errors stay last.
+        last = len(terms) - (self.has_gains or self.kind == "physical")
+        return [*terms[:last], *stored_terms(model, self.own, band_hz), *terms[last:]]
 
     def problem(
         self, groups: Sequence[Captures], knots: int, band_hz: tuple[float, float] | None = None, offset_axes: int = 0

@@ -25,3 +25,18 @@ def own_parts(model: ArrayModel, kinds: Sequence[OwnKind]) -> tuple[list[ArrayTe
         parts += [part] * part.suits(model)
     terms = sorted((part for part in parts if isinstance(part, ArrayTerm)), key=lambda term: term.diagonal)
     return terms, [part for part in parts if isinstance(part, NoiseModel)]
+
+
+def stored_terms(
+    model: ArrayModel, kinds: Sequence[OwnKind], band_hz: tuple[float, float] | None = None
+) -> list[ArrayTerm]:
+    """Terms for a calibration, which keeps them as a matrix at each frequency. Their profiles span `band_hz`."""
+    terms, noises = own_parts(model, kinds)
+    if noises:
+        raise OptionError(f"a calibration holds no noise; give the {noises[0].name} model to estimate")
+    for term in terms:
+        if not term.smooth or type(term).prepare is not ArrayTerm.prepare:
+            raise OptionError(f"the {term.name} term must be smooth, and leave `prepare` as it is, to be calibrated")
+        # A user's class may take the model alone, so its band is set afterwards.
+        ArrayTerm.__init__(term, model, band_hz)
+    return terms
