@@ -22,8 +22,8 @@ def setting(overrides: str, device: torch.device | str = "cpu") -> tuple[Any, An
 
 
 def outcomes_of(overrides: str, trials: int, seed: int = 0) -> Outcomes:
-    receiver = build(compose("evaluate", overrides.split()).receiver)
-    return run_trials(*setting(overrides), trials, seed=seed, receiver=receiver)
+    config = compose("evaluate", overrides.split())
+    return run_trials(*setting(overrides), trials, seed=seed, bound=config.bound, receiver=build(config.receiver))
 
 
 def summaries_of(overrides: str, methods: Sequence[str], trials: int) -> dict[str, dict[str, float]]:

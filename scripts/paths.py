@@ -12,7 +12,7 @@ THREE = (
 SETTINGS = {
     "three antennas": f"{THREE} coupling=none",
     "the paper's, no coupling": "coupling=none",
-    "the paper's, with its coupling": "coupling=paper",
+    "the paper's, smooth coupling, against the bound that knows it": "coupling=smooth bound=known-coupling",
 }
 
 if __name__ == "__main__":
@@ -25,6 +25,5 @@ if __name__ == "__main__":
                 f"scene=paths {words} snr_db={snr_db} {overrides}", ["joint-paths"], trials
             ).values()
             row[f"{snr_db} dB"] = f"{found['error_over_bound']:.2f}; {found['delay_error_over_bound']:.2f}"
-        print(row, file=sys.stderr)
         rows.append(row)
     print_table(rows)

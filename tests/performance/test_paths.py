@@ -147,3 +147,18 @@ def test_the_wifi_case(cli, data):
     (found,) = cli("estimate", data.parent / "cases/scenes/wifi_paths.npz", "--channel-response", "--json").captures
     assert found["azimuth_deg"] == pytest.approx([-26.35, -1.78, 30.04, 57.69], abs=0.2)
     assert [delay_s == 0 for delay_s in found["delay_s"]] == [False, False, True, False]
+
+
+@pytest.mark.parametrize("paths", [2, 3, 4])
+def test_free_coupling_hides_the_delays_of_three_paths_on_a_line(paths):
+    """The 4 lags of K paths span at most their K steering vectors and the 8 elements at the ends."""
+    model = tc.make_array(elements=32, subcarriers=8, rf_chains=None)
+    truth = run_trials(
+        model,
+        tc.Scene(paths, 2, signal="paths", min_separation=0.2),
+        tc.RandomCoupling(),
+        {"zero": lambda _, count: torch.zeros(4, count)},
+        4,
+    )["truth"]
+    assert (np.isinf(truth["delay_bound_s"]) == ((truth["delay_s"] > 0) & (paths > 2))).all()
+    assert (truth["azimuth_bound_deg"] < 0.1).all()

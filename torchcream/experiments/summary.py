@@ -64,7 +64,7 @@ def _delay_figures(truth: dict[str, np.ndarray], found: dict[str, np.ndarray], k
     if np.isnan(found.get("delay_s", np.nan)).all() or not (later := kept & (truth["delay_s"] > 0)).any():
         return dict.fromkeys(names, np.nan)
     errors_s = (np.nan_to_num(found["delay_s"]) - truth["delay_s"])[later]
-    bound_s = truth["delay_bound_s"][later] if "delay_bound_s" in truth else np.nan
+    bound_s = np.nan_to_num(truth["delay_bound_s"][later], posinf=np.nan) if "delay_bound_s" in truth else np.nan
     coverage = float(np.mean(abs(errors_s) <= _INTERVAL_95 * found["delay_std_s"][later]))
     return dict(zip(names, (1e9 * rms(errors_s), rms(errors_s / bound_s), coverage), strict=True))
 
