@@ -20,6 +20,7 @@ _POSITIVE = (
     "duration_s",
     "window_s",
     "hop_s",
+    "switching_s",
 )
 
 
@@ -59,6 +60,7 @@ class FileOptions:
     default_positions_m: Any = None
     raw: str | None = None
     raw_channels: int | None = None
+    switching_s: float | None = None
     condensed: bool = False
     """Not among those arguments: whether a radio's windows may be condensed, though they would fit in memory."""
 
