@@ -4,11 +4,14 @@ Each ratio is the median over the turns, with its quartiles in brackets.
 """
 
 import argparse
+import io
 import itertools
+import json
 import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -19,9 +22,11 @@ import numpy as np
 import torch
 from common import print_table, rms, setting
 from scipy.io import wavfile
+from stress import LIGHT_MPS, gaussian
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcream as tc
+from torchcream.cli.main import main as command_line
 
 # Operations that make the host wait for a GPU: they return a value, a size or an error code.
 WAITING = {"_local_scalar_dense", "nonzero", "_unique2", "unique_dim", "equal", "_linalg_eigh", "_linalg_check_errors"}
@@ -36,10 +41,11 @@ Row = dict[str, Any]
 
 
 class Synchronisations(TorchDispatchMode):
-    count = 0
+    count = operations = 0
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.count += func.overloadpacket.__name__ in WAITING
+        self.operations += not func.is_view
         return func(*args, **(kwargs or {}))
 
 
@@ -165,6 +171,83 @@ def _followed(bench: Bench, duration_s: int) -> str:
     return spread(duration_s / seconds)
 
 
+def radio(bench: Bench) -> list[Row]:
+    """A ring of 5 at 2.4 MS/s, from 2 s of SigMF in windows of 100 ms, with a calibration and the count omitted."""
+    rate_hz, carrier_hz, duration_s = 2_400_000, 433e6, 2
+    generator, around = np.random.default_rng(0), np.arange(5) * 2 * np.pi / 5
+    positions_m = 0.24 * np.stack([np.cos(around), np.sin(around), 0 * around], 1)
+    gains = np.exp(0.3 * gaussian(generator, 5))
+
+    def write(path: Path, azimuth_deg: float, length: int) -> Path:
+        leads_s = 0.24 * np.cos(around - np.radians(azimuth_deg)) / LIGHT_MPS
+        samples = 3 * gaussian(generator, length, 1) * gains * np.exp(2j * np.pi * carrier_hz * leads_s)
+        (samples + gaussian(generator, length, 5)).astype(np.complex64).tofile(path.with_suffix(".sigmf-data"))
+        header = {"core:datatype": "cf32_le", "core:sample_rate": rate_hz, "core:num_channels": 5}
+        meta = {"global": header, "captures": [{"core:sample_start": 0, "core:frequency": carrier_hz}]}
+        path.write_text(json.dumps(meta))
+        return path
+
+    with tempfile.TemporaryDirectory() as folder:
+        path, calibration = Path(folder, "ring.sigmf-meta"), Path(folder, "calibration.npz")
+        known = [
+            tc.load_capture(write(path, azimuth, rate_hz // 50), positions_m=positions_m, azimuth_deg=[azimuth])
+            for azimuth in (0, 100, -130)
+        ]
+        tc.save_calibration(calibration, tc.calibrate(known))
+        words = ["estimate", str(write(path, 40, rate_hz * duration_s)), "--calibration", str(calibration)]
+        with redirect_stdout(io.StringIO()):
+            follow = partial(command_line, [*words, "--window", "100ms", "--device", str(bench.device)])
+            (seconds,) = replace(bench, turns=min(bench.turns, 3)).in_turns(follow)
+    return [{"times real time": spread(duration_s / seconds)}]
+
+
+def layer(bench: Bench) -> list[Row]:
+    """`Joint(explanation=["physical", "channels"])` on 16 dipoles, with two sources at 10 dB and 16 subcarriers."""
+    model = tc.make_array(elements=16, subcarriers=16, rf_chains=None).to(bench.device)
+    scene = tc.Scene(signal="passive", min_beamwidths=1)
+    snapshots = tc.simulate(model, scene, tc.Dipoles(), trials=bench.batch).snapshots
+    joint = tc.Joint(model, explanation=["physical", "channels"])
+    plain, forward, both = bench.in_turns(
+        partial(tc.Joint(model, coupling="none"), snapshots, 2),
+        partial(joint, snapshots, 2),
+        lambda: joint(snapshots.detach().requires_grad_(), 2).azimuth_deg.sum().backward(),
+    )
+    return [
+        {
+            "forward (ms)": milliseconds(forward / bench.batch),
+            "over `none`": spread(forward / plain),
+            "with its gradient, over forward": spread(both / forward),
+        }
+    ]
+
+
+def calls(bench: Bench) -> list[Row]:
+    """Whole calls with defaults, so with the count omitted."""
+    paper_array = tc.make_array()
+    line = tc.make_array(elements=16, subcarriers=16, rf_chains=None)
+    apart = tc.Scene(signal="passive", min_beamwidths=1, snr_db=20)
+    captures = {
+        "the paper's scene, one capture": tc.simulate(paper_array, trials=1).capture(paper_array),
+        "the paper's scene, 16 captures": tc.simulate(paper_array, trials=16).capture(paper_array),
+        "16 dipoles, one capture": tc.simulate(line, apart, tc.Dipoles(), trials=1).capture(line),
+        "16 dipoles, 64 captures": tc.simulate(line, apart, tc.Dipoles(), trials=64).capture(line),
+    }
+    rows = []
+    for name, capture in captures.items():
+        call = partial(tc.estimate, capture, device=bench.device)
+        with Synchronisations() as seen:
+            call()
+        rows.append(
+            {
+                "scene": name,
+                "ms": milliseconds(bench.in_turns(call)),
+                "operations": seen.operations,
+                "waits": seen.count,
+            }
+        )
+    return rows
+
+
 def shapes(bench: Bench) -> list[Row]:
     """Arrays other than a line, with two sources at 10 dB."""
     rows = []
@@ -207,7 +290,7 @@ def methods(bench: Bench) -> list[Row]:
     return rows
 
 
-TABLES = {table.__name__: table for table in (paper, gradient, blind, recording, shapes, methods)}
+TABLES = {table.__name__: table for table in (paper, calls, gradient, blind, layer, recording, radio, shapes, methods)}
 
 
 def main() -> None:

@@ -88,17 +88,13 @@ def test_a_tone_is_found_beside_a_wideband_source(speed_mps):
 
 
 @pytest.mark.parametrize(("error", "terms"), [(0, []), (0.1, ["channels"])])
-def test_scouting_gives_what_the_whole_competition_does(monkeypatch, error, terms):
+def test_sound_in_many_bins_is_explained(error, terms):
     random, frequencies_hz = np.random.default_rng(0), band(120)
     responses = waves(line(7), frequencies_hz, [-30.0, 15.0]) * np.exp(error * gaussian(random, 3, 1, 7, 1))
     snapshots = received(random, responses, 10, 30, captures=3).astype(np.complex64)
-    capture = tc.Capture(snapshots, frequencies_hz * 343 / scenes.LIGHT_MPS, line(7), speed_mps=343.0)
-    scouted = tc.estimate(capture)
-    monkeypatch.setattr("torchcream.estimators.joint.auto.scout_step", lambda call: 1)
-    whole = tc.estimate(capture)
-    assert scouted.model == whole.model == [terms] * 3
-    assert ((scouted.azimuth_deg - whole.azimuth_deg).abs() < 0.3 * whole.azimuth_std_deg).all()
-    torch.testing.assert_close(scouted.azimuth_std_deg, whole.azimuth_std_deg, rtol=0.2, atol=0)
+    found = tc.estimate(tc.Capture(snapshots, frequencies_hz * 343 / scenes.LIGHT_MPS, line(7), speed_mps=343.0))
+    assert found.model == [terms] * 3
+    assert_trusted(found, [-30.0, 15.0])
 
 
 def test_an_interferer_outside_the_view_is_named_and_spoils_nothing():

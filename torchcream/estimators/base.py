@@ -188,7 +188,8 @@ class Estimator(nn.Module):
             with torch.no_grad():
                 powers = subspace.powers(manifold.response(solution.coordinates, solution.coupling))
                 solution = replace(solution, power_db=subspace.decibels(powers))
-        usable = _holds_data(snapshots) if subspace is None else subspace.active.any(1)
+        usable = solution.usable if subspace is None else subspace.active.any(1)
+        usable = _holds_data(snapshots) if usable is None else usable
         estimate = solution.completed(manifold).publish(self.model, manifold.chart, usable, snapshots)
         return with_spectrum(estimate, manifold, subspace) if spectrum and subspace is not None else estimate
 

@@ -171,6 +171,8 @@ class Solution(Batched):
     delay_s: Tensor | None = None
     delay_std_s: Tensor | None = None
     drift_deg: Tensor | None = None
+    usable: Tensor | None = None
+    """(B,) whether the capture is finite and not all zero, if the method has seen that."""
     listed_probabilities: Tensor | None = None
     listed_counts: Tensor | None = None
     listed_kept: Tensor | None = None

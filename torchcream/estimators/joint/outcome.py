@@ -78,7 +78,7 @@ class Outcome:
 
     def of_paper(self, paper: Paper, flags: Flags = ()) -> Solution:
         solution = banded_solution(paper.problem, paper.fit, self.call.exact, self.call.options.gradients)
-        return self.joinable(solution, paper.index, flags)
+        return self.joinable(replace(solution, usable=paper.problem.subspace.active.any(1)), paper.index, flags)
 
     def of_table(self, table: Explanation, signal: Signal, index: Tensor, papers: Sequence[Paper]) -> Groups:
         """For the captures `index`, whose `signal` the rows of the table explain."""
@@ -158,6 +158,7 @@ class Outcome:
             presence=presence,
             spectra=powers,
             doubts=found.doubts,
+            usable=(signal.levels > 0).any(1),
             listed_probabilities=standings.probabilities,
             listed_counts=table.count[standings.rows],
             listed_kept=self._marks(

@@ -51,6 +51,7 @@ def _solution(call: Call, talkers: Talkers, sources: int) -> Solution:
         covariance=covariance,
         misfit=torch.full_like(coordinates[:, 0, 0], torch.nan),
         mismatch=~talkers.applies,
+        usable=talkers.applies,
         reliable=distinct & (talkers.density[:, :sources] > _RELIABLE_DENSITY),
         power_db=talkers.power_db[:, :sources],
     )

@@ -255,6 +255,8 @@ class Fit:
         if self.signal.noise_known:
             roughness = roughness.clamp(max=1)
         unsettled = unsettled + ((roughness - point.roughness) * slope).square() / (2 * values + 1)
+        # The odds against roughness are paid until it has gone.
+        unsettled = unsettled + widening.clamp(max=ROUGHNESS_COST) * (roughness == 0)
 
         settled = (posterior.gain < _SETTLED_STEP) & (unsettled < _SETTLED_VARIANCES)
         last = settled | ~cost.isfinite()
