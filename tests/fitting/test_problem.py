@@ -1,4 +1,4 @@
-"""The one fit's derivatives against finite differences of its cost."""
+"""The calibration fit's derivatives against finite differences of its cost."""
 
 from dataclasses import replace
 

@@ -71,15 +71,13 @@ class Products:
     """(B, M, Q, U′ + 1)."""
 
 
-def products(chain: Chain, responses: Responses, data: Tensor, scale: Tensor | None, free: list[int]) -> Products:
-    """For (B, M, R, P) `data` whose channels have been whitened by `scale`, and the `free` axes of each source."""
-    whitening = 1.0 if scale is None else scale[:, :, None]
-    values = responses.values * whitening
-    residual, amplitudes = residual_rows(values, data)
-    basis = orthonormal(values)
+def products(chain: Chain, responses: Responses, data: Tensor, free: list[int]) -> Products:
+    """For (B, M, R, P) `data`, and the `free` axes of each source."""
+    residual, amplitudes = residual_rows(responses.values, data)
+    basis = orthonormal(responses.values)
 
     def across(columns: Tensor) -> Tensor:
-        rows = columns.flatten(2, 3) * whitening
+        rows = columns.flatten(2, 3)
         return (rows - (rows @ basis.mH) @ basis).unflatten(2, columns.shape[2:4])
 
     by_source = (amplitudes[..., None, :, None] * responses.source_slopes[..., free, None, :]).flatten(2, 3)
@@ -101,7 +99,7 @@ def products(chain: Chain, responses: Responses, data: Tensor, scale: Tensor | N
     width = columns.shape[2]
     if chain.terms and chain.terms[-1].diagonal:
         fitted = amplitudes.mT @ responses.term_slopes[-1]
-        gram = _with_diagonal_term(gram, columns, basis, fitted, chain.manifold.combining, scale)
+        gram = _with_diagonal_term(gram, columns, basis, fitted, chain.manifold.combining)
         blocks.append((slice(width, None), chain.profiles[chain.terms[-1]]))
     blocks.append((slice(first, width), gram.new_ones(gram.shape[1], 1)))
 
@@ -115,24 +113,18 @@ def products(chain: Chain, responses: Responses, data: Tensor, scale: Tensor | N
 
 
 def _with_diagonal_term(
-    gram: Tensor, columns: Tensor, basis: Tensor, fitted: Tensor, combining: Tensor | None, scale: Tensor | None
+    gram: Tensor, columns: Tensor, basis: Tensor, fitted: Tensor, combining: Tensor | None
 ) -> Tensor:
     """`gram` with N more rows and columns, for a term that scales each channel of the (B, M, R, N) `fitted` data X.
 
     With E the map from channels to whitened outputs, column n is X_n·P⊥·E·e_n. So the new block is
     (Xᴴ·X) ∘ (Eᴴ·P⊥·E), and no column need be formed.
     """
-
-    def to_channels(rows: Tensor) -> Tensor:
-        """Eᴴ applied to (B, M, n, P) rows."""
-        rows = rows if scale is None else rows * scale[:, :, None]
-        return transformed(rows, None if combining is None else combining.mH)
-
-    weights = fitted.real.new_ones(1, 1, basis.shape[-1]) if scale is None else scale.square()
-    whole = torch.diag_embed(weights) if combining is None else combining.mH @ (weights[..., None] * combining)
-    inside = to_channels(basis)
+    back = None if combining is None else combining.mH
+    whole = identity(fitted) if combining is None else combining.mH @ combining
+    inside = transformed(basis, back)
     own = (fitted.mH @ fitted) * (whole - inside.mT @ inside.conj())
-    returned = to_channels(columns.flatten(2, 3)).unflatten(2, columns.shape[2:4])
+    returned = transformed(columns, back)
     cross = (fitted[:, :, None] * returned.conj()).sum(-2)
     return torch.cat([torch.cat([gram, cross], -1), torch.cat([cross.mH, own], -1)], -2)
 

@@ -117,12 +117,9 @@ class Posterior:
         return (1 - diagonal(self.scaled_covariance)).clamp(min=0)
 
 
-def posterior_of(
-    equations: Tensor, values: Tensor, prior: Prior, variances: Tensor, dispersion: Tensor, wall: Tensor | None = None
-) -> Posterior:
-    """For (B, U, U + 1) equations [H, g] at the (B, U) `values`. A `wall` is more equations, which are not tempered."""
-    whole = equations if wall is None else equations + dispersion[:, None, None] * wall
-    normal, gradient = whole[..., :-1], whole[..., -1]
+def posterior_of(equations: Tensor, values: Tensor, prior: Prior, variances: Tensor, dispersion: Tensor) -> Posterior:
+    """For (B, U, U + 1) equations [H, g] at the (B, U) `values`."""
+    normal, gradient = equations[..., :-1], equations[..., -1]
     deviations, weight = prior.deviations(variances), 2 / dispersion[:, None]
     precision = (weight * deviations)[..., None] * normal * deviations[:, None] + identity(normal)
     factor = torch.linalg.cholesky_ex(regularised(precision, 1e-12)).L

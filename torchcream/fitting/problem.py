@@ -1,4 +1,4 @@
-"""The one fit. Estimating and calibrating differ only in which of its unknowns are held.
+"""The fit of calibrations, of the blind impedance and of the bound, which differ in the unknowns that are held.
 
 | the unknowns of | are | and are shared by |
 | --- | --- | --- |
@@ -17,7 +17,6 @@ from typing import Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchcream._algebra import TINY, energy, inner, residual_rows
 from torchcream._devices import chunk_length
@@ -36,34 +35,12 @@ from torchcream.model.terms.chain import Chain, Responses
 
 # The priors' variances and the dispersion are updated this often on each linearisation, which costs far more.
 _ROUNDS = 2
-# The priors and the noise have settled when their next update promises less evidence than this.
+# The priors have settled when their next update promises less evidence than this.
 _SETTLED_EVIDENCE = 0.25
 # A step that removes this many times the misfit that it leaves starts far from the minimum.
 _FAR_FALL = 0.5
-# A whole descent gains less than this many times what one of its steps promises.
-_PROSPECT = 20.0
-# The relative rounding error of a cost that is a long sum.
-_ROUNDING = 1e-14
-# No source has direction cosines longer than 1, but a wrong speed or an array's errors can make it look so by about
-# this much. Beyond that, an explanation is charged as by a Gaussian prior.
-_BEYOND_ENDFIRE = 0.05
-
-
-@dataclass(frozen=True)
-class Observed:
-    """What b captures say about given responses. Figures are (b,)."""
-
-    rows: Tensor
-    """(b, M, R, P) signal vectors V, scaled to errors of unit variance."""
-    cost: Tensor
-    """The negative log-likelihood."""
-    values: Tensor
-    """The misfit that noise would leave if only the amplitudes were fitted."""
-    repeats: Tensor
-    """How many subcarriers would repeat an error of the model."""
-    rounding: Tensor
-    scale: Tensor | None = None
-    """(b, 1 or M, P) factor that has whitened the rows."""
+# The rounding error of a misfit, as a share of the data's power.
+_ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
@@ -95,6 +72,11 @@ class Captures:
         return (self.captures(slice(first, first + size)) if size < count else self for first in range(0, count, size))
 
     @property
+    def rows(self) -> Tensor:
+        """(B·C, M, R, P)."""
+        return self.data.flatten(0, 1)
+
+    @property
     def unknowns(self) -> int:
         return self.coordinates[0, ..., 0].numel() * len(self.free)
 
@@ -103,23 +85,6 @@ class Captures:
         """(B,) complex values that are left once the sources' amplitudes are fitted."""
         return (self.data != 0).any(-1).sum((1, 2, 3)) * (self.data.shape[-1] - self.coordinates.shape[2])
 
-    def observe(self, responses: Tensor, noise: Tensor) -> Observed:
-        """For (B·C, M, K, P) responses."""
-        rows = self.data.flatten(0, 1)
-        used = (rows != 0).any(-1).double()
-        return Observed(
-            rows,
-            energy(residual_rows(responses, rows)[0].flatten(1)),
-            used.sum((1, 2)) * (rows.shape[-1] - responses.shape[2]),
-            used.amax(2).sum(1),
-            _ROUNDING * energy(rows.flatten(1)) / 10,
-        )
-
-    def noise_step(self, observed: Observed, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The step of the noise's (B, n) parameters, the fall in cost that it promises, and their Occam factor."""
-        none = noise.new_zeros(len(noise))
-        return torch.zeros_like(noise), none, none
-
 
 @dataclass(frozen=True)
 class Point(Unknowns):
@@ -127,38 +92,35 @@ class Point(Unknowns):
     """(B, F, Q) complex coefficients of each frequency."""
     moves: Tensor
     """(B, U) the array's parameters, and then the changes of the free coordinates."""
-    noise: Tensor
-    """(B, n) parameters of the noise, if it has any."""
     variances: Tensor
     """(B, G) of the priors."""
     dispersion: Tensor
     """(B,) what the misfit is divided by."""
 
     def halfway_to(self, other: Self) -> Self:
-        return replace(
-            self, **{name: (getattr(self, name) + getattr(other, name)) / 2 for name in ("local", "moves", "noise")}
-        )
+        return replace(self, local=(self.local + other.local) / 2, moves=(self.moves + other.moves) / 2)
 
 
 @dataclass(frozen=True)
 class FitStep(Step):
-    covariance: Tensor
-    """(B, S, S) of the free coordinates."""
     penalty: Tensor
     """(B,) what the unknowns cost in the evidence, at the proposed point."""
     fitted: Tensor
     """(B,) how many real unknowns the data determine."""
-    determined: Tensor
-    """(B, G) the same, for each group of a prior."""
 
 
 @dataclass(frozen=True)
 class Linearised:
+    """Figures are (B,), over all of a problem's captures."""
+
     normal: Normal
-    observed: Observed
-    """Summed over each problem's captures; the rows are the last chunk's."""
     misfit: Tensor
-    latest: Observed
+    """The negative log-likelihood."""
+    values: Tensor
+    """The misfit that noise would leave if only the amplitudes were fitted."""
+    repeats: Tensor
+    """How many subcarriers would repeat an error of the model."""
+    rounding: Tensor
 
 
 class Problem:
@@ -187,7 +149,7 @@ class Problem:
         """The ideal array, and the groups' own coordinates."""
         moves = torch.zeros(self.batch, self.unknowns, dtype=torch.float64, device=self.device)
         local = self.chain.neutral().repeat(self.batch, self.knots, 1)
-        return Point(local, moves, moves[:, :0], self.prior.first_variances(self.batch), moves.new_ones(self.batch))
+        return Point(local, moves, self.prior.first_variances(self.batch), moves.new_ones(self.batch))
 
     def parts(self, point: Point, rows_each: int) -> Iterator[tuple[Captures, Chain, slice]]:
         """The captures at their moved coordinates, a few at a time, with their chain and their place in `moves`."""
@@ -208,7 +170,7 @@ class Problem:
     def cost(self, point: Point) -> Tensor:
         """(B,) negative log-likelihood, without the priors."""
         costs = [
-            group.observe(self.responses(point, group, chain).values, point.noise).cost.view(self.batch, -1).sum(1)
+            energy(residual_rows(self.responses(point, group, chain).values, group.rows)[0].reshape(self.batch, -1))
             for group, chain, _ in self.parts(point, 8)
         ]
         return torch.stack(costs).sum(0)
@@ -218,14 +180,13 @@ class Problem:
         own = point.local.new_zeros(batch, self.knots, size, size)
         cross = own.new_zeros(batch, self.knots, size, self.unknowns + 1)
         real = point.moves.new_zeros(batch, self.unknowns + 1, self.unknowns + 1)
-        totals = point.moves.new_zeros(4, batch)
+        totals = point.moves.new_zeros(3, batch)
         rows_each = sum(term.size for term in self.chain.terms) + 4
         for group, chain, place in self.parts(point, rows_each):
             responses = self.responses(point, group, chain, slopes=True)
-            observed = group.observe(responses.values, point.noise)
-            found = products(chain, responses, observed.rows, observed.scale, list(group.free))
-            figures = torch.stack([observed.cost, observed.values, observed.repeats, observed.rounding])
-            totals += figures.view(4, batch, -1).sum(-1)
+            found = products(chain, responses, group.rows, list(group.free))
+            heard = (group.data != 0).any(-1).any(-1).sum((1, 2))
+            totals += torch.stack([group.values, heard, energy(group.data.flatten(1))])
             captures = group.coordinates.shape[1]
             if len(self.groups) == 1 and self.groups[0].coordinates.shape[1] == 1 and not size:
                 real = found.shared
@@ -242,69 +203,29 @@ class Problem:
                 mixed = found.cross.unflatten(0, (batch, captures)).permute(0, 2, 3, 1, 4).flatten(3)
                 spread = cross.new_zeros(*mixed.shape[:3], len(every)).index_add_(3, where.flatten(), mixed)
                 cross.index_add_(1, group.knots, spread)
-        totals[2] /= sum(group.coordinates.shape[1] for group in self.groups)
-        summed = Observed(observed.rows, *totals)
-        return Linearised(Normal(own, cross, real[:, :-1]), summed, real[:, -1, -1], observed)
+        values, heard, power = totals
+        repeats = heard / sum(group.coordinates.shape[1] for group in self.groups)
+        return Linearised(Normal(own, cross, real[:, :-1]), real[:, -1, -1], values, repeats, _ROUNDING * power)
 
-    def solve(
-        self, start: Point, stop: Stopping, learn: bool = True, to_beat: Tensor | None = None
-    ) -> Descent[Point, FitStep]:
-        """The nearest minimum. With `learn`, the priors' variances and the dispersion follow the data.
-
-        A fit is given up once it has no prospect of getting below its (B,) cost `to_beat`.
-        """
-        propose = partial(self._propose, stop=stop, learn=learn, to_beat=to_beat)
-        return descend(propose, start, torch.arange(self.batch, device=self.device), stop)
+    def solve(self, start: Point, stop: Stopping) -> Descent[Point, FitStep]:
+        """The nearest minimum. The priors' variances and the dispersion follow the data."""
+        return descend(partial(self._propose, stop=stop), start, torch.arange(self.batch, device=self.device), stop)
 
     def posterior(self, point: Point) -> tuple[Normal, Posterior]:
         """The equations at a point, and the posterior of its real unknowns."""
         normal = self.linearise(point).normal
         return normal, posterior_of(normal.reduced()[1], point.moves, self.prior, point.variances, point.dispersion)
 
-    def prior_cost(self, moves: Tensor, variances: Tensor) -> Tensor:
-        """(B,) of the terms' priors, and of sources beyond endfire."""
-        return self.prior.cost(moves, variances) + self._beyond_endfire(moves)[0].square().sum(-1) / 2
-
-    def _beyond_endfire(self, moves: Tensor) -> tuple[Tensor, Tensor]:
-        """(B, S) how far each source is beyond, in units of the prior's width, and (B, S, A) the slopes of that."""
-        group, chart = self.groups[0], self.chain.manifold.chart
-        if chart.rank == 3 or len(self.groups) > 1 or len(group.free) < chart.axes:
-            return moves[:, :0], moves[:, :0, None]
-        coordinates = group.coordinates.flatten(1, 2)
-        coordinates = coordinates + moves[:, self.shared :].reshape(coordinates.shape)
-        cosines = coordinates * (torch.arange(chart.axes, device=self.device) < chart.direction_axes)
-        length = (cosines.square().sum(-1) + TINY).sqrt()
-        beyond, slopes = (length - 1).clamp(min=0), cosines * ((length > 1) / length)[..., None]
-        if chart.has_range:
-            # A wavefront that curves the other way comes from beyond infinity.
-            hollow = (-coordinates[..., -1]).clamp(min=0) / chart.beamwidth[-1]
-            both = (beyond.square() + hollow.square() + TINY).sqrt()
-            away = pad(-(hollow / chart.beamwidth[-1])[..., None], (chart.direction_axes, 0))
-            beyond, slopes = both, (beyond[..., None] * slopes + away) / both[..., None]
-        return beyond / _BEYOND_ENDFIRE, slopes / _BEYOND_ENDFIRE
-
-    def _wall(self, moves: Tensor) -> Tensor | None:
-        """(B, U, U + 1) equations of the sources that are beyond endfire."""
-        beyond, slopes = self._beyond_endfire(moves)
-        if beyond.shape[1] == 0:
-            return None
-        jacobian = pad(torch.diag_embed(slopes.mT).permute(0, 2, 3, 1).flatten(2), (self.shared, 0))
-        return jacobian.mT @ torch.cat([jacobian, -beyond[..., None]], -1) / 2
-
-    def _propose(
-        self, index: Tensor, point: Point, stop: Stopping, learn: bool, to_beat: Tensor | None
-    ) -> tuple[Point, FitStep]:
+    def _propose(self, index: Tensor, point: Point, stop: Stopping) -> tuple[Point, FitStep]:
         part, prior = self.part(index), self.prior
         model = part.linearise(point)
-        observed = model.observed
         follow, equations, local_fall = model.normal.reduced()
-        wall = part._wall(point.moves)
         variances, dispersion, unsettled = point.variances, point.dispersion, torch.zeros_like(point.dispersion)
-        posterior = posterior_of(equations, point.moves, prior, variances, dispersion, wall)
-        for _ in range(_ROUNDS if prior.largest.numel() else 1) if learn else ():
-            left = observed.values - self.local_unknowns - posterior.determined.sum(-1) / 2
+        posterior = posterior_of(equations, point.moves, prior, variances, dispersion)
+        for _ in range(_ROUNDS if prior.largest.numel() else 1):
+            left = model.values - self.local_unknowns - posterior.determined.sum(-1) / 2
             remaining = (model.misfit - local_fall - posterior.misfit_fall).clamp(min=0)
-            dispersion = self._dispersion(remaining, left, observed)
+            dispersion = self._dispersion(remaining, left, model.rounding)
             learned, unsettled = learned_variances(posterior, point.moves, prior, variances)
             # Far from the minimum, a step is partly the linearisation's error. A prior that grew to allow it would
             # let the terms run off to where they cancel each other.
@@ -312,40 +233,31 @@ class Problem:
             variances = torch.where(
                 is_far[:, None], learned.minimum(variances.maximum(prior.first_variances(1))), learned
             )
-            posterior = posterior_of(equations, point.moves, prior, variances, dispersion, wall)
+            posterior = posterior_of(equations, point.moves, prior, variances, dispersion)
 
-        noise_step, noise_fall, noise_occam = part.groups[0].noise_step(model.latest, point.noise)
         length = part._step_share(posterior.step)
         step = length[:, None] * posterior.step
         change = (
             length[:, None, None] * follow[..., -1]
             - (follow[..., :-1] @ step[:, None, :, None].to(follow.dtype))[..., 0]
         )
-        proposal = Point(point.local + change, point.moves + step, point.noise + noise_step, variances, dispersion)
+        proposal = Point(point.local + change, point.moves + step, variances, dispersion)
 
-        prior_cost, end_cost = (
-            part.prior_cost(point.moves, variances),
-            part.prior_cost(point.moves + posterior.step, variances),
-        )
+        prior_cost, end_cost = prior.cost(point.moves, variances), prior.cost(point.moves + posterior.step, variances)
         gain = (posterior.misfit_fall + local_fall) / dispersion + prior_cost - end_cost
-        rounding = observed.rounding / dispersion
+        rounding = model.rounding / dispersion
         if stop.is_exact:
-            last = gain + noise_fall / dispersion < stop.deviations**2
+            last = gain < stop.deviations**2
         else:
-            # A step of n standard deviations lowers the cost by n²/2. The noise's own parameters are not reported.
+            # A step of n standard deviations lowers the cost by n²/2.
             last = gain < stop.deviations**2 * self._repetition(model, posterior, dispersion) + rounding
-            unsettled = unsettled + noise_fall / dispersion
         last &= unsettled < _SETTLED_EVIDENCE
-        if to_beat is not None:
-            last |= observed.cost - _PROSPECT * (posterior.misfit_fall + noise_fall + 1) > to_beat[index]
         return proposal, FitStep(
-            cost=observed.cost / point.dispersion + part.prior_cost(point.moves, point.variances),
-            ceiling=observed.cost / dispersion + prior_cost + rounding,
-            last=last | ~observed.cost.isfinite(),
-            covariance=posterior.covariance(slice(self.shared, None)),
-            penalty=end_cost + posterior.occam + noise_occam,
+            cost=model.misfit / point.dispersion + prior.cost(point.moves, point.variances),
+            ceiling=model.misfit / dispersion + prior_cost + rounding,
+            last=last | ~model.misfit.isfinite(),
+            penalty=end_cost + posterior.occam,
             fitted=posterior.determined.sum(-1),
-            determined=posterior.determined @ prior.members,
         )
 
     def _repetition(self, model: Linearised, posterior: Posterior, dispersion: Tensor) -> Tensor | int:
@@ -355,14 +267,14 @@ class Problem:
         """
         if self.chain.terms or not self.groups[0].noise_known:
             return 1
-        repeated = dispersion_of(model.misfit - posterior.misfit_fall, model.observed.values, model.observed.repeats)
+        repeated = dispersion_of(model.misfit - posterior.misfit_fall, model.values, model.repeats)
         return (repeated / dispersion).clamp(min=1)
 
-    def _dispersion(self, misfit: Tensor, left: Tensor, observed: Observed) -> Tensor:
+    def _dispersion(self, misfit: Tensor, left: Tensor, rounding: Tensor) -> Tensor:
         if self.groups[0].noise_known:
             return dispersion_of(misfit, left, 1.0)
         # The rows' scale is arbitrary, so the misfit itself measures the noise.
-        return torch.where(left >= 1, (misfit + observed.rounding) / left, 1).clamp(min=TINY)
+        return torch.where(left >= 1, (misfit + rounding) / left, 1).clamp(min=TINY)
 
     def _step_share(self, step: Tensor) -> Tensor:
         """(B,) share of a step over which the linearisation can be trusted."""
