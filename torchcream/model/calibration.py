@@ -156,12 +156,18 @@ class Calibration(nn.Module):
     def is_directional(self) -> bool:
         return self.table is not None or self.pattern is not None
 
+    def wave_vectors(self) -> Tensor:
+        """(F, N, 3) wavenumbers times the nominal positions about their centre, in radians."""
+        return 2 * torch.pi * self.frequencies_hz.double()[:, None, None] * self._delays_s()
+
+    def _delays_s(self) -> Tensor:
+        positions_m = self.positions_m.double()
+        return (positions_m - positions_m.mean(0)) / self.speed_mps
+
     def table_gains(self, directions: Tensor, frequencies_hz: Tensor) -> Tensor:
         """The table's (..., M, K, n, N) gains at (..., 1 or M, K, n, 3) directions, each with its derivatives."""
         assert self.table is not None
-        positions_m = self.positions_m.double()
-        delays_s = (positions_m - positions_m.mean(0)) / self.speed_mps
-        return self.table(directions, frequencies_hz, self.frequencies_hz.double(), delays_s)
+        return self.table(directions, frequencies_hz, self.frequencies_hz.double(), self._delays_s())
 
     def require_pattern(self, pattern: Pattern | None) -> None:
         """Refuse elements other than those that the calibration was fitted with. None takes its own."""
