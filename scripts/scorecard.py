@@ -15,6 +15,7 @@ from pathlib import Path
 import field
 import joint_accuracy
 import measured_trust
+import more_sources
 import numpy as np
 import physical_arrays
 import stress
@@ -41,6 +42,10 @@ def random_scenes(options: argparse.Namespace) -> None:
 
 def more_faults(options: argparse.Namespace) -> None:
     field.table(scaled(options, 150), options.seed, faults=MORE_FAULTS)
+
+
+def more_of_each_source(options: argparse.Namespace) -> None:
+    more_sources.table(scaled(options, 100), options.seed)
 
 
 def receivers(options: argparse.Namespace) -> None:
@@ -110,7 +115,13 @@ def paper(options: argparse.Namespace) -> None:
     print_table([joint_accuracy.count_row(overrides, scaled(options, 32)) for overrides in joint_accuracy.COUNTS])
 
 
-SIMULATED = {"field": random_scenes, "more-faults": more_faults, "stress": receivers, "paper": paper}
+SIMULATED = {
+    "field": random_scenes,
+    "more-faults": more_faults,
+    "sources": more_of_each_source,
+    "stress": receivers,
+    "paper": paper,
+}
 FROM_DATA = {"wires": wires, "undescribed": undescribed, "measured": measured}
 PARTS: dict[str, Callable[[argparse.Namespace], None]] = SIMULATED | FROM_DATA
 
