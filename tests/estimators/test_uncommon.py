@@ -1,0 +1,144 @@
+"""The default with uncommon terms, sizes, arrays and budgets."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+
+import measured_trust
+import more_sources
+import numpy as np
+import physical_arrays
+import pytest
+import torch
+from helpers import errors_deg, rms
+from scenes import band, dipoles, gaussian, line, received, waves
+
+import torchcream as tc
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchcream.TorchcreamWarning")
+AZIMUTH_DEG = [-20.0, 35.0]
+
+
+class Leak(tc.ArrayTerm):
+    name = "leak"
+
+    def __init__(self, model, shift=1):
+        super().__init__(model)
+        self.shift = shift
+
+    def apply(self, coefficients, rows):
+        return rows + coefficients * rows.roll(self.shift, -1)
+
+
+class FreeLeak(Leak):
+    smooth = False
+
+
+class Gains(tc.ArrayTerm):
+    """Of each channel, as t²: no term of the package has that shape."""
+
+    name, size, diagonal = "bend", 8, True
+
+    def profiles(self):
+        return super().profiles() * self.detuning[:, None].square()
+
+    def apply(self, coefficients, rows):
+        return rows * coefficients.exp()
+
+
+class EvenGain(tc.ArrayTerm):
+    """Diagonal, with fewer coefficients than channels."""
+
+    name, diagonal = "even", True
+
+    def apply(self, coefficients, rows):
+        return rows * (coefficients * (torch.arange(8) % 2 == 0)).exp()
+
+
+class FreeGains(Gains):
+    smooth = False
+
+
+def scene(spoil, elements=8, captures=1, snr_db=30):
+    random, model = np.random.default_rng(0), tc.ArrayModel(line(elements), band(4))
+    responses = spoil(random, waves(line(elements), band(4), AZIMUTH_DEG))
+    return model, torch.tensor(received(random, responses, snr_db, captures=captures))
+
+
+@pytest.mark.parametrize("explanation", [None, ["leak"]])
+def test_a_term_with_arguments_of_its_own_has_the_gradient_of_its_result(explanation):
+    model, snapshots = scene(lambda _, responses: responses + 0.2j * np.roll(responses, 3, 1))
+    joint = tc.Joint(model, terms=[partial(Leak, shift=3)], explanation=explanation)
+    found = joint(snapshots.requires_grad_(), 2)
+    (gradient,) = torch.autograd.grad(found.azimuth_deg[0, 0], snapshots)
+    assert found.model == [["leak"]] and gradient.norm() > 0
+    for direction in (gradient / gradient.norm(), torch.tensor(gaussian(np.random.default_rng(1), *snapshots.shape))):
+        after, before = (joint(snapshots.detach() + step * direction, 2).azimuth_deg[0, 0] for step in (1e-4, -1e-4))
+        assert float((gradient.conj() * direction).real.sum()) == pytest.approx(float(after - before) / 2e-4, rel=0.01)
+
+
+FAULTS = {
+    Gains: lambda random, own: own * np.exp(0.2 * np.linspace(-1, 1, 4)[:, None, None] ** 2 * gaussian(random, 8, 1)),
+    EvenGain: lambda _, own: own * np.exp((0.2 + 0.3j) * (np.arange(8) % 2 == 0))[:, None],
+    FreeGains: lambda random, own: own * np.exp(0.1 * gaussian(random, 4, 8, 1)),
+    FreeLeak: lambda random, own: own + 0.2 * gaussian(random, 4, 1, 1) * np.roll(own, 1, 1),
+}
+
+
+@pytest.mark.parametrize("kind", FAULTS)
+def test_a_diagonal_or_a_free_term_is_fitted_and_passes_gradients(kind):
+    model, snapshots = scene(FAULTS[kind])
+    found = tc.Joint(model, terms=[kind])(snapshots.to(torch.complex64).requires_grad_(), 2)
+    assert found.model == [[kind.name]] and not found.mismatch
+    assert ((found.azimuth_deg - torch.tensor(AZIMUTH_DEG)).abs() < 3 * found.azimuth_std_deg).all()
+    assert found.azimuth_deg.requires_grad
+
+
+@pytest.mark.parametrize("elements", [32, 33])
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_unequal_noise_is_named_at_any_size_and_precision(elements, dtype):
+    random = np.random.default_rng(0)
+    signals = waves(line(elements), band(4), AZIMUTH_DEG) @ gaussian(random, 2, 4, 2, 100)
+    noise = 10 ** (random.uniform(-3, 3, (elements, 1)) / 20) * gaussian(random, *signals.shape)
+    found = tc.Joint(tc.ArrayModel(line(elements), band(4)))(torch.tensor(3 * signals + noise).to(dtype), 2)
+    assert all("noise-levels" in names for names in found.model)
+
+
+@pytest.mark.parametrize("elements", [24, 64])
+def test_a_large_ideal_array_is_given_no_term(elements):
+    model, snapshots = scene(lambda _, responses: responses, elements, captures=12, snr_db=10)
+    found = tc.Joint(model)(snapshots.to(torch.complex64), 2)
+    assert sum(map(bool, found.model)) <= 1, found.model
+
+
+def test_no_source_is_lost_on_a_ring_among_masts(data):
+    capture = physical_arrays.captures(data / "arrays/ring6_masts.npz", 2, physical_arrays.Condition(20), 12, seed=3)
+    plain, default = (errors_deg(tc.estimate(capture, 2, coupling=kind), capture) for kind in ("none", "auto"))
+    assert rms(default) < 1.3 * rms(plain) and default.abs().max() < 15
+
+
+@pytest.mark.parametrize("name", ["8 microphones", "Bluetooth", "LOFAR", "Talkers"])
+def test_no_channel_of_a_measured_array_looks_swapped_or_inverted(data, name):
+    """A third of each set's files, for time. They include the one of Bluetooth that fits worst."""
+    for capture in dict(measured_trust.sets(data))[name][::-3]:
+        with warnings.catch_warnings(record=True, action="always") as raised:
+            tc.estimate(replace(capture, azimuth_deg=None, elevation_deg=None))
+        assert not [one for one in raised if "swapped" in str(one.message) or "inverted" in str(one.message)]
+
+
+@pytest.mark.parametrize("sources", [2, None])
+@pytest.mark.parametrize("options", [{}, {"coupling": "none"}, {"coupling": "banded"}, {"fixed_iterations": True}])
+def test_a_fit_that_did_not_converge_is_not_reliable(options, sources):
+    model, snapshots = scene(lambda _, own: dipoles(line(8), band(4)) @ own, captures=2)
+    found = tc.Joint(model, max_iterations=1, **options)(snapshots.to(torch.complex64), sources)
+    assert not found.converged.all() and not found.reliable[~found.converged].any()
+
+
+@pytest.mark.parametrize(
+    ("kind", "number"), [("targets in range bins", 97), ("one source that moves", 104), ("one source that moves", 51)]
+)
+def test_targets_before_a_grid_and_a_source_on_an_arc_are_counted(kind, number):
+    """Three columns have only three independent responses on the horizon. A wide drift is curved in the cosines."""
+    random = np.random.default_rng([1, number])
+    are_right, story = more_sources.KINDS[kind](random, more_sources.geometry(random)[1])
+    assert all(are_right), story
