@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import NO_COUPLING
-from released import program
+from released import fits, program
 from safetensors.torch import load_file
 
 import torchcream as tc
@@ -110,3 +110,16 @@ def test_every_name_of_a_model_can_still_be_reported():
         for name in tc.Joint(model)(tc.simulate(model, coupling=NO_COUPLING), 1)._term_names
     }
     assert names >= {"physical", "channels", "banded", "range", "noise-levels", "diffuse-noise", "offsets", "votes"}
+
+
+@pytest.mark.parametrize("name", fits.FITS)
+def test_a_saved_calibration_fit_keeps_its_meaning(name):
+    stored = load_file(Path(__file__).parent / "4216a45" / "fits.safetensors")
+    state = {key.partition(".")[2]: value for key, value in stored.items() if key.startswith(f"{name}.")}
+    matrix = state.pop("matrix")
+    fit, frequencies_hz = fits.unsolved(name)
+    # The second time, the state is of today's version.
+    for _ in range(2):
+        fit.load_state_dict(state, strict=True)
+        np.testing.assert_allclose(fits.matrix_of(fit, frequencies_hz), matrix, atol=1e-9)
+        state = {key: value.clone() for key, value in fit.state_dict().items()}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -29,6 +29,7 @@ from torchcream.model.parts import OwnKind
 from torchcream.model.terms.chain import Chain
 from torchcream.model.terms.channels import DELAY
 from torchcream.model.terms.matrices import SectorCoupling
+from torchcream.model.terms.physical import PhysicalCoupling
 from torchcream.model.terms.positions import PositionErrors
 
 # A smooth calibration also serves this share of its band's width beyond each end, and at least this share of
@@ -39,6 +40,8 @@ _MOST_STORED, _EVEN_STEPS = 128, 33
 # A delay gets more steps, so that none turns a channel by more than this many radians. Interpolation is then 0.1% off.
 _LARGEST_TURN, _MOST_STEPS = 0.1, 2049
 _MOST_ITERATIONS = 50
+# Of the `state_dict`. One without a version is of the first.
+_STATE_VERSION = 2
 _HELD = ("_problem", "_power", "_solved", "_uncertainty")
 
 
@@ -126,6 +129,16 @@ class CalibrationFit(nn.Module):
         self.moves = nn.Parameter(self._solved.moves[0].clone())
         """Offsets of the positions in wavelengths, the parameters of `physical`, and changes of the unknown angles
         in radians."""
+        self.register_buffer("version", torch.tensor(_STATE_VERSION, device=self.moves.device))
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if prefix + "version" not in state and (moves := state.get(prefix + "moves")) is not None:
+            state[prefix + "version"], chain = self.version, self._problem.chain
+            for term in chain.terms:
+                if isinstance(term, PhysicalCoupling):
+                    first = chain.places[term].start
+                    state[prefix + "moves"] = torch.cat([moves[:first], term.from_version_1(moves[first:])])
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`.to(device)` and its kin take the references along with the parameters."""

@@ -51,6 +51,13 @@ class PhysicalCoupling(ArrayTerm):
         powers = (self._steepness * self.detuning[:, None]) ** torch.arange(self._degrees, device=self.device)
         return torch.stack([powers + 0j, 1j * powers], -1).flatten(1)
 
+    def from_version_1(self, stored: Tensor) -> Tensor:
+        """Values that begin with its parameters as a stored fit first had them: up to t², and without the fall."""
+        degrees, powers = min(self._degrees, 3), torch.arange(self.size).to(stored) % _POWERS
+        end, missing = 2 * degrees * self.size, 2 * (self._degrees - degrees) * self.size
+        own = stored[:end].view(-1, self.size) / _FALL**powers
+        return torch.cat([own.flatten(), stored.new_zeros(missing), stored[end:]])
+
     @cached_property
     def _basis(self) -> tuple[Tensor, Tensor, Tensor]:
         """G in three factors, which take far less room: (M, N, N) phases, (Q, N, N) shapes and (M, Q) scales."""
