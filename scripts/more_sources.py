@@ -14,6 +14,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import torch
 from common import print_table
 from field import Setup, channels, directions
 from stress import CARRIER_HZ, Rng, gaussian, line, ring
@@ -31,7 +32,7 @@ def geometry(rng: Rng) -> tuple[str, np.ndarray]:
         return kind, line(rng.choice([4, 6, 8, 12, 16]), rng.uniform(0.35, 0.48))
     if kind == "ring":
         return kind, ring(rng.choice([5, 6, 8, 12]), rng.uniform(0.3, 0.45))
-    across, upright = (line(count, rng.uniform(0.35, 0.48)) for count in (rng.integers(3, 5), rng.integers(2, 4)))
+    across, upright = (line(int(count), rng.uniform(0.35, 0.48)) for count in (rng.integers(3, 5), rng.integers(2, 4)))
     return kind, (across[:, None] + upright[:, [0, 2, 1]]).reshape(-1, 3)
 
 
@@ -45,12 +46,13 @@ def gaps(found_deg: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
 
 
 def estimated(setup: Setup, snapshots: np.ndarray) -> tc.Estimate:
+    data = torch.tensor(snapshots, dtype=torch.complex64)
     with warnings.catch_warnings(action="ignore"):
-        return tc.estimate(tc.Capture(snapshots.astype(np.complex64), setup.frequencies_hz, setup.positions_m))
+        return tc.estimate(tc.Capture(data, torch.tensor(setup.frequencies_hz), torch.tensor(setup.positions_m)))
 
 
 def targets(rng: Rng, positions_m: np.ndarray, count: int, width: int) -> tuple[bool, str]:
-    """Each has `width` subcarriers to itself, at 10 to 30 dB. With a width of 1 they are range bins at one frequency."""
+    """Each has `width` subcarriers to itself, at 10 to 30 dB. A width of 1 means range bins at one frequency."""
     slot = width + 1
     setup = Setup(positions_m, CARRIER_HZ * (1 + 1e-4 * (width > 1) * np.arange(SLOTS * slot)), 32)
     azimuth = widest(setup) * (2 * (np.arange(count) + rng.uniform(0.25, 0.75, count)) / count - 1)
@@ -69,7 +71,7 @@ def targets(rng: Rng, positions_m: np.ndarray, count: int, width: int) -> tuple[
 
 def many(rng: Rng, positions_m: np.ndarray, width: int) -> Trial:
     """More targets than channels, and up to twice as many."""
-    is_right, story = targets(rng, positions_m, len(positions_m) + rng.integers(len(positions_m)) + 1, width)
+    is_right, story = targets(rng, positions_m, len(positions_m) + int(rng.integers(len(positions_m))) + 1, width)
     return [is_right], story
 
 
@@ -99,7 +101,7 @@ def moving(rng: Rng, positions_m: np.ndarray) -> Trial:
 
 def still(rng: Rng, positions_m: np.ndarray) -> Trial:
     """One or two sources at 0 to 35 dB, whose powers may swell and fade, on channels that may be unequal."""
-    setup, count = narrow_setup(rng, positions_m), rng.integers(1, 3)
+    setup, count = narrow_setup(rng, positions_m), int(rng.integers(1, 3))
     azimuth = directions(rng, setup, count)
     responses = setup.steering(azimuth)
     responses = channels(rng, setup, azimuth, responses) if rng.random() < 0.5 else responses

@@ -123,7 +123,7 @@ SIMULATED = {
     "paper": paper,
 }
 FROM_DATA = {"wires": wires, "undescribed": undescribed, "measured": measured}
-PARTS: dict[str, Callable[[argparse.Namespace], None]] = SIMULATED | FROM_DATA
+PARTS: dict[str, Callable[[argparse.Namespace], None]] = {**SIMULATED, **FROM_DATA}
 
 
 def main() -> None:
