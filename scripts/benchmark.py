@@ -193,7 +193,7 @@ def radio(bench: Bench) -> list[Row]:
             tc.load_capture(write(path, azimuth, rate_hz // 50), positions_m=positions_m, azimuth_deg=[azimuth])
             for azimuth in (0, 100, -130)
         ]
-        tc.save_calibration(calibration, tc.calibrate(known))
+        tc.save_calibration(calibration, tc.calibrate(known).calibration)
         words = ["estimate", str(write(path, 40, rate_hz * duration_s)), "--calibration", str(calibration)]
         with redirect_stdout(io.StringIO()):
             follow = partial(command_line, [*words, "--window", "100ms", "--device", str(bench.device)])

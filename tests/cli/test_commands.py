@@ -97,6 +97,7 @@ def test_a_bad_file_names_its_cause_in_the_command_and_the_library(cli, clean, c
     ("words", "cause"),
     [
         ("estimate a.npz --sources 12", "too many sources"),
+        ("estimate a.npz --sources 1000", "too many sources"),
         ("estimate a.npz --sources -1", "sources"),
         ("estimate a.npz --sources 2 --coefficients 11", "more than this array can identify"),
         ("estimate a.npz --method jont", "invalid choice"),

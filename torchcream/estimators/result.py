@@ -190,7 +190,7 @@ class Solution(Batched):
         """With each figure that the method has not given worked out, or else marked as unknown."""
         batch, (sources, axes) = len(self.band), self.coordinates.shape[1:]
         unknown = self.coordinates.new_full((batch, len(manifold.wavenumbers), sources), torch.nan)
-        fallbacks: dict[str, Callable[[], Tensor]] = {
+        fallbacks: dict[str, Callable[[], Any]] = {
             "doubts": lambda: marks(self.band, {}),
             "culprits": lambda: self.band.new_zeros(batch, 2),
             "response": lambda: (

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcream._devices import indices_where
-from torchcream._records import Batched, put_rows, select_rows
+from torchcream._records import Batched, Record, put_rows, select_rows
 
 LONGEST_STEP_BEAMWIDTHS = 0.3
 """A response is about linear in the direction over this much."""
@@ -88,19 +88,12 @@ def descend(
         index = indices_where(~arrived, stop.fixed)
         if len(index) == 0:
             break
-        # While all go on, no row need be gathered or put back.
-        is_whole = len(index) == len(batch)
-        here, before, old_step = (rows if is_whole else rows[index] for rows in (trial, best, step))
+        here, before, old_step = _rows(trial, index), _rows(best, index), _rows(step, index)
         proposal, new_step = propose(index, here)
         fell = new_step.cost <= old_step.ceiling
-        best, step, trial = (
-            part if is_whole else put_rows(rows, index, part)
-            for rows, part in (
-                (best, select_rows(fell, here, before)),
-                (step, select_rows(fell, new_step, old_step)),
-                (trial, select_rows(fell, proposal, here.halfway_to(before))),
-            )
-        )
+        best = _with_rows(best, index, select_rows(fell, here, before))
+        step = _with_rows(step, index, select_rows(fell, new_step, old_step))
+        trial = _with_rows(trial, index, select_rows(fell, proposal, here.halfway_to(before)))
         halvings[index] = halved = torch.where(fell, 0, halvings[index] + 1)
         rise = torch.where(fell, torch.inf, new_step.cost - old_step.ceiling)
         uphill = (rise < _SMALL_RISE) & (rise > _UPHILL_SHARE * rises[index]) & (not stop.is_exact)
@@ -108,3 +101,12 @@ def descend(
         arrived[index] = torch.where(fell, new_step.last, old_step.last | uphill | (halved >= _MOST_HALVINGS))
         iterations[index] += 1
     return Descent(select_rows(arrived, trial, best), step, iterations, arrived)
+
+
+def _rows(record: Record, index: Tensor) -> Record:
+    """While all go on, no row need be gathered or put back."""
+    return record if len(index) == len(record) else record[index]
+
+
+def _with_rows(record: Record, index: Tensor, part: Record) -> Record:
+    return part if len(index) == len(record) else put_rows(record, index, part)

@@ -66,6 +66,11 @@ class Grid:
         part._remembered = None
         return part
 
+    def at_subcarriers(self, index: Tensor) -> "Grid":
+        part = copy.copy(self)
+        part._manifold, part._remembered = self._manifold.at_subcarriers(index), None
+        return part
+
     def responses(self, size: int) -> Iterable[Tensor]:
         """The (M, g, P) responses, `size` points at a time. A search scans many times, so a small grid keeps them."""
         manifold = self._manifold

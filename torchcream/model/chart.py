@@ -167,13 +167,13 @@ class Chart:
 
         This is Gaussian conditioning, which is exact for a small move.
         """
-        flat, places = coordinates.flatten(1), torch.arange(covariance.shape[-1], device=far.device)
+        flat = coordinates.flatten(1)
         for source in range(coordinates.shape[1]):
             axis, held = (source + 1) * self.axes - 1, far[:, source, None]
             follow = torch.where(held, covariance[:, axis] / covariance[:, axis, axis, None].clamp(min=1e-200), 0)
-            flat = torch.where(held & (places == axis), 0, flat - follow * flat[:, axis, None])
+            flat = flat - follow * flat[:, axis, None]
             covariance = covariance - follow[:, :, None] * covariance[:, None, axis]
-        return flat.view_as(coordinates), covariance
+        return flat.view_as(coordinates).masked_fill(pad(far[..., None], (self.axes - 1, 0)), 0), covariance
 
     def own_blocks(self, covariance: Tensor) -> Tensor:
         """Each source's (..., K, A, A) block of a (..., K·A, K·A) covariance."""

@@ -72,12 +72,17 @@ class Manifold:
 
     def every(self, step: int) -> Self:
         """The same manifold at every `step`-th subcarrier."""
-        part = self._copy()
+        part = self.at_subcarriers(slice(None, None, step))
         part.stride = self.stride * step
+        return part
+
+    def at_subcarriers(self, index: Tensor | slice) -> Self:
+        """Only at those. It gives responses, but a term cannot tell which subcarriers they are."""
+        part = self._copy()
         for name in ("wavenumbers", "frequencies_hz", "combining", "stored", "mixing", "_sectors"):
             values = getattr(self, name)
             if values is not None and values.ndim != 2:
-                setattr(part, name, values[::step])
+                setattr(part, name, values[index])
         return part
 
     def near(self) -> Self:

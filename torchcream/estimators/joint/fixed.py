@@ -13,7 +13,7 @@ from torchcream.estimators.joint.outcome import Outcome
 from torchcream.estimators.joint.paper import paper_fit
 from torchcream.estimators.result import Solution, Start
 from torchcream.fitting.evidence.averaging import standings_of
-from torchcream.fitting.evidence.explanation import Explanation, joined
+from torchcream.fitting.evidence.explanation import Explanation, Guess, joined
 from torchcream.fitting.evidence.fit import Fit
 from torchcream.fitting.evidence.gradient import attached_signal, refined
 from torchcream.fitting.evidence.moves import Moves
@@ -88,21 +88,17 @@ class Fixed:
         given = None if self.start is None else self.start._coordinates(menu.near.chart)
         guess = moves.placed(call.every, torch.full_like(call.every, self.sources), self.sources, is_near, given)
 
-        def solved(guess: Explanation, switches: list[bool], steps: int) -> Explanation:
-            return Fit(menu, menu.model(switches), signal, guess).solve(
-                replace(call.stop, max_iterations=min(steps, call.stop.max_iterations))
-            )
+        def solved(guess: Guess, switches: list[bool], steps: int) -> Explanation:
+            stop = replace(call.stop, max_iterations=min(steps, call.stop.max_iterations))
+            return Fit(menu, menu.model(switches), signal, guess).solve(stop)
 
         def marks(switches: list[bool]) -> Tensor:
             return torch.tensor(switches, device=call.every.device).expand(len(call.every), -1)
 
         bare = [False] * (menu.size - 1) + [is_near]
-        root = solved(
-            replace(guess, switches=marks(bare), variances=0 * guess.variances),
-            bare,
-            _FIRST_STEPS + _STEPS * (choices == [bare]),
-        )  # type: ignore[arg-type]
-        others = [solved(moves.with_switches(root, marks(own)), own, _STEPS) for own in choices if own != bare]  # type: ignore[arg-type]
+        guess = replace(guess, switches=marks(bare), variances=0 * guess.variances)
+        root = solved(guess, bare, _FIRST_STEPS + _STEPS * (choices == [bare]))
+        others = [solved(moves.with_switches(root, marks(own)), own, _STEPS) for own in choices if own != bare]
         return [root] * (bare == menu.always or not others) + others
 
     def _solution(self, signal: Signal, table: Explanation, switches: list[bool]) -> Solution:

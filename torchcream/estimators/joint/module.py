@@ -10,7 +10,7 @@ from torchcream._algebra import energy, residual_rows
 from torchcream._devices import indices_where
 from torchcream._records import concatenate
 from torchcream._tensors import rows_of
-from torchcream.errors import OptionError, require_choice, require_count
+from torchcream.errors import IdentifiabilityError, OptionError, require_choice, require_count
 from torchcream.estimators.base import Estimator
 from torchcream.estimators.joint.auto import solutions
 from torchcream.estimators.joint.banded import banded_solution, widest_band
@@ -152,7 +152,10 @@ class Joint(Estimator):
             return super()._estimate(manifold, snapshots, sources, snapshot_count, spectrum, start, subspace)
         # The search finds its own vectors.
         call = self._call(manifold, snapshots, snapshot_count)
-        return self._published(call, solutions(call, sources, start, subspace), spectrum)
+        estimate = self._published(call, solutions(call, sources, start, subspace), spectrum)
+        if sources >= manifold.outputs and not self.channel_response:
+            _require_apart(estimate, manifold.outputs)
+        return estimate
 
     def _solve(
         self, manifold: Manifold, snapshots: Tensor, subspace: Subspace, sources: int, start: Start | None
@@ -220,6 +223,16 @@ class Joint(Estimator):
                 kept = indices_where(torch.ones_like(estimate.mismatch).index_fill(0, index[better], False))
                 estimate = merge([estimate[kept], more[better]], [kept, index[better]])
         return estimate
+
+
+def _require_apart(estimate: Estimate, outputs: int) -> None:
+    """As many sources as channels can be found only if they keep to different subcarriers."""
+    assert estimate.presence is not None
+    if not (estimate.presence > 0.5).any(1).all(1).any():
+        raise IdentifiabilityError(
+            f"too many sources: {outputs} channels can find at most {outputs - 1} in one subcarrier, and no capture "
+            f"has {estimate.presence.shape[-1]} that lie in different ones"
+        )
 
 
 def _checked_names(explanation: Sequence[str], coupling: str) -> list[str]:

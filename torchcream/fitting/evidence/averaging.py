@@ -90,7 +90,7 @@ def standings_of(table: Explanation, chart: Chart, signal: Signal) -> Standings:
 
 
 def _gaps(chart: Chart, own: Tensor, others: Tensor, is_source: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """From each of the (..., K, A) sources to the nearest of the others: the offset, its beamwidths, and which it is."""
+    """From each of the (..., K, A) sources to the nearest of the others: the offset, its beamwidths, and its index."""
     offsets = chart.offsets(others[..., None, :, :], own[..., None, :])
     distances = (offsets.detach() / chart.beamwidth).norm(dim=-1).masked_fill(~is_source[..., None, :], torch.inf)
     distance, nearest = distances.nan_to_num(torch.inf).min(-1)

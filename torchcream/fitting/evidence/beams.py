@@ -36,16 +36,16 @@ def with_beams(scanner: Scanner, signal: Signal, factor: Tensor, count: Tensor, 
         ..., None, None
     ]
     counted = 1 / (1 / count + 1 / signal.freedom)
-    weight = (counted[:, None] * active / active.sum(1, keepdim=True).clamp(min=1)).T[..., None].float()
+    weight = counted[:, None] * active / active.sum(1, keepdim=True).clamp(min=1)
 
-    def gains(powers: Tensor) -> Tensor:
+    def gains(powers: Tensor, weight: Tensor) -> Tensor:
         """The mean over the band, because the noise's error is much the same at every subcarrier."""
         return weight * (powers.clamp(min=1) - 1 - powers.clamp(min=1).log())
 
     going, found = active.any(1), signal
     for _ in range(sources or MOST_RANK):
         rows = rows - (rows @ basis.mH) @ basis
-        beam, gain = scanner.brightest(signal, rows, basis, gains)
+        beam, gain = scanner.brightest(signal, rows, basis, gains, weight)
         going &= (gain > _BEAM_COST) & (rank.amax(1) < min(outputs - 1, sources or MOST_RANK))
         if not going.any():
             break
@@ -71,7 +71,7 @@ def _with_vector(
         ..., None
     ]
     size, power = energy(image) + TINY, power[..., None] + TINY
-    figures = {
+    figures: dict[str, Tensor | float] = {
         "weights": counted[:, None, None] * size / power,
         "powers": (power - 1).clamp(min=0),
         "exposure": 1.0,

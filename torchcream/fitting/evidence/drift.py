@@ -3,8 +3,8 @@
 At the time t, which runs from −½ to ½, source k has the response d_k ∘ a(θ_k + t·δ_k)/a(θ_k), for a drift δ of its
 azimuth. With its signal s fitted to each snapshot, and z the part of the response's slope that no source spans, δ and θ
 are a regression of the residual r on t·s·z and on s·z. The evidence for δ is g²/(2·Σ g_t²), for g = Σ g_t and
-g_t = t·Re((s·z)ᴴ·r), which holds for any noise, less its prior. Where it pays, the motion is taken out of the snapshots,
-as offsets are, and the search then sees a source that stands still.
+g_t = t·Re((s·z)ᴴ·r), which holds for any noise, less its prior. Where it pays, the motion is taken out of the
+snapshots, as offsets are, and the search then sees a source that stands still.
 """
 
 import torch
@@ -14,7 +14,6 @@ from torchcream._algebra import TINY, energy, inner, regularised, residual_rows
 from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS
 from torchcream.fitting.evidence.ranks import TERM_COST
 from torchcream.model.manifold import Manifold, transformed
-from torchcream.model.view import wrap_deg
 
 FEWEST_SNAPSHOTS = 12
 """With fewer, no drift can reach its prior odds on one subcarrier."""
@@ -25,19 +24,28 @@ _DRIFT_COST = 3 * TERM_COST
 
 
 class Motion:
-    """Of K sources in b captures, at (b, K, A) coordinates with range, and with (b, M, K, N) responses at the channels."""
+    """Of K sources in b captures, with (b, K, A) coordinates and (b, M, K, N) responses at the channels."""
 
     def __init__(self, manifold: Manifold, coordinates: Tensor, responses: Tensor) -> None:
         self.manifold, self.coordinates, self.responses = manifold.near(), coordinates, responses
         chart = self.manifold.chart
         x, y, _ = chart.vectors(coordinates).unbind(-1)
-        east = torch.stack([-y, x, torch.zeros_like(x)], -1)
-        self.turn = torch.zeros_like(coordinates)
-        """(b, K, A) the change of the coordinates for one radian of azimuth."""
+        self.turn, self.radius = torch.zeros_like(coordinates), torch.zeros_like(coordinates)
+        """(b, K, A) the change of the coordinates for one radian of azimuth, and their way from the arc's centre."""
         if chart.rank == 3:
             self.turn[..., 0] = 1
         else:
-            self.turn[..., : chart.rank] = east @ chart.frame[: chart.rank].T
+            axes = chart.frame[: chart.rank, :2].T
+            self.turn[..., : chart.rank] = torch.stack([-y, x], -1) @ axes
+            self.radius[..., : chart.rank] = torch.stack([x, y], -1) @ axes
+
+    def turned(self, angles: Tensor) -> tuple[Tensor, Tensor]:
+        """(b, T, K, A) coordinates after (b, T, K) radians of azimuth, and their derivatives by that."""
+        start, turn, radius = (part[:, None] for part in (self.coordinates, self.turn, self.radius))
+        if self.manifold.chart.rank == 3:
+            return start + angles[..., None] * turn, turn
+        sine, cosine = angles[..., None].sin(), angles[..., None].cos()
+        return start + sine * turn + (cosine - 1) * radius, cosine * turn - sine * radius
 
     def part(self, rows: Tensor) -> "Motion":
         return Motion(self.manifold, self.coordinates[rows], self.responses[rows])
@@ -62,29 +70,23 @@ class Motion:
     def drifts_deg(self, found: Tensor, coordinates: Tensor) -> Tensor:
         """(b, K′) for sources at other (b, K′, A) coordinates: the drift of the nearest of these, if that is near."""
         chart = self.manifold.chart
-        middles = self.coordinates + found[..., :1] * self.turn
-        gaps = (chart.offsets(coordinates.detach()[:, :, None], middles[:, None]) / chart.beamwidth)[..., :-1].norm(
-            dim=-1
-        )
-        gap, nearest = gaps.masked_fill(energy(self.responses.transpose(1, 2).flatten(2))[:, None] == 0, torch.inf).min(
-            -1
-        )
-        start, end = (chart.angles_deg(middles + side * found[..., 1:] * self.turn)[0] for side in (-0.5, 0.5))
-        return wrap_deg(end - start).gather(1, nearest) * (gap < 0.5)
+        middles = self.turned(found[:, None, :, 0])[0]
+        gaps = (chart.offsets(coordinates.detach()[:, :, None], middles) / chart.beamwidth)[..., :-1].norm(dim=-1)
+        is_merged = energy(self.responses.transpose(1, 2).flatten(2)) == 0
+        gap, nearest = gaps.masked_fill(is_merged[:, None], torch.inf).min(-1)
+        return found[..., 1].rad2deg().gather(1, nearest) * (gap < 0.5)
 
     def _at(self, angles: Tensor, step: int) -> tuple[Tensor, Tensor]:
-        """(b, m, T, K, P) responses at every `step`-th subcarrier and their slopes, (b, T, K) radians from the start."""
+        """(b, m, T, K, P) responses at every `step`-th subcarrier and their slopes, after (b, T, K) radians."""
         manifold = self.manifold.every(step)
-        places = self.coordinates[:, None] + angles[..., None] * self.turn[:, None]
+        places, turns = self.turned(angles)
         rows = manifold.steering(places.flatten(1, 2), slopes=True).unflatten(2, places.shape[1:3])
         still = manifold.steering(self.coordinates)[:, :, None]
         scale = self.responses[:, ::step, None] * still.conj() / (still.abs().square() + TINY)
-        slopes = (rows[..., 1:, :] * self.turn[:, None, None, :, :, None]).sum(-2)
+        slopes = (rows[..., 1:, :] * turns[:, None, ..., None]).sum(-2)
         combiner = manifold.model.combiner
-        return tuple(
-            transformed(part * scale, None if combiner is None else combiner.matrix.mH)
-            for part in (rows[..., 0, :], slopes)
-        )  # type: ignore[return-value]
+        matrix = None if combiner is None else combiner.matrix.mH
+        return transformed(rows[..., 0, :] * scale, matrix), transformed(slopes * scale, matrix)
 
     def _regression(self, snapshots: Tensor, angles: Tensor, step: int) -> tuple[Tensor, Tensor]:
         """The (b, K, 2) steps of θ and δ from (b, 1 or T, K) angles, and the (b, K) evidence for the second."""

@@ -15,7 +15,7 @@ from torchcream._records import tensors_of
 from torchcream._tensors import rows_of
 from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS, Step, Stopping, Unknowns, descend
 from torchcream.fitting.evidence.averaging import margin
-from torchcream.fitting.evidence.explanation import Explanation, Guess, joined, with_room
+from torchcream.fitting.evidence.explanation import Explanation, Guess, Rows, joined, with_room
 from torchcream.fitting.evidence.linearisation import Linearisation, linearise
 from torchcream.fitting.evidence.menu import ERRORS, PARTS, RANGE, Menu, Model
 from torchcream.fitting.evidence.posterior import Posterior, posterior_of
@@ -36,8 +36,9 @@ _SETTLED_STEP, _SETTLED_VARIANCES = 0.05, 0.25
 _PROSPECT = 15.0
 # A step's promise is partly the linearisation's error, so a variance changes by at most this factor at once.
 _LARGEST_FACTOR = 30.0
-# A misfit is put down to chance up to this many deviations, and this share, which allows for the weights' own error.
-_CHANCE_DEVIATIONS, _CHANCE_SHARE = 2.0, 0.05
+# A misfit is put down to chance up to this many deviations, and to the weights' own error up to this share. Frames
+# that overlap, for one, are worth about that much less than their number.
+_CHANCE_DEVIATIONS, _CHANCE_SHARE = 2.0, 0.1
 # A budget: the calls of one step cost about as much as the work on so many values of the responses.
 _VALUES_FOR_A_CALL = 1500
 # A variance that ν real values have set gives errors like Student's t, whose 95% interval is wider by about √(1 + 5/ν).
@@ -71,16 +72,16 @@ class _Step(Step):
     widening: Tensor
 
 
-def stacks(menu: Menu, guesses: Guess, switches: Tensor) -> Iterator[tuple[Tensor, Guess, Model]]:
+def stacks(menu: Menu, guesses: Rows, switches: Tensor) -> Iterator[tuple[Tensor, Rows, Model]]:
     """The rows that are fitted in one call, their guesses, and their model, with the cheapest first.
 
     In a stack, whatever a row lacks has a variance of zero, and so each row costs as much as the dearest. Rows with
-    errors go by themselves, and so do those without terms, once there are enough of them to pay for their own calls.
+    errors, or with very many sources, go by themselves. So do those without terms, if they pay for their own calls.
     """
     table = torch.cat([switches.long(), guesses.count[:, None]], 1).numpy(force=True)
     subcarriers, elements = len(menu.manifold.wavenumbers), len(menu.manifold.positions_m)
     has_errors, has_terms = table[:, ERRORS - 1], table[:, : ERRORS - 1].any(1)
-    kinds = 2 * has_errors + has_terms
+    kinds = 2 * has_errors + has_terms + 4 * (table[:, -1] > elements)
     is_plenty = np.bincount(kinds)[kinds] > chunk_length(subcarriers * elements, switches.device, _VALUES_FOR_A_CALL)
     kinds |= ~is_plenty
     for kind in np.unique(kinds):
@@ -249,6 +250,9 @@ class Fit:
         )
         values = (whole - posterior.determined.sum(1) / 2).clamp(min=TINY)
         noise_share = noise / whole
+        # The weights may be too high by that share, so they are scaled by what suits the misfit best.
+        scale = (posterior.misfits[1] / values).minimum(1 + _CHANCE_SHARE * noise_share).clamp(min=1)
+        cost = cost + values * scale.log() - posterior.misfits[1] * (1 - 1 / scale)
         exposure = rows_of(self.signal.exposure, index)
         slope = (spare * weights * exposure).sum((1, 2)) * values / (whole * outputs) + TINY
         roughness = _roughness(point.roughness, posterior.misfits, values, noise_share, slope)
@@ -273,7 +277,7 @@ class Fit:
         return proposal, _Step(
             cost=cost,
             # The variances follow their own rules, which need not lower the score to the last digit.
-            ceiling=cost + 1,
+            ceiling=cost + 1 + (roughness < point.roughness) * _CHANCE_DEVIATIONS**2 / 2,
             last=last,
             score=torch.where(settled, cost - posterior.gain, cost + 1),
             settled=settled,
@@ -288,7 +292,7 @@ class Fit:
         )
 
     def _in_phase(self, parts: Tensor) -> Tensor:
-        """(b,) by what share the errors' phases, which alone move a direction, exceed the half that the model gives them.
+        """(b,) by what share the errors' phases, which alone move a direction, exceed their half in the model.
 
         Errors of place and of delay are all phase. The directions have taken some of the phases' values, and
         the worst case stands in where few are left.

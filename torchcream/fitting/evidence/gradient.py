@@ -54,12 +54,12 @@ def refined(menu: Menu, model: Model, signal: Signal, rows: Explanation, exact: 
     fit = Fit(menu, model, signal, rows.guess())
     point, every = fit.start, torch.arange(len(rows.count), device=rows.count.device)
     # Terms keep what they derive from the model, so that is made with gradients first.
-    change = fit.at(every, point)[2].step if gradients else None
+    first = [fit.at(every, point)[2].step] if gradients else []
     with torch.no_grad():
         for _ in range(_EXACT_STEPS * exact):
             point = fit.moved(point, fit.at(every, point)[2].step)
-    for _ in range(_EXACT_GRADIENT_STEPS if exact else 1) if change is not None else ():
-        change = fit.at(every, point)[2].step if exact else change
+    for _ in range(gradients * (_EXACT_GRADIENT_STEPS if exact else 1)):
+        change = fit.at(every, point)[2].step if exact else first[0]
         point = fit.moved(point, change - change.detach())
     return replace(
         rows, coordinates=point.coordinates, parameters=rows.parameters.index_copy(1, model.columns, point.parameters)

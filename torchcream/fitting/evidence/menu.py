@@ -78,9 +78,8 @@ class Menu:
         """(U, G) marks each parameter's variance."""
         self.kin = torch.block_diag(*kin, torch.zeros(PARTS, PARTS, dtype=torch.float64)).to(device)
         """(G, G) takes the mean over the groups that are of a like size; a row of zeros for one that is alone."""
-        deviations = self.members.new_tensor(
-            [(part.usual_std, part.largest_std) for part in (*self.terms, self.errors)]
-        )
+        pairs = [(term.usual_std, term.largest_std) for term in self.terms]
+        deviations = self.members.new_tensor([*pairs, (self.errors.usual_std, self.errors.largest_std)])
         self.usual, self.largest = deviations[self.owners].square().T
         """(G,) variances."""
         self._models: dict[tuple[bool, ...], Model] = {}

@@ -25,8 +25,8 @@ _SURE_SHARE = 0.7
 _HOPED_SHARE = 0.1
 # A new prior starts no wider than this share of its largest variance, so that the first steps stay short.
 _FIRST_SHARE = 0.03
-# A budget: each step costs the cube of the number of the sources' errors.
-_MOST_ERRORS = 1200
+# A budget: a step with the sources' own errors costs M·(K·N)², and then the cube of their number.
+_MOST_ERRORS, _MOST_PRODUCTS = 1200, 2**22
 # A source is shifted to another place that gains this share of its own, less four times the array's error.
 _RIVAL_SHARE = 0.9
 
@@ -90,9 +90,10 @@ class Moves:
         highest = (gains * wanted).amax(1, keepdim=True)
         is_sure = highest > _SURE_SHARE * misfit[:, None]
         wanted &= ~is_sure | (gains > _SURE_SHARE * highest)
-        errors = menu.errors.profiles.shape[1] * parents.count * len(menu.manifold.positions_m)
+        (subcarriers, degrees), errors = menu.errors.profiles.shape, parents.count * len(menu.manifold.positions_m)
+        is_affordable = (degrees * errors <= _MOST_ERRORS) & (subcarriers * errors**2 <= _MOST_PRODUCTS)
         has_misfit = parents.is_rough | (wanted & is_term).any(1)
-        wanted[:, ERRORS] = is_open[:, ERRORS] & has_misfit & (errors <= _MOST_ERRORS)
+        wanted[:, ERRORS] = is_open[:, ERRORS] & has_misfit & is_affordable
 
         together = wanted & ~is_sure
         together[:, ERRORS] = False
@@ -182,22 +183,31 @@ class Moves:
         return surplus.nanmedian(1).values.nan_to_num(0).clamp(min=0).long()
 
     def apart(self, parents: Guess, most: int) -> Guess:
-        """With up to so many sources, each in the subcarriers that point to it."""
-        places, count = self.scanner.own_places(self.signal[parents.capture])
-        rows = indices_where(count > parents.count)
-        if len(rows) == 0:
-            return parents.guess()[rows]
-        count = count[rows].clamp(max=most)
-        sources = int(count.max())
-        guess = self.placed(parents.capture[rows], count, sources, self.menu.always[RANGE], places[rows, :sources])
-        guess = self.reselected(replace(guess, roughness=guess.roughness * _HOPED_SHARE), 0 * count, True, must=True)
+        """With a source for each subcarrier that has none and points its own way, up to so many in all."""
+        signal = self.signal[parents.capture]
+        places, is_own = self.scanner.own_places(replace(signal, clear=signal.clear * ~parents.present.any(-1)))
+        slots = parents.count[:, None] + is_own.cumsum(1) - 1
+        count = (slots[:, -1] + 1).clamp(max=most)
+        grown = with_room(parents.guess(), max(1, int(count.max())))
+        is_new = (slots[..., None] == torch.arange(grown.present.shape[2], device=slots.device)) & is_own[..., None]
+        coordinates = grown.coordinates + is_new.double().mT @ places.nan_to_num(0)
+        roughness = torch.full_like(grown.roughness, _HOPED_SHARE * USUAL_ERROR)
+        return replace(grown, count=count, coordinates=coordinates, present=grown.present | is_new, roughness=roughness)
+
+    def spread(self, parents: Guess) -> Guess:
+        """With each source in all the subcarriers that suit it, and without those that none suits."""
+        guess = self.reselected(parents.guess(), 0 * parents.count, True, must=True)
         return _keeping(guess, guess.present.any(1))
 
     def dropped(self, parents: Explanation) -> Guess:
         """Without the weakest source."""
-        strengths = parents.strengths.sum(1).masked_fill(~parents.is_source, torch.inf)
-        is_kept = parents.is_source.scatter(1, strengths.argmin(-1, keepdim=True), False)
-        return _keeping(parents.anew(roughness=parents.roughness + parents.leak_share), is_kept)
+        return _without_weakest(parents, parents.anew(roughness=parents.roughness + parents.leak_share))
+
+    def traded(self, parents: Explanation) -> Guess:
+        """With the terms in place of the weakest source. An echo can mimic a term, and so hide its promise."""
+        switches = parents.switches | self.menu.is_base
+        switches[:, ERRORS:] = parents.switches[:, ERRORS:]
+        return _without_weakest(parents, self.with_switches(parents, switches).anew())
 
     def shifted(self, parents: Explanation) -> Guess:
         """With one source, the least sure, in its best other place. Side lobes and aliases can come near to it."""
@@ -217,6 +227,11 @@ class Moves:
         )
         best, shares = (part[:, 0] for part in ranked(rows, -place.share, len(parents.count), 1))
         return guess[best[indices_where(-shares > _RIVAL_SHARE - 4 * parents.leak_share.clamp(max=USUAL_ERROR))]]
+
+
+def _without_weakest(parents: Explanation, guess: Guess) -> Guess:
+    strengths = parents.strengths.sum(1).masked_fill(~parents.is_source, torch.inf)
+    return _keeping(guess, parents.is_source.scatter(1, strengths.argmin(-1, keepdim=True), False))
 
 
 def _keeping(guess: Guess, is_kept: Tensor) -> Guess:

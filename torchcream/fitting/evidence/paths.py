@@ -1,7 +1,8 @@
 """A channel's response as one signal vector across the band, and the scan for its paths.
 
-Snapshot t is exp(j·φ_t − j·2π·f·δ_t)·Σ_k α_k·d_k(f)·exp(−j·2π·f·τ_k), plus noise. Once the phases φ and the timing errors
-δ are taken out, all the M·P values of their mean are one vector, which the paths explain as coherent sources do.
+Snapshot t is exp(j·φ_t − j·2π·f·δ_t)·Σ_k α_k·d_k(f)·exp(−j·2π·f·τ_k), plus noise. Once the phases φ and the timing
+errors δ are taken out, all the M·P values of their mean are one vector, which the paths explain as coherent
+sources do.
 """
 
 from dataclasses import replace

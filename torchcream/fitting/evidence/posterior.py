@@ -45,7 +45,7 @@ def posterior_of(
     found: Linearisation, values: Tensor, deviations: Tensor, error_deviations: Tensor | None
 ) -> Posterior:
     """For real unknowns at the (b, U) `values` from their priors' means, with (b, U) and (b, n) prior deviations."""
-    equations, cost = found.equations, 0.0
+    equations, cost = found.equations, values.new_zeros(())
     if found.errors is not None and error_deviations is not None:
         own, cross = found.errors
         precision = own * (error_deviations[..., None] * error_deviations[:, None]) + identity(own)

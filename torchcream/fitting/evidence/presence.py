@@ -55,7 +55,7 @@ def selected(signal: Signal, responses: Tensor, count: Tensor, echoes: Tensor) -
 
 
 def _forward_selection(signal: Signal, responses: Tensor, most: int) -> tuple[Tensor, Tensor]:
-    """The (b, M, J) sources in the order of their choice, and the (b, M, J, R) share of each vector that is then left."""
+    """The (b, M, J) sources in the order of their choice, and the (b, M, J, R) share that each vector leaves."""
     left, others = signal.vectors, responses * (energy(responses) + TINY).rsqrt()[..., None]
     is_taken, order, leaks = energy(responses) == 0, [], []
     for number in range(most):

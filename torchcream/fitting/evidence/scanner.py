@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcream._algebra import TINY, energy, orthonormal
-from torchcream._tensors import pick
+from torchcream._devices import indices_where
 from torchcream.fitting.evidence.explanation import Guess
 from torchcream.fitting.evidence.fit import mixer_of
 from torchcream.fitting.evidence.linearisation import mixed, observed, responses_of, span_of
@@ -34,6 +34,11 @@ _OUTSIDE_WEIGHT = 0.5
 _BLURRED_POINTS = 48
 # A place this far from a source is outside its main lobe.
 _CLEAR_BEAMWIDTHS = 0.8
+# Budgets. Of many subcarriers, about this many are scanned, and all those that hold this many times the mean power.
+_SCANNED_SUBCARRIERS, _LOUD_FACTOR = 32, 3.0
+
+Score = Callable[[Tensor, Tensor], Tensor]
+"""Of (M, b, g) gains, and of (M, b, 1) terms that are given with it as (b, M)."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,14 @@ def whitened_responses(menu: Menu, signal: Signal, guess: Guess, switches: list[
     return observed(model, values, mixer_of(menu, signal)) * guess.is_source[:, None, :, None]
 
 
+def _shares_of_band(rows: Tensor) -> Tensor:
+    """(b, M) for how many subcarriers each one stands in a scan of (b, M, n, P) rows."""
+    power, count = energy(rows.flatten(2)), rows.shape[1]
+    step = 1 if count <= 2 * _SCANNED_SUBCARRIERS else count // _SCANNED_SUBCARRIERS
+    is_sample = torch.arange(count, device=rows.device) % step == step // 2
+    return torch.where(power > _LOUD_FACTOR * power.mean(1, keepdim=True), 1, step * is_sample).double()
+
+
 class Scanner:
     """Unless `held_to_view`, it also finds sources outside the field of view, which would distort those inside."""
 
@@ -67,8 +80,8 @@ class Scanner:
         return Grid(self._menu.near)
 
     def own_places(self, signal: Signal) -> tuple[Tensor, Tensor]:
-        """Each subcarrier's own (b, M, A) place for its first vector, strongest first, and the (b,) number of those
-        that are waves and lie apart from all stronger ones.
+        """Each subcarrier's own (b, M, A) place for its first vector, and (b, M) whether that is a wave which lies
+        apart from all stronger ones.
         """
         chart, (batch, subcarriers, _, outputs) = self._menu.manifold.far().chart, signal.vectors.shape
         rows = (
@@ -80,42 +93,42 @@ class Scanner:
         heights, cells = spectra.max(-1, keepdim=True)
         places, heights = self._far.summits(spectra, cells).view(batch, subcarriers, -1), heights.view(batch, -1)
         is_wave = (signal.clear > 0) & (heights > 1 - LOST_SHARE)
-        order = (signal.weights[..., 0] * is_wave).argsort(-1, descending=True)
-        places, is_wave = pick(places, order), is_wave.gather(1, order)
         # A misfit of the share s moves a peak by about √(0.15·s/(P − 1)) beamwidths.
-        reach = (
-            _MESH_ERROR
-            + 4 * (0.15 * (1 - _MESH_ERROR / 2 - heights.gather(1, order)).clamp(min=0) / (outputs - 1)).sqrt()
-        )
+        reach = _MESH_ERROR + 4 * (0.15 * (1 - _MESH_ERROR / 2 - heights).clamp(min=0) / (outputs - 1)).sqrt()
         gaps = (chart.offsets(places[:, :, None], places[:, None]) / chart.beamwidth).norm(dim=-1)
-        is_own = is_wave & ~(gaps < reach[..., None]).tril(-1).any(-1)
-        return pad(pick(places, (~is_own).long().argsort(dim=-1, stable=True)), (0, 1)), is_own.sum(1)
+        is_near = gaps < reach[..., None]
+        # A direction that creeps from each subcarrier to the next is that of one source, on an array with errors.
+        runs = pad(~(is_near.diagonal(1, 1, 2) & is_wave[:, 1:] & is_wave[:, :-1]), (1, 0)).cumsum(1)
+        is_near |= runs[:, :, None] == runs[:, None]
+        standing = (signal.weights[..., 0] * is_wave).argsort(-1).argsort(-1)
+        return pad(places, (0, 1)), is_wave & ~(is_near & (standing[:, None] > standing[:, :, None])).any(-1)
 
-    def _scores(
-        self, grid: Grid, signal: Signal, rows: Tensor, basis: Tensor, score: Callable[[Tensor], Tensor]
-    ) -> Tensor:
-        """(b, G) sum over the band of a `score` of the (M, b, g) Σ|zᴴ·row|², for rows outside an orthonormal `basis`."""
+    def _scores(self, grid: Grid, signal: Signal, rows: Tensor, basis: Tensor, score: Score, terms: Tensor) -> Tensor:
+        """(b, G) sum over the band of a `score` of Σ|zᴴ·row|², for (b, M, n, P) rows outside an orthonormal `basis`."""
         probes, length, end = torch.cat([rows, basis], 2), rows.shape[2], rows.shape[2] + basis.shape[2]
         if signal.whitener is not None:
             whitener = signal.whitener.conj().expand(-1, rows.shape[1], -1, -1)
             probes = torch.cat([probes @ whitener, whitener], 2)
         # Where the array is small against the wavelength, all responses are alike, and the others leave little of any.
         room = self._sizes ** (2 * energy(basis).sum(-1).round())
-        guard = 1 + ((SCAN_GUARD - 1) * room).clamp(min=1e-5).T[..., None].float()
+        figures = torch.stack([1 + ((SCAN_GUARD - 1) * room).clamp(min=1e-5), terms, _shares_of_band(rows)])
+        if rows.shape[1] > 2 * _SCANNED_SUBCARRIERS and self._menu.manifold.may_wait:
+            index = indices_where(figures[2].any(0))
+            grid, probes, figures = grid.at_subcarriers(index), probes[:, index], figures[..., index]
+        guard, terms, shares = figures.mT[..., None].float()
 
         def gain(squares: Tensor, norms: Tensor) -> Tensor:
             norms = norms if signal.whitener is None else squares[:, :, end:].sum(2)
-            return score(
-                squares[:, :, :length].sum(2) / (guard * norms - squares[:, :, length:end].sum(2)).clamp(min=1e-30)
-            )
+            outside = (guard * norms - squares[:, :, length:end].sum(2)).clamp(min=1e-30)
+            return shares * score(squares[:, :, :length].sum(2) / outside, terms)
 
         return grid.scan(probes, gain).nan_to_num(0)
 
     def brightest(
-        self, signal: Signal, rows: Tensor, basis: Tensor, score: Callable[[Tensor], Tensor]
+        self, signal: Signal, rows: Tensor, basis: Tensor, score: Score, terms: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The (b, M, 1, P) z of the far place that has the highest of the `_scores`, and that (b,) score."""
-        scores = self._scores(self._far, signal, rows, basis, score) * self._weights
+        scores = self._scores(self._far, signal, rows, basis, score, terms) * self._weights
         highest, cell = scores.max(-1, keepdim=True)
         beam = mixed(self._menu.manifold.far().response(self._far.summits(scores, cell)), signal.whitener)
         return orthonormal(beam - (beam @ basis.mH) @ basis), highest[:, 0]
@@ -130,20 +143,20 @@ class Scanner:
         outputs, leaks = left.shape[-1], energy(left)
         weights = signal.weights / (1 + signal.weights * torch.where(is_free, _MESH_ERROR, leaks) / outputs)
         weights = weights * used_by(signal, signal.rank)
-        rows, charge = left * weights.sqrt()[..., None], ((weights * leaks).amax(-1) / 2).T[..., None].float()
+        rows, charges = left * weights.sqrt()[..., None], (weights * leaks).amax(-1) / 2
 
-        def paid(gains: Tensor) -> Tensor:
-            return (gains - charge).clamp(min=0) + _UNPAID_WEIGHT * gains
+        def paid(gains: Tensor, charges: Tensor) -> Tensor:
+            return (gains - charges).clamp(min=0) + _UNPAID_WEIGHT * gains
 
         grid, chart = self._far, self._menu.near.chart
-        scores = self._scores(grid, signal, rows, basis, paid) * self._weights
+        scores = self._scores(grid, signal, rows, basis, paid, charges) * self._weights
         if near:
             # A near source is blurred to a far search, but it is still there.
             best = scores.topk(min(scores.shape[1], _BLURRED_POINTS * chart.direction_axes**2)).indices
             cells = best.unique() if self._menu.manifold.may_wait else torch.arange(scores.shape[1], device=best.device)
             allowed = (torch.zeros_like(scores).scatter(1, best, 1) * self._weights)[:, cells]
             grid = self._near.at_directions(cells)
-            scores = self._scores(grid, signal, rows, basis, paid) * allowed.repeat(1, grid.shape[0])
+            scores = self._scores(grid, signal, rows, basis, paid, charges) * allowed.repeat(1, grid.shape[0])
         place = self._highest(scores, pad(grid.points, (0, chart.axes - grid.points.shape[1])), clear_of)
         return place if near else replace(place, coordinates=pad(grid.summits(scores, place.cell), (0, 1)))
 

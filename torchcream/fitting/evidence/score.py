@@ -128,7 +128,8 @@ def _echoes(menu: Menu, guess: Guess, signal: Signal, weights: Tensor, powers: T
     is_rough = (-(spare * noise_shares.log()).sum((1, 2)) / ROUGHNESS_COST - 2).clamp(0, 1) * signal.noise_known
     has_errors = is_rough.maximum((guess.switches & ~menu.required)[:, :RANGE].any(1) | signal.noise_kept[:, -1])
     # A path has its delay to show for itself.
-    return echoes * has_errors * (_ECHO_COST + (rough_values - outputs).clamp(min=0) * (not menu.near.chart.has_delay))
+    is_bendable = signal.noise_known and not menu.near.chart.has_delay
+    return echoes * has_errors * (_ECHO_COST + (rough_values - outputs).clamp(min=0) * is_bendable)
 
 
 def is_buried(signal: Signal, guess: Guess, powers: Tensor) -> Tensor:

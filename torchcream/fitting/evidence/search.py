@@ -14,10 +14,13 @@ from torchcream.fitting.evidence.fit import fitted, unfitted
 from torchcream.fitting.evidence.menu import ERRORS, RANGE, Menu
 from torchcream.fitting.evidence.moves import Moves
 from torchcream.fitting.evidence.scanner import LOST_SHARE, Scanner
+from torchcream.fitting.evidence.score import USUAL_ERROR
 from torchcream.fitting.evidence.signal import Signal
 
-# Budgets: the steps of one fit, the rounds in which no count has grown, and the sources that are counted.
-_MOST_STEPS, _MOST_ROUNDS, _MOST_SOURCES, _MOST_PATHS = 12, 6, 256, 16
+# Budgets: the steps of one fit, the rounds in which no count has grown, and the turns of the start `_apart`.
+_MOST_STEPS, _MOST_ROUNDS, _MOST_TURNS = 12, 6, 3
+# Budgets: the sources that are counted, and the paths of a start.
+_MOST_SOURCES, _MOST_PATHS = 256, 16
 # Of several coherent sources, the second gains little before the others are there. So the search looks this many
 # sources ahead of the best, while each takes this share of what is left, as one of five equal ones would.
 _SOURCES_AHEAD, _WORTHWHILE_SHARE = 4, 0.2
@@ -33,6 +36,7 @@ class Search:
     def __init__(self, menu: Menu, signal: Signal, scanner: Scanner, sources: int | None, stop: Stopping) -> None:
         self.menu, self.signal, self.sources, self.most_steps = menu, signal, sources, stop.max_iterations
         self.stop = replace(stop, max_iterations=min(stop.max_iterations, _MOST_STEPS))
+        self.most_sources = sources or _MOST_SOURCES
         self.moves = Moves(menu, signal, scanner)
         self.every = torch.arange(len(signal.rank), device=signal.rank.device)
 
@@ -49,13 +53,13 @@ class Search:
         while rounds < _MOST_ROUNDS:
             rows, scores = self.best(table)
             is_parent = ~is_done & (table.score == scores[table.capture]) & table.score.isfinite() if most else ~is_done
-            guesses = []
+            guesses, table = [], replace(table, to_beat=table.score)
             if len(parents := indices_where(is_parent)):
                 switched, is_sure = self.moves.switched(trimmed(table[parents]), table.key)
                 # Such a parent is not done. It has its other moves in the next round, if it is still the best.
                 is_parent = is_parent.index_copy(0, parents, ~is_sure)
                 guesses = [switched, *self._from(table, is_parent)]
-            guesses = [replace(guess, to_beat=scores[guess.capture] + margin(guess)) for guess in guesses]
+            guesses = [replace(guess, to_beat=guess.to_beat + margin(guess)) for guess in guesses]
             guesses += self._grown(table, is_parent, len(newest.count), table.count[rows])
             if not sum(len(guess.count) for guess in guesses):
                 break
@@ -78,26 +82,22 @@ class Search:
         """The ideal array with as many sources as the signal has vectors, and then with K if that is given.
 
         Where that leaves much, steps may not lead to the truth, so there are two more starts: near sources, and a
-        source for each subcarrier that has a direction of its own. Each is a line of its own if it leaves far less.
+        source for each subcarrier that has a direction of its own. Each is a line of its own if it leaves little.
         """
-        count, batch = usual_rank(self.signal)[index].clamp(max=self.sources or _MOST_SOURCES), len(self.every)
+        count, batch = usual_rank(self.signal)[index].clamp(max=self.most_sources), len(self.every)
         count = count if start is None else torch.full_like(count, start.shape[1])
         guess = self.moves.placed(index, count, int(count.max()), self.menu.always[RANGE], start)
         roots = fitted(self.menu, self.signal, replace(guess, line=index), self.stop)
         lost = roots[indices_where(roots.leak_share > LOST_SHARE)]
-        guesses = []
-        if len(lost.count) and self.menu.may_be_near:
+        if len(lost) and self.menu.may_be_near:
             near = self.moves.placed(lost.capture, lost.count, lost.present.shape[2], True)
-            guesses.append(replace(near, line=near.capture + batch))
-        if len(lost.count) and lost.present.shape[1] > 1:
-            apart = self.moves.apart(lost, self.sources or _MOST_SOURCES)
-            guesses += [replace(apart, line=apart.capture + 2 * batch)] * (len(apart.count) > 0)
-        if guesses:
-            others = joined([fitted(self.menu, self.signal, guess, self.stop) for guess in guesses])
-            first = roots[torch.searchsorted(index, others.capture)]
-            roots = joined([roots, others[indices_where(others.leak_share < first.leak_share / 2)]])
+            near = fitted(self.menu, self.signal, replace(near, line=near.capture + batch), self.stop)
+            first = roots[torch.searchsorted(index, near.capture)]
+            roots = joined([roots, near[indices_where(near.leak_share < first.leak_share / 2)]])
+        if len(lost) and lost.present.shape[1] > 1:
+            roots = joined([roots, *self._apart(lost)])
         if self.sources is None and self.menu.near.chart.has_delay:
-            return self._with_plain_paths(roots)
+            roots = self._with_plain_paths(roots)
         while self.sources and len(short := indices_where(roots.count < self.sources)):
             grown = fitted(self.menu, self.signal, self.moves.added(roots[short], must=True), self.stop)
             roots = joined([roots[indices_where(roots.count == self.sources)], grown])
@@ -105,19 +105,29 @@ class Search:
             roots = roots[rows[scores.isfinite()]]
         return replace(roots, leak_before=0 * roots.leak_before)
 
+    def _apart(self, lost: Explanation) -> list[Explanation]:
+        """Sources that keep to their own subcarriers. Those close to a stronger one are found in later turns."""
+        none = self.moves.placed(lost.capture, 0 * lost.count, 0, self.menu.always[RANGE])
+        guess = self.moves.apart(replace(none, line=lost.capture + 2 * len(self.every)), self.most_sources)
+        guess, found = guess[indices_where(guess.count > lost.count)], []
+        for _ in range(_MOST_TURNS if len(guess) else 0):
+            rows = fitted(self.menu, self.signal, guess, self.stop)
+            rows = fitted(self.menu, self.signal, self.moves.spread(rows), self.stop)
+            guess, found = self.moves.apart(rows, self.most_sources), [rows]
+            if torch.equal(guess.count, rows.count):
+                break
+        return [rows[indices_where((rows.leak_share < USUAL_ERROR) & (rows.count > 0))] for rows in found]
+
     def _with_plain_paths(self, roots: Explanation) -> Explanation:
-        """All paths share one vector. Terms would bend to mimic those that are missing, so the plain ones come first."""
+        """All paths share one vector. Terms would bend to mimic any that are missing, so the plain ones come first."""
         growing = roots
         while len(growing := growing[indices_where(growing.count < _MOST_PATHS)]):
             grown = fitted(self.menu, self.signal, self.moves.added(growing, must=True), self.stop)
             before = growing[torch.searchsorted(growing.capture, grown.capture)]
-            growing = grown[
-                indices_where(
-                    (grown.score < before.score) & (grown.leak_share < (1 - _WORTHWHILE_SHARE) * before.leak_share)
-                )
-            ]
+            is_worthwhile = grown.leak_share < (1 - _WORTHWHILE_SHARE) * before.leak_share
+            growing = grown[indices_where(is_worthwhile & (grown.score < before.score))]
             roots = joined([roots[indices_where(~torch.isin(roots.capture, growing.capture))], growing])
-        return replace(roots, leak_before=0 * roots.leak_before)
+        return roots
 
     def _from(self, table: Explanation, is_parent: Tensor) -> Iterator[Guess]:
         """The moves that keep the switches and add no source, wherever they could gain."""
@@ -132,6 +142,8 @@ class Search:
             wanted += [(has_spare | is_partial | table.is_rough, moves.reassigned)]
         if self.sources is None:
             wanted += [((has_spare | table.is_rough | is_astray) & (table.count > 1), moves.dropped)]
+            is_bare = ~table.switches[:, :ERRORS].any(1) & bool(self.menu.terms)
+            wanted += [(is_bare & (2 * (sources > clear).sum(1) > (clear > 0).sum(1)) & has_spare, moves.traded)]
         for is_wanted, move in wanted:
             yield from _where(is_wanted & is_parent, table, move)
 
@@ -142,13 +154,17 @@ class Search:
         is_new = torch.arange(len(is_parent), device=is_parent.device) >= len(is_parent) - newest
         is_ahead = is_new & (table.leak_share < (1 - _WORTHWHILE_SHARE) * table.leak_before)
         is_ahead &= table.count < best_count[table.capture] + _SOURCES_AHEAD
-        has_free = (self.signal.clear[table.capture] > table.present.sum(-1)).any(1)
-        wanted = (is_parent | is_ahead) & (has_free | (table.roughness > 0) | table.switches[:, ERRORS])
+        wanted = (is_parent | is_ahead) & self._has_room(table)
         return _where(
             wanted & (table.count < _MOST_SOURCES),
             table,
             lambda own: self.moves.added(replace(own, to_beat=own.score + _UNPAID_COST)),
         )
+
+    def _has_room(self, rows: Explanation) -> Tensor:
+        """(n,) whether there is anything for one more source to explain: a vector, roughness or errors."""
+        has_free = (self.signal.clear[rows.capture] > rows.present.sum(-1)).any(1)
+        return has_free | (rows.roughness > 0) | rows.switches[:, ERRORS]
 
 
 def usual_rank(signal: Signal) -> Tensor:

@@ -21,6 +21,8 @@ from torchcream.model.chart import Chart
 _WILD_SHARE = 0.37
 # A vector that no source explains is worth a doubt from this SNR on, summed over the channels.
 _LOUD_CLUTTER = 3.0
+# A rough source that has such a vector beside it in this share of its subcarriers may be bent by the same echoes.
+_DISTURBED_SHARE = 0.1
 # Of ripple and scatter, one that has less than this share of their variance is not named.
 _NAMED_SHARE = 0.25
 
@@ -40,7 +42,7 @@ def without_empty_answers(table: Explanation, signal: Signal) -> tuple[Explanati
 
     Also (B,) where it does so although its evidence is the lesser.
     """
-    is_loud = _has_clutter(signal, 0 * signal.rank) | (signal.unevenness > UNTRUSTED_UNEVENNESS)
+    is_loud = _clutter(signal, 0 * signal.rank).any(1) | (signal.unevenness > UNTRUSTED_UNEVENNESS)
     is_loud &= signal.noise_known
     is_empty, unknown = table.count == 0, torch.full_like(signal.freedom, torch.inf)
     empty, best = (
@@ -53,10 +55,10 @@ def without_empty_answers(table: Explanation, signal: Signal) -> tuple[Explanati
     )
 
 
-def _has_clutter(signal: Signal, sources: Tensor) -> Tensor:
-    """(b,) whether a loud vector is left by the (b, M) `sources`."""
+def _clutter(signal: Signal, sources: Tensor) -> Tensor:
+    """(b, M) whether a loud vector is left by the (b, M) `sources`."""
     is_free = used_by(signal, signal.clear) & ~used_by(signal, sources)
-    return (is_free & (signal.powers > _LOUD_CLUTTER)).flatten(1).any(1) & signal.noise_known
+    return (is_free & (signal.powers > _LOUD_CLUTTER)).any(-1) & signal.noise_known
 
 
 def verdict_of(
@@ -96,7 +98,10 @@ def verdict_of(
     is_wild = (_phase_variance(menu, model, winner) + winner.leak_share * signal.noise_known > _WILD_SHARE) & (
         winner.count > 0
     )
-    has_clutter = _has_clutter(signal, sources)
+    clutter = _clutter(signal, sources)
+    has_clutter = clutter.any(1)
+    is_disturbed = (winner.present & clutter[..., None]).sum(1) > _DISTURBED_SHARE * winner.present.sum(1)
+    is_disturbed &= (winner.is_rough & ~signal.noise_kept[:, -1])[:, None]
 
     # Coherent sources share their signal, so where two of them merge, the others may be their ghosts.
     is_tangled = has_echoes & ~is_distinct.all(-1)
@@ -113,7 +118,11 @@ def verdict_of(
         "leftover": has_clutter & is_sound & ~signal.noise_kept[:, -1],
     }
     return Verdict(
-        reliable=is_sound[:, None] & is_found & is_agreed & is_sharp & ~is_unreal & ~is_faint & ~is_ghostly,
+        reliable=is_sound[:, None]
+        & is_found
+        & is_agreed
+        & is_sharp
+        & ~(is_unreal | is_faint | is_ghostly | is_disturbed),
         resolved=is_found.all(-1) & ~is_crowded,
         mismatch=misfits | is_uneven | has_clutter | is_unexplained | is_wild,
         doubts=marks(winner.count, doubts),

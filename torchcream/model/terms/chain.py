@@ -22,7 +22,7 @@ class Responses:
     term_slopes: list[Tensor]
     """For each term, (B, M, K, Q, P) derivatives by its coefficients.
 
-    The diagonal terms share one last entry instead: the (B, M, K, N) responses before the combiner, which hold the same.
+    The diagonal terms share one last entry instead: the (B, M, K, N) responses before the combiner.
     """
 
 
@@ -59,7 +59,8 @@ class Chain:
         manifold = self.manifold
         rows = manifold.steering(coordinates, slopes=True) if slopes else manifold.steering(coordinates)[..., None, :]
         directions = manifold.chart.directions(coordinates, slopes) if self.terms else coordinates
-        widths, last = [1, rows.shape[-2] - 1], []
+        widths = [1, rows.shape[-2] - 1]
+        last: list[Tensor] = []
         for term in self.terms:
             prepared = term.prepare(self.coefficients(term, local, shared), directions)
             if term.diagonal:

@@ -23,7 +23,7 @@ class ChannelErrors(ArrayTerm):
     usual_std = 0.2
     largest_std = 2.0
     diagonal = True
-    kindred = (GAIN, PHASE)
+    kindred: tuple[int, ...] = (GAIN, PHASE)
     wideband_groups: tuple[int, ...] = (GAIN, PHASE, DELAY, TILT, TILT)
 
     def __init__(self, model: ArrayModel, band_hz: tuple[float, float] | None = None) -> None:
