@@ -6,6 +6,7 @@ long as it pays, T′·(b − 1 − log b). Its vector is the likelihood's own g
 """
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -77,6 +78,6 @@ def _with_vector(
         "exposure": 1.0,
         "clutter": 0.0,
     }
-    changes = {name: torch.where(here, new, pad(getattr(signal, name), (0, missing))) for name, new in figures.items()}
+    changes: dict[str, Any] = {name: torch.where(here, new, pad(getattr(signal, name), (0, missing))) for name, new in figures.items()}
     vectors = torch.where(here[..., None], image * size.rsqrt()[..., None], pad(signal.vectors, (0, 0, 0, missing)))
     return replace(signal, vectors=vectors, **changes)

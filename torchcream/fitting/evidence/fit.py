@@ -138,6 +138,11 @@ class Fit:
     def __init__(self, menu: Menu, model: Model, signal: Signal, guess: Guess) -> None:
         self.menu, self.model, self.guess, signal = menu, model, guess, signal[guess.capture]
         self.constant = fixed_costs(menu, signal, guess)
+        # What a calibration may have wrong is known to be there. Its shape is not, so it is both ripple and roughness.
+        doubt = menu.manifold.response_variances(guess.coordinates, signal.loudness)
+        if menu.manifold.model.uncertainty is not None and signal.noise_known:
+            mean = (doubt * guess.is_source).sum(1) / guess.count.clamp(min=1)
+            signal = replace(signal, weights=signal.weights_under(mean))
         sources, self.mixer = guess.present.sum(-1), mixer_of(menu, signal)
         self.signal = replace(signal, weights=signal.weights * used_by(signal, sources)).leading(guess.present.shape[2])
         self.spare = (signal.vectors.shape[-1] - sources)[..., None] * (self.signal.weights > 0).double()
@@ -152,8 +157,6 @@ class Fit:
             shapes = model.errors.shapes[:, None].expand(-1, guess.present.shape[2], -1, -1)
             self.error_members = pad(shapes.flatten(0, 2), (len(menu.largest) - PARTS, 0))
             """(n, G) the share of each variance that each error has."""
-            # What a calibration may have wrong is ripple that is known to be there.
-            doubt = menu.manifold.response_variances(guess.coordinates, signal.loudness)
             self.floor = (doubt[:, None, :, None] * model.errors.usual_ripple[:, None]).flatten(1)
 
     def at(self, index: Tensor, point: Point) -> tuple[Tensor, Linearisation, Posterior, Tensor]:
