@@ -55,7 +55,7 @@ def test_without_the_inverted_channel_the_direction_is_right(estimated):
     assert found.azimuth_deg.tolist() == pytest.approx([-24.3], abs=0.5) and found.reliable.all()
 
 
-@pytest.mark.parametrize("stretch", [{}, {"start_s": 0.01, "duration_s": 5e-4}], ids=["whole", "before the echoes"])
+@pytest.mark.parametrize("stretch", [{}, {"start_s": 0.01008, "duration_s": 5e-4}], ids=["whole", "before the echoes"])
 def test_a_ping_gets_no_reliable_wrong_elevation(estimated, stretch):
     found, _, _ = estimated("pool_ping", stretch)
     assert found.azimuth_deg.tolist() == pytest.approx([49.3], abs=1.5)

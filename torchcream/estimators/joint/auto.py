@@ -94,11 +94,11 @@ def _with_motion(call: Call, index: Tensor, found: Solution, sources: int | None
     if count == 0 or not drift.FEWEST_SNAPSHOTS <= snapshots.shape[-1] == call.snapshot_count:
         return [(index, found)]
     with torch.no_grad():
-        assert found.power_db is not None and found.response is not None
+        assert found.power_db is not None and found.response is not None and found.reliable is not None
         responses = found.response if found.presence is None else found.response * (found.presence > 0.5)[..., None]
         motion, is_merged = drift.Motion(call.manifold, found.coordinates, responses), index < 0
         if sources is None and count > 1:
-            motion, is_merged = motion.merged(10 ** (found.power_db.nan_to_num(0) / 10))
+            motion, is_merged = motion.merged(10 ** (found.power_db.nan_to_num(0) / 10), found.reliable)
         is_moving = motion.is_moving(snapshots)
         rows = indices_where(is_moving.any(1))
         if len(rows) == 0:

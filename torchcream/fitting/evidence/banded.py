@@ -16,7 +16,7 @@ from torchcream.fitting.evidence.fit import unfitted
 from torchcream.fitting.evidence.linearisation import mixed
 from torchcream.fitting.evidence.menu import Menu
 from torchcream.fitting.evidence.ranks import TERM_COST
-from torchcream.fitting.evidence.score import ROUGHNESS_COST, USUAL_ERROR, source_costs, used_by
+from torchcream.fitting.evidence.score import ROUGHNESS_COST, USUAL_ERROR, normalisers, source_costs, used_by
 from torchcream.fitting.evidence.signal import Signal
 from torchcream.fitting.priors import within_noise
 from torchcream.fitting.subspace import SMALLEST_ITERATED
@@ -62,7 +62,7 @@ def explanation_of(menu: Menu, signal: Signal, guess: Guess, problem: BandedFit,
     weights = signal.weights_under(roughness)
 
     gain = (weights * (energy(residual_rows(plain, signal.vectors)[0]) - leaks)).sum((1, 2))
-    score = rows.score + (weights * leaks - spare * (weights + TINY).log()).sum((1, 2))
+    score = rows.score + (weights * leaks).sum((1, 2)) + normalisers(signal, spare, weights)
     score = score + count * (1 + (gain / count).clamp(min=1).log()) + TERM_COST + np.log(problem.widest)
     score = score + signal.noise_known * (roughness / USUAL_ERROR + is_rough * ROUGHNESS_COST)
     # The leading coefficient is itself uncertain, by about this share of them all.

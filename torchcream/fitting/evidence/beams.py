@@ -78,6 +78,8 @@ def _with_vector(
         "exposure": 1.0,
         "clutter": 0.0,
     }
-    changes: dict[str, Any] = {name: torch.where(here, new, pad(getattr(signal, name), (0, missing))) for name, new in figures.items()}
+    changes: dict[str, Any] = {
+        name: torch.where(here, new, pad(getattr(signal, name), (0, missing))) for name, new in figures.items()
+    }
     vectors = torch.where(here[..., None], image * size.rsqrt()[..., None], pad(signal.vectors, (0, 0, 0, missing)))
     return replace(signal, vectors=vectors, **changes)

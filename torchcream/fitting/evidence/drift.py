@@ -50,9 +50,10 @@ class Motion:
     def part(self, rows: Tensor) -> "Motion":
         return Motion(self.manifold, self.coordinates[rows], self.responses[rows])
 
-    def merged(self, powers: Tensor) -> tuple["Motion", Tensor]:
+    def merged(self, powers: Tensor, reliable: Tensor) -> tuple["Motion", Tensor]:
         """With each chain of sources under a beamwidth apart as one, at the centre of their (b, K) powers, since that
-        is how a search sees a source that moves. Also (b,) whether any were merged. The others have no response.
+        is how a search sees a source that moves. It may also see ghosts, so beside the strongest chain only (b, K)
+        `reliable` ones are kept. The others have no response. Also (b,) whether any were merged or left out.
         """
         manifold, coordinates = self.manifold, self.coordinates
         offsets = manifold.chart.offsets(coordinates[:, None], coordinates[:, :, None])
@@ -60,7 +61,8 @@ class Motion:
         linked = ((offsets / manifold.chart.beamwidth)[..., :-1].norm(dim=-1) < 1) * (heard.mT @ heard > 0).double()
         weights = (torch.linalg.matrix_power(linked, coordinates.shape[1]) > 0) * powers[:, None]
         is_head = weights.argmax(-1) == torch.arange(coordinates.shape[1], device=powers.device)
-        is_merged = (weights > 0).sum(-1).amax(-1) > 1
+        is_head &= reliable | (powers == powers.amax(1, keepdim=True))
+        is_merged = ~is_head.all(-1)
         if not is_merged.any():
             return self, is_merged
         centres = coordinates + (weights[..., None] * offsets).sum(2) / (weights.sum(-1, keepdim=True) + TINY)

@@ -23,6 +23,8 @@ from torchcream.fitting.evidence.score import (
     ROUGHNESS_COST,
     error_cost,
     fixed_costs,
+    mean_misfit,
+    normalisers,
     source_costs,
     used_by,
     variance_cost,
@@ -240,7 +242,7 @@ class Fit:
         spare, pure = rows_of(self.spare, index), rows_of(self.signal.weights, index)
         noise_shares = (weights + TINY) / (pure + TINY)
         widening = -(spare * noise_shares.log()).sum((1, 2))
-        cost = posterior.cost - (spare * (weights + TINY).log()).sum((1, 2)) + rows_of(self.constant, index)
+        cost = posterior.cost + normalisers(self.signal, spare, weights) + rows_of(self.constant, index)
         whole, outputs = spare.sum((1, 2)) + TINY, self.signal.vectors.shape[-1]
         noise = (spare * noise_shares).sum((1, 2))
         leak_share = (found.leaks.sum((1, 2)) - noise).clamp(min=0) * outputs / ((spare * weights).sum((1, 2)) + TINY)
@@ -251,7 +253,7 @@ class Fit:
         variances, unsettled = self._variances(
             point.variances, (posterior.squares[:, None] @ shares)[:, 0], determined + 2 * size_slopes
         )
-        values = (whole - posterior.determined.sum(1) / 2).clamp(min=TINY)
+        values = (mean_misfit(self.signal, spare, weights) - posterior.determined.sum(1) / 2).clamp(min=TINY)
         noise_share = noise / whole
         # The weights may be too high by that share, so they are scaled by what suits the misfit best.
         scale = (posterior.misfits[1] / values).minimum(1 + _CHANCE_SHARE * noise_share).clamp(min=1)

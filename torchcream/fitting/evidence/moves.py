@@ -197,7 +197,8 @@ class Moves:
     def spread(self, parents: Guess) -> Guess:
         """With each source in all the subcarriers that suit it, and without those that none suits."""
         guess = self.reselected(parents.guess(), 0 * parents.count, True, must=True)
-        return _keeping(guess, guess.present.any(1))
+        guess = _keeping(guess, guess.present.any(1))
+        return guess[indices_where(guess.count > 0)]
 
     def dropped(self, parents: Explanation) -> Guess:
         """Without the weakest source."""

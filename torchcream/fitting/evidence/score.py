@@ -13,7 +13,7 @@ import math
 
 import torch
 from torch import Tensor
-from torch.special import log_ndtr
+from torch.special import gammainc, log_ndtr
 
 from torchcream._algebra import TINY, energy, power
 from torchcream.fitting.evidence.explanation import Guess
@@ -45,6 +45,26 @@ def volumes(outputs: int, sources: Tensor, vectors: int) -> Tensor:
     """(..., R) log Γ(P − i + 1) − log Γ(j − i + 1), for (...) numbers j of sources."""
     places = torch.arange(vectors, dtype=torch.float64, device=sources.device)
     return (outputs - places).lgamma() - (sources[..., None] - places).clamp(min=1).lgamma()
+
+
+def normalisers(signal: Signal, spare: Tensor, weights: Tensor) -> Tensor:
+    """(b,) −Σ (P − j)·log w, for (b, M, R) weights and `spare` dimensions P − j.
+
+    Where the noise is unknown, some vectors are all noise, and their errors are too large to be Gaussian: a unit vector
+    leaves at most 1. The share of the Gaussian within that is the incomplete gamma function of P − j and w.
+    """
+    costs = -spare * (weights + TINY).log()
+    if not signal.noise_known:
+        costs = costs + (spare > 0) * (gammainc(spare.clamp(min=1), weights.detach()) + TINY).log()
+    return costs.sum((1, 2))
+
+
+def mean_misfit(signal: Signal, spare: Tensor, weights: Tensor) -> Tensor:
+    """(b,) what the errors of the `normalisers` leave on average, which is 1 for each dimension if they are small."""
+    if not signal.noise_known:
+        more, own = (gammainc(spare.clamp(min=1) + step, weights.detach()) + TINY for step in (1, 0))
+        spare = spare * more / own
+    return spare.sum((1, 2))
 
 
 def presence_cost(present: Tensor, loud: Tensor) -> Tensor:

@@ -14,7 +14,6 @@ from torchcream.fitting.evidence.fit import fitted, unfitted
 from torchcream.fitting.evidence.menu import ERRORS, RANGE, Menu
 from torchcream.fitting.evidence.moves import Moves
 from torchcream.fitting.evidence.scanner import LOST_SHARE, Scanner
-from torchcream.fitting.evidence.score import USUAL_ERROR
 from torchcream.fitting.evidence.signal import Signal
 
 # Budgets: the steps of one fit, the rounds in which no count has grown, and the turns of the start `_apart`.
@@ -28,6 +27,8 @@ _SOURCES_AHEAD, _WORTHWHILE_SHARE = 4, 0.2
 _UNPAID_COST = 12.0
 # With less than this share of the signal left, no source is on a side lobe.
 _ASTRAY_SHARE = 0.02
+# Enough sources with a few subcarriers each can follow any response, so they are believed only if they leave less.
+_APART_SHARE = 0.05
 
 
 class Search:
@@ -110,13 +111,18 @@ class Search:
         none = self.moves.placed(lost.capture, 0 * lost.count, 0, self.menu.always[RANGE])
         guess = self.moves.apart(replace(none, line=lost.capture + 2 * len(self.every)), self.most_sources)
         guess, found = guess[indices_where(guess.count > lost.count)], []
-        for _ in range(_MOST_TURNS if len(guess) else 0):
-            rows = fitted(self.menu, self.signal, guess, self.stop)
-            rows = fitted(self.menu, self.signal, self.moves.spread(rows), self.stop)
-            guess, found = self.moves.apart(rows, self.most_sources), [rows]
-            if torch.equal(guess.count, rows.count):
+        for turn in range(_MOST_TURNS):
+            if len(guess) == 0:
                 break
-        return [rows[indices_where((rows.leak_share < USUAL_ERROR) & (rows.count > 0))] for rows in found]
+            if len(guess := self.moves.spread(fitted(self.menu, self.signal, guess, self.stop))) == 0:
+                break
+            rows = fitted(self.menu, self.signal, guess, self.stop)
+            if len(rows := rows[indices_where(rows.leak_share < _APART_SHARE)]) == 0:
+                break
+            guess = self.moves.apart(rows, self.most_sources)
+            is_going = (guess.count > rows.count) & (turn + 1 < _MOST_TURNS)
+            guess, found = guess[indices_where(is_going)], [*found, rows[indices_where(~is_going)]]
+        return found
 
     def _with_plain_paths(self, roots: Explanation) -> Explanation:
         """All paths share one vector. Terms would bend to mimic any that are missing, so the plain ones come first."""
