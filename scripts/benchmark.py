@@ -112,6 +112,13 @@ def paper(bench: Bench) -> list[Row]:
     return rows
 
 
+def single(bench: Bench) -> list[Row]:
+    """One capture of the paper's scene at 0 dB, with defaults: no batch, and the count omitted."""
+    model = tc.make_array().to(bench.device)
+    (seconds,) = bench.in_turns(partial(tc.estimate, tc.simulate(model, tc.Scene(snr_db=0))[0].capture(model)))
+    return [{"`estimate` (ms)": spread(1e3 * seconds)}]
+
+
 def gradient(bench: Bench) -> list[Row]:
     """The gradient by the snapshots, in the paper's scene at 0 dB."""
     model = tc.make_array().to(bench.device)
@@ -207,7 +214,7 @@ def methods(bench: Bench) -> list[Row]:
     return rows
 
 
-TABLES = {table.__name__: table for table in (paper, gradient, blind, recording, shapes, methods)}
+TABLES = {table.__name__: table for table in (paper, single, gradient, blind, recording, shapes, methods)}
 
 
 def main() -> None:

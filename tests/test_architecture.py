@@ -110,4 +110,4 @@ def test_heavy_libraries_load_only_when_needed(tmp_path):
 
 def test_every_public_name_is_documented():
     page = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in tc.__all__ if f"`{name}" not in page or not getattr(tc, name).__doc__] == []
+    assert [name for name in tc.__all__ if f"`{name}`" not in page or not getattr(tc, name).__doc__] == []

@@ -38,7 +38,7 @@ def test_estimate_takes_a_path_or_what_makes_a_capture(tmp_path, result):
 
 def test_a_calibration_is_taken_in_every_form():
     fit = tc.CalibrationFit(CAPTURE, "gain-phase").solve()
-    with pytest.warns(tc.TorchcreamWarning, match="does not lower the misfit"):
+    with pytest.warns(tc.TorchcreamWarning, match="does not lower the unexplained share"):
         calibrated = tc.calibrate(CAPTURE, "gain-phase")
     wanted = CAPTURE.model(calibrated.calibration).response(10)
     for given in (fit, calibrated):

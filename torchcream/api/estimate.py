@@ -77,6 +77,9 @@ def estimate(
         switching_s: the channels were sampled in turn, this far apart. A `Capture` has no rate, so one round follows
             the last with no gap; otherwise give it to `load_capture` instead, as also for `separate`.
         options: for the method's module, such as `band`, `tolerance`, `checkpoint` or `channel_response`.
+
+    Returns:
+        An `Estimate` with the batch shape of the capture.
     """
     row, build = row_of(method), builder(method, coupling, options, near_field)
     view = View(field_of_view_deg, elevation_deg)

@@ -51,10 +51,12 @@ class Calibrated:
     """A calibration, and how the array does without it and with it.
 
     The figures are those of `held_out` captures, each under a fit to the other directions. With none held out, the
-    misfits are the fit's own, and flatter it. The calibration itself always uses every capture.
+    shares are the fit's own, and flatter it. The calibration itself always uses every capture.
 
     Attributes:
-        misfit_before, misfit_after: the share of the signal's power that is left unexplained.
+        calibration: the `Calibration`; its `description` names the model.
+        misfit_before, misfit_after: the unexplained share of the signal's power. Unlike `Estimate.misfit`, it is not
+            measured against the noise.
         error_before_deg, error_after_deg: the root mean square angle between the known directions and those that are
             found; NaN if no known direction was held out.
         references_deg: (S, 4) each known source's azimuth and elevation, and its error before and after.
@@ -216,12 +218,12 @@ def _doubts(chosen: Candidate, before: Tried, after: Tried, is_held_out: bool) -
     elif is_held_out and after.errs_more_than(before):
         doubts.append(f"the {name} model raises the error of held-out directions")
     elif is_held_out and after.misfit > before.misfit * (1 + 1e-6):
-        doubts.append("calibrating does not lower the misfit of held-out captures")
+        doubts.append("calibrating does not lower the unexplained share of held-out captures")
     elif not is_held_out and before.is_noise:
-        doubts.append("calibrating does not lower the misfit by more than chance: the references fit without it")
+        doubts.append("calibrating does not lower the unexplained share beyond chance: the references fit without it")
     elif is_poor and not len(after.known.power):
         doubts.append(
-            "the model explains little of the misfit, and a blind fit can then move the directions the wrong way"
+            "the model leaves most of the array's error, and a blind fit can then move the directions the wrong way"
         )
     elif not is_held_out and chosen.fit is None:
         doubts.append(

@@ -58,9 +58,10 @@ class Verdict:
 
 
 class CalibrationFit(nn.Module):
-    """Holds the unknowns as parameters. Calling it gives the misfit, which any optimiser can lower; `solve` does.
+    """Holds the unknowns as parameters. Calling it gives the unexplained share of the signal's power.
 
-    It lives on the captures' device, in double precision.
+    Any optimiser can lower that; `solve` does, and `calibration` gives the result. It lives on the captures' device,
+    in double precision.
 
     Args:
         captures: from one array. Their `azimuth_deg` and `elevation_deg` are the known directions, and angles

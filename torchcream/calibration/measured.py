@@ -16,7 +16,14 @@ from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_frequencies, as_pos
 def calibration_from_impedance(
     positions_m: Any, frequencies_hz: Any, impedance_ohm: Any, load_ohm: Any = 50.0
 ) -> Calibration:
-    """The coupling Z_L·(Z + Z_L·I)⁻¹ for (F, N, N) mutual impedances Z and a complex load Z_L, one or (F,)."""
+    """A calibration that holds the coupling Z_L·(Z + Z_L·I)⁻¹.
+
+    Args:
+        positions_m: (N,) along y, or (N, 3).
+        frequencies_hz: (F,).
+        impedance_ohm: (F, N, N) complex mutual impedances Z.
+        load_ohm: the complex load Z_L, one or (F,).
+    """
     frequencies, elements = as_frequencies(frequencies_hz), len(as_positions(positions_m))
     impedance = as_tensor(impedance_ohm, torch.complex128)
     load = as_tensor(load_ohm, torch.complex128).to(impedance.device).reshape(-1, 1, 1)
@@ -34,7 +41,15 @@ def calibration_from_impedance(
 def calibration_from_responses(
     positions_m: Any, frequencies_hz: Any, coupled: Any, uncoupled: Any, speed_mps: float = SPEED_OF_LIGHT_MPS
 ) -> Calibration:
-    """The paper's measurement route: solve Z·V = U for (F, N, D) coupled responses V and uncoupled ones U."""
+    """A calibration by the paper's measurement route, which solves Z·V = U.
+
+    Args:
+        positions_m: (N,) along y, or (N, 3).
+        frequencies_hz: (F,).
+        coupled: (F, N, D) complex responses V, measured in D directions.
+        uncoupled: (F, N, D) the responses U without coupling.
+        speed_mps: the wave's speed.
+    """
     frequencies, elements = as_frequencies(frequencies_hz), len(as_positions(positions_m))
     coupled, uncoupled = as_tensor(coupled, torch.complex128), as_tensor(uncoupled, torch.complex128)
     if coupled.ndim != 3 or coupled.shape != uncoupled.shape or coupled.shape[:2] != (len(frequencies), elements):

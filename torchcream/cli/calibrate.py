@@ -157,7 +157,7 @@ def _fit(captures: list[Capture], options: Namespace) -> Calibrated:
         if fit.held_out
         else "the fitted captures (too few directions to hold any out)"
     )
-    print(f"misfit on {where}: {before_db:.1f} dB before, {after_db:.1f} dB after")
+    print(f"unexplained share on {where}: {before_db:.1f} dB before, {after_db:.1f} dB after")
     if not math.isnan(fit.error_after_deg):
         print(f"RMS error of held-out directions: {fit.error_before_deg:.3g}° before, {fit.error_after_deg:.3g}° after")
     return fit

@@ -1,4 +1,14 @@
-"""The network: a heat map of directions, then a head that refines each one and reads its coupling."""
+"""The network: a heat map of directions, then a head that refines each one and reads its coupling.
+
+The heat map encodes and averages each subcarrier's beam power on a grid of sines. Convolutions along angle give each
+cell a logit and an offset. Its peaks are the sources, and their height gives the count. The head demodulates the end
+elements by each source's waveform. Convolutions along frequency give the coupling, its deviation and a correction to
+the angle. It runs twice.
+
+The features hold the physics, so that it need not be learned. The combiner is undone, and each subcarrier is steered
+at its own frequency. Banded coupling only scales the interior, so zero-forcing beams there give the waveforms.
+Differences between neighbouring end elements give the coefficients, and left against right the angle's error.
+"""
 
 from dataclasses import dataclass
 

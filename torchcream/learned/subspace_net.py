@@ -1,7 +1,13 @@
 """A small network that refines each subcarrier's covariance, and is trained through MUSIC.
 
 The idea is that of Shmuel, Merkofer, Revach, van Sloun and Shlezinger, "SubspaceNet: Deep Learning-Aided Subspace
-Methods for DoA Estimation". docs/training.md says how this differs.
+Methods for DoA Estimation". A network turns the measured covariance into one that a subspace method can use. Nobody
+knows what that should be, so it is trained on the errors of the directions.
+
+Theirs convolves autocorrelations at several lags, outputs a Gram matrix, and is trained through root-MUSIC on a line.
+This one is a perceptron that sees each subcarrier's covariance R, and shares what it sees across the band. It outputs
+A₁·R·A₁ᴴ + A₂·R·A₂ᴴ + A₃·R*·A₃ᴴ, mixing each A from learned matrices, and is trained through MUSIC on any array.
+That form can undo coupling, and can smooth or mirror R to separate coherent sources. It starts close to R itself.
 """
 
 import numpy as np

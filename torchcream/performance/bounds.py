@@ -70,6 +70,9 @@ def cramer_rao_bound(
         noise_covariance: (N, N) or (M, N, N) at the elements, over `noise_variance`, for all captures; default: white.
         delay_s: (..., K) delays make the snapshots a channel's response: each path has one unknown amplitude and
             delay in place of a waveform, and paths may outnumber channels. `source_covariance` holds their phases.
+
+    Returns:
+        A `Bound` of (..., K) standard deviations, such as `azimuth_std_deg`.
     """
     require_choice("bound", kind, BOUNDS)
     require_count("snapshots", snapshots)

@@ -37,9 +37,12 @@ def make_array(
         elements: N, in all.
         rows: rows of a rectangle.
         spacing_wavelengths: distance between neighbours, at the highest subcarrier.
+        carrier_hz, bandwidth_hz, subcarriers: the centre and the width of the band, and M.
         rf_chains: elements per subarray of the combiner; None for no combiner. `auto` is the paper's 8 where the
             elements split into such subarrays, and no combiner where they do not.
         outputs: P, if fewer than N.
+        combiner_seed: fixes the combiner's random phases.
+        speed_mps: the wave's speed; by default that of light.
     """
     require_choice("array shape", shape, ("line", "rectangle", "circle"))
     require_count("elements", elements, 2)

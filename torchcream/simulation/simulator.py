@@ -97,6 +97,10 @@ def simulate(
         coupling: the true array: `RandomCoupling`, `Dipoles` or a `SolvedArray`.
         receiver: faults of the channels, and your own terms; by default there are none.
         trials: a count, or a list of indices. A trial depends on `seed` and its index alone.
+        dtype: of the snapshots, complex64 or complex128.
+
+    Returns:
+        `Trials` of (B, M, P, T) snapshots and their truth. Its `capture()` makes a `Capture`.
     """
     scene, coupling = scene or Scene(), coupling or RandomCoupling()
     if not isinstance(trials, Sequence):

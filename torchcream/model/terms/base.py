@@ -21,7 +21,7 @@ class ArrayTerm:
     Attributes:
         name: what `Estimate.model` calls it.
         size: Q.
-        usual_std, largest_std: the prior's standard deviation is seldom far above the first, and never above the second.
+        usual_std, largest_std: the prior's deviation is seldom far above the first, and never above the second.
         detuning: (M,) t, which runs from −1 to 1 over the band.
     """
 
