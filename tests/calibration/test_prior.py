@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from reference_count import figures
+from reference_count import chosen, figures
 from table_accuracy import observed, responses_of
 
 import torchcream as tc
@@ -73,3 +73,16 @@ def test_the_printed_errors_are_those_of_estimates(cli, data):
     errors = tc.estimate(references, 1, coupling="none").azimuth_deg - references.azimuth_deg
     assert float(before[:-1]) == pytest.approx(np.sqrt(errors.square().mean().item()), rel=0.1)
     assert 1e-3 < float(after[:-1]) < 0.01
+
+
+@pytest.mark.parametrize(("name", "count"), [("patches4x4", 25), ("arrays/line16_reflectors", 12)])
+def test_an_estimate_does_not_undo_a_table(data, name, count):
+    solved = tc.SolvedArray(data / f"{name}.npz")
+    every, vectors = responses_of(solved, slice(None)), unit_vectors(*solved.directions_deg.T)
+    taken, others = chosen(vectors, count, 1, True)
+    fit, scene = tc.calibrate(observed(every[taken], 0)), observed(every[others[:40]], 1)
+    errors = []
+    for coupling in ("none", "auto"):
+        found = tc.estimate(scene, 1, calibration=fit, coupling=coupling)
+        errors.append((unit_vectors(found.azimuth_deg, found.elevation_deg)[:, 0] - vectors[others[:40]]).norm())
+    assert errors[1] < 1.1 * errors[0]

@@ -9,6 +9,7 @@ import more_sources
 import numpy as np
 import physical_arrays
 import pytest
+import scenes
 import torch
 from helpers import errors_deg, rms
 from scenes import band, dipoles, gaussian, line, received, waves

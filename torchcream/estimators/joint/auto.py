@@ -32,9 +32,8 @@ def solutions(call: Call, sources: int | None, start: Start | None = None, subsp
     """For K `sources`, whose `subspace` may be at hand, or for the number that the evidence gives."""
     if isinstance(call.manifold, PathManifold):
         signal = path_signal(call.manifold, call.snapshots, len(call.noise_models))
-        table = Search(
-            call.menu, signal.detach(), PathScanner(call.menu, sources is not None), sources, call.stop
-        ).run()
+        scanner = PathScanner(call.menu, held_to_view=sources is not None)
+        table = Search(call.menu, signal.detach(), scanner, sources, call.stop).run()
         return Outcome(call).of_table(table, signal, call.every, [])
     talkers = talkers_of(call, sources)
     call.drop_leakage()
@@ -55,14 +54,15 @@ def _standing(call: Call, index: Tensor, sources: int | None, start: Start | Non
         counts, is_flat = torch.full_like(index, sources or 0), index >= 0
         if sources is None:
             counts, is_flat = count_and_floor(call.manifold, call.snapshots, call.snapshot_count)
-        counts = counts * (is_flat & ~call.offsets_in(index, thorough=False))
+        # Offsets that matter leave a misfit, and so go on to the search.
+        counts = counts * is_flat
         papers = settled_by_paper(call, index, counts, sources is None, start, subspace)
         groups = [(paper.index, outcome.of_paper(paper)) for paper in papers]
         index = _without(index, groups)
     if len(index) == 0:
         return groups
 
-    call.take_offsets(index[indices_where(call.offsets_in(index, thorough=True))])
+    call.take_offsets(index[indices_where(call.offsets_in(index))])
     factor, count = factor_of(rows_of(call.snapshots, index), call.manifold.whitener), call.counts[index]
     signal = signal_of(call.manifold, factor, count, call.noise_models, sources)
     if may_settle and not is_large:

@@ -87,9 +87,9 @@ class Call:
         other.offsets, other.frequency_error = self.offsets[index], self.frequency_error[index]
         return other
 
-    def offsets_in(self, index: Tensor, thorough: bool) -> Tensor:
+    def offsets_in(self, index: Tensor) -> Tensor:
         """(b,) whether the captures `index` have offsets."""
-        return has_offsets(self.manifold, rows_of(self.snapshots, index), self.snapshot_count, self.stop, thorough)
+        return has_offsets(self.manifold, rows_of(self.snapshots, index), self.snapshot_count, self.stop)
 
     def take_offsets(self, index: Tensor) -> None:
         if len(index):

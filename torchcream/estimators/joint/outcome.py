@@ -233,10 +233,8 @@ def with_delays(solution: Solution, manifold: PathManifold, powers: Tensor) -> S
     if sources:
         first, among = delays.argmin(1, keepdim=True), covariance[:, :, -1, :, -1]
         variances = diagonal(among) + diagonal(among).gather(1, first) - 2 * pick(among, first)[:, 0]
-        delay_s, delay_std_s = (
-            (delays - delays.gather(1, first)) * manifold.seconds,
-            variances.clamp(min=0).sqrt() * manifold.seconds,
-        )
+        delay_s = (delays - delays.gather(1, first)) * manifold.seconds
+        delay_std_s = variances.clamp(min=0).sqrt() * manifold.seconds
     return replace(
         solution,
         coordinates=solution.coordinates[..., :-1],

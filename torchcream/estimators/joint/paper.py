@@ -89,13 +89,8 @@ def settled_by_paper(
         left = index[indices_where(counts == first)]
         most = min(first + _MOST_HIDDEN_SOURCES * may_hide, call.manifold.outputs // 2, call.snapshot_count - 1)
         for sources in range(first, max(first, most) + 1):
-            own = (
-                call.subspace(left, sources)
-                if subspace is None
-                else subspace
-                if len(left) == len(subspace)
-                else subspace[left]
-            )
+            own = call.subspace(left, sources) if subspace is None else subspace
+            own = own if len(own) == len(left) else own[left]
             paper, is_settled, is_hopeful, is_curved = _judged(call, paper_fit(call, left, sources, own, start))
             settled += [paper.part(rows)] if len(rows := indices_where(is_settled)) else []
             if call.menu.may_be_near and len(rows := indices_where(is_curved)):
@@ -136,12 +131,10 @@ def _near_places(call: Call, index: Tensor, subspace: Subspace) -> Tensor:
     """(b, K, A) near sources on the ideal array."""
     signal, sources = signal_of_subspace(subspace.detach(), call.counts[index]), subspace.basis.shape[2]
     every = call.every[: len(index)]
-    guess = Moves(call.menu, signal, Scanner(call.menu, True)).placed(
-        every, torch.full_like(every, sources), sources, True
-    )
-    return fitted(
-        call.menu, signal, guess, replace(call.stop, max_iterations=min(call.stop.max_iterations, _NEAR_STEPS))
-    ).coordinates
+    moves = Moves(call.menu, signal, Scanner(call.menu, held_to_view=True))
+    guess = moves.placed(every, torch.full_like(every, sources), sources, near=True)
+    stop = replace(call.stop, max_iterations=min(call.stop.max_iterations, _NEAR_STEPS))
+    return fitted(call.menu, signal, guess, stop).coordinates
 
 
 def rival_papers(call: Call, index: Tensor, search: Search, table: Explanation, start: Start | None) -> list[Paper]:

@@ -40,10 +40,8 @@ def talkers_of(call: Call, sources: int | None) -> Groups:
 
 def _solution(call: Call, talkers: Talkers, sources: int) -> Solution:
     """Of the first K talkers."""
-    coordinates, covariance = (
-        talkers.coordinates[:, :sources],
-        torch.diag_embed(talkers.variances[:, :sources].flatten(1)),
-    )
+    coordinates = talkers.coordinates[:, :sources]
+    covariance = torch.diag_embed(talkers.variances[:, :sources].flatten(1))
     distinct = separate(call.manifold.chart, coordinates, covariance) & (talkers.votes[:, :sources] > LEAST_VOTES)
     return replace(
         Solution.uncoupled(coordinates, len(call.manifold.wavenumbers)),

@@ -112,22 +112,16 @@ def averaged(table: Explanation, standings: Standings, chart: Chart, sources: in
     variances = pick(diagonal(covariance.flatten(4).flatten(2, 3)).view_as(coordinates), nearest, 2)
     is_same = (offsets.detach() / chart.beamwidth).norm(dim=-1) < SAME_SOURCE_BEAMWIDTHS
     is_same &= (table.count[rows] > 0)[..., None]
-    weights, all_weights = (
-        (each[..., None] * is_same)[..., None] for each in (standings.weights, standings.probabilities.nan_to_num(0))
-    )
+    weights = (standings.weights[..., None] * is_same)[..., None]
+    all_weights = (standings.probabilities.nan_to_num(0)[..., None] * is_same)[..., None]
     agreement = weights.sum(1)
     shift = torch.where(weights > 0, weights * offsets, 0).sum(1) / (agreement + TINY)
     # An explanation beyond the window can still have so wide a bar that it counts.
     squares = variances + (offsets - shift[:, None]).detach().square()
     spread = torch.where(all_weights > 0, all_weights * squares, 0).sum(1) / (all_weights.sum(1) + TINY)
     # An explanation that lacks only the lead that was asked of it is not believed, but the interval must reach it.
-    refused = _gaps(
-        chart,
-        (own + shift).detach()[:, None],
-        table.coordinates[standings.unguarded].detach()[:, None],
-        table.is_source[standings.unguarded][:, None],
-    )
-    is_near = (refused[1] < 1)[:, 0, :, None]
-    spread = spread.maximum(torch.where(is_near, refused[0][:, 0] / 2, 0).square())
+    rival = table[standings.unguarded].detach()
+    away, beamwidths, _ = _gaps(chart, (own + shift).detach(), rival.coordinates, rival.is_source)
+    spread = spread.maximum(torch.where(beamwidths[..., None] < 1, away / 2, 0).square())
     scale = torch.where(is_direction, spread / (variances[:, 0] + TINY), 1).sqrt().flatten(1)
     return own + shift, whole * scale[:, :, None] * scale[:, None], agreement[..., 0] > _AGREED

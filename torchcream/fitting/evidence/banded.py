@@ -53,12 +53,8 @@ def explanation_of(menu: Menu, signal: Signal, guess: Guess, problem: BandedFit,
     values = (spare.sum((1, 2)) - count - sources * axes / 2).clamp(min=1)
     misfit = (signal.weights * leaks).sum((1, 2))
     is_rough = ~within_noise(misfit, values)
-    roughness = (
-        is_rough
-        * (misfit - values)
-        * manifold.outputs
-        / (values * (signal.weights * signal.exposure).flatten(1).amax(1) + TINY)
-    )
+    strongest = (signal.weights * signal.exposure).flatten(1).amax(1)
+    roughness = is_rough * (misfit - values) * manifold.outputs / (values * strongest + TINY)
     weights = signal.weights_under(roughness)
 
     gain = (weights * (energy(residual_rows(plain, signal.vectors)[0]) - leaks)).sum((1, 2))

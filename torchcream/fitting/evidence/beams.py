@@ -33,9 +33,8 @@ def with_beams(scanner: Scanner, signal: Signal, factor: Tensor, count: Tensor, 
     is_mixed = signal.noise_kept[:, -1, None, None] & (signal.powers < _MIXED_POWER)
     is_kept = used_by(signal, signal.clear) & ~is_mixed
     rank, basis = is_kept.sum(-1), signal.vectors * is_kept[..., None]
-    rows = (factor if signal.whitener is None else signal.whitener @ factor).mT * (signal.levels + TINY).rsqrt()[
-        ..., None, None
-    ]
+    whitened = factor if signal.whitener is None else signal.whitener @ factor
+    rows = whitened.mT * (signal.levels + TINY).rsqrt()[..., None, None]
     counted = 1 / (1 / count + 1 / signal.freedom)
     weight = counted[:, None] * active / active.sum(1, keepdim=True).clamp(min=1)
 
@@ -50,14 +49,12 @@ def with_beams(scanner: Scanner, signal: Signal, factor: Tensor, count: Tensor, 
         going &= (gain > _BEAM_COST) & (rank.amax(1) < min(outputs - 1, sources or MOST_RANK))
         if not going.any():
             break
-        heard = rows @ beam.mH
-        found = _with_vector(
-            found, rank, going[:, None] & active, heard.mH @ rows - beam, energy(heard[..., 0]), counted
-        )
-        rank, basis = rank + (going[:, None] & active), torch.cat([basis, beam * going[:, None, None, None]], 2)
-    is_changed = (rank != is_kept.sum(-1)).any(1, keepdim=True) | (sources is None) & (signal.rank == signal.clear).all(
-        1, keepdim=True
-    )
+        heard, wanted = rows @ beam.mH, going[:, None] & active
+        found = _with_vector(found, rank, wanted, heard.mH @ rows - beam, energy(heard[..., 0]), counted)
+        rank, basis = rank + wanted, torch.cat([basis, beam * going[:, None, None, None]], 2)
+    # Without a beam, a capture keeps its mixed vectors only if it has been told to use faint ones.
+    has_beam, has_faint = (rank != is_kept.sum(-1)).any(1), (signal.rank != signal.clear).any(1)
+    is_changed = (has_beam | (~has_faint & (sources is None)))[:, None]
     return replace(
         found, rank=torch.where(is_changed, rank, signal.rank), clear=torch.where(is_changed, rank, signal.clear)
     )
@@ -68,9 +65,8 @@ def _with_vector(
 ) -> Signal:
     """With the (B, M, 1, P) `image` (R − I)·u of beams of the (B, M) `power` at their `place`, where it is `wanted`."""
     missing = max(0, int(place.max()) + 1 - signal.weights.shape[-1])
-    here = (torch.arange(signal.weights.shape[-1] + missing, device=place.device) == place[..., None]) & wanted[
-        ..., None
-    ]
+    places = torch.arange(signal.weights.shape[-1] + missing, device=place.device)
+    here = (places == place[..., None]) & wanted[..., None]
     size, power = energy(image) + TINY, power[..., None] + TINY
     figures: dict[str, Tensor | float] = {
         "weights": counted[:, None, None] * size / power,

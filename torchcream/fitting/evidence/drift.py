@@ -119,11 +119,8 @@ class Motion:
     def fitted(self, snapshots: Tensor, is_moving: Tensor) -> Tensor:
         """(b, K, 2) the shift of each source's middle and its drift, in radians."""
         found, times = torch.zeros_like(self.turn[..., :1]).repeat(1, 1, 2), times_of(snapshots)[:, None]
-        longest = (
-            2
-            * LONGEST_STEP_BEAMWIDTHS
-            / ((self.turn / self.manifold.chart.beamwidth).norm(dim=-1, keepdim=True) + TINY)
-        )
+        beamwidths_per_radian = (self.turn / self.manifold.chart.beamwidth).norm(dim=-1, keepdim=True)
+        longest = 2 * LONGEST_STEP_BEAMWIDTHS / (beamwidths_per_radian + TINY)
         for _ in range(_STEPS):
             step = self._regression(snapshots, found[:, None, :, 0] + times * found[:, None, :, 1], 1)[0]
             found = found + step.clamp(-longest, longest) * is_moving[..., None]
@@ -132,9 +129,8 @@ class Motion:
     def stilled(self, snapshots: Tensor, found: Tensor) -> Tensor:
         """The snapshots as they would be if each source had stood at its middle."""
         middle = found[:, None, :, 0]
-        moving, still = (
-            self._at(angles, 1)[0] for angles in (middle + times_of(snapshots)[:, None] * found[:, None, :, 1], middle)
-        )
+        course = middle + times_of(snapshots)[:, None] * found[:, None, :, 1]
+        moving, still = self._at(course, 1)[0], self._at(middle, 1)[0]
         residual, signals = residual_rows(moving, snapshots.mT[..., None, :].to(moving.dtype))
         return (residual + signals.mT @ still)[..., 0, :].mT.to(snapshots.dtype)
 

@@ -115,7 +115,7 @@ def unfitted(menu: Menu, signal: Signal, guess: Guess) -> Explanation:
         score=fixed_costs(menu, signal[guess.capture], guess),
         converged=none == 0,
         covariance=none.new_zeros(rows, sources, axes, sources, axes),
-        errors=none.new_zeros(rows, menu.errors.profiles.shape[1], sources, len(menu.manifold.positions_m)) + 0j,
+        errors=_no_errors(menu, guess),
         strengths=nothing.double(),
         powers=nothing.double(),
         misfit=none + 1,
@@ -123,6 +123,12 @@ def unfitted(menu: Menu, signal: Signal, guess: Guess) -> Explanation:
         is_rough=none > 0,
         is_banded=none > 0,
     )
+
+
+def _no_errors(menu: Menu, guess: Guess) -> Tensor:
+    rows, sources, _ = guess.coordinates.shape
+    shape = (rows, menu.errors.profiles.shape[1], sources, len(menu.manifold.positions_m))
+    return guess.coordinates.new_zeros(shape, dtype=torch.complex128)
 
 
 def mixer_of(menu: Menu, signal: Signal) -> Tensor | None:
@@ -215,17 +221,11 @@ class Fit:
             misfit = (weights * step.leaks).sum((1, 2)) / step.values.clamp(min=1)
         covariance = step.covariance.view(batch, sources, self.axes, sources, self.axes)
         covariance = pad(covariance, (0, axes - self.axes, 0, 0, 0, axes - self.axes))
-        errors = (
-            guess.coordinates.new_zeros(
-                batch, self.menu.errors.profiles.shape[1], sources, len(self.menu.manifold.positions_m)
-            )
-            + 0j
-        )
+        errors = _no_errors(self.menu, guess)
+        score = step.score + source_costs(self.menu, ended, covariance, step.amplitudes, signal, weights)
         return Explanation(
             **tensors_of(ended),
-            score=(
-                step.score + source_costs(self.menu, ended, covariance, step.amplitudes, signal, weights)
-            ).nan_to_num(torch.inf, torch.inf, torch.inf),
+            score=score.nan_to_num(torch.inf, torch.inf, torch.inf),
             converged=step.settled,
             covariance=covariance,
             errors=errors if self.model.errors is None else step.errors.view_as(errors),

@@ -31,9 +31,8 @@ def attached_signal(signal: Signal, snapshots: Tensor, whitener: Tensor | None, 
     data = data if signal.whitener is None else signal.whitener @ data
     vectors, values, rest, turn = attached_eigenpairs(data, signal.weights.shape[-1])
     gaps = (values[..., None, :] - values[..., None]).detach()
-    vectors = (
-        vectors + (turn * gaps / (gaps.square() + 1e-20 * values[..., :1, None].detach().square() + TINY)).mT @ vectors
-    )
+    floor = 1e-20 * values[..., :1, None].detach().square() + TINY
+    vectors = vectors + (turn * gaps / (gaps.square() + floor)).mT @ vectors
     spectrum = Spectrum(values.clamp(min=TINY), vectors, signal.levels > 0)
     if signal.noise_known:
         ranks = Ranks(count, signal.clear, signal.freedom, count < 0, signal.clutter)

@@ -49,20 +49,19 @@ class Moves:
         variances[:, -PARTS:] *= _FIRST_SHARE * menu.errors.first_shares
         coordinates = variances.new_zeros(rows, most, menu.near.chart.axes)
         parameters, roughness = variances.new_zeros(rows, len(menu.members)), variances.new_full((rows,), USUAL_ERROR)
-        none = torch.zeros_like(roughness)
         guess = Guess(
-            capture,
-            count,
-            coordinates,
-            signal.rank,
-            switches,
-            parameters,
-            variances,
-            roughness,
-            0 * count,
-            0 * count - 1,
-            none,
-            none + torch.inf,
+            capture=capture,
+            count=count,
+            coordinates=coordinates,
+            present=signal.rank,
+            switches=switches,
+            parameters=parameters,
+            variances=variances,
+            roughness=roughness,
+            iterations=torch.zeros_like(count),
+            line=torch.full_like(count, -1),
+            leak_before=torch.zeros_like(roughness),
+            to_beat=torch.full_like(roughness, torch.inf),
         )
         guess = replace(guess, present=everywhere(signal, guess))
         others = signal.vectors[:, :, :0]

@@ -18,11 +18,6 @@ from torchcream.model.manifold import Manifold
 
 # The chance that a subcarrier without anything steady is taken to have it.
 _FALSE_ALARMS = 6e-6
-# Of a signal that varies, the time average holds one snapshot's power, times an exponential variable if the signal
-# has rank one. This factor is passed by that chance.
-_STEADY_FACTOR = 12.0
-# Noise alone spreads over all P channels, and its factor lies within this many deviations, 1/√P, of 1.
-_NOISE_DEVIATIONS = 6.0
 # The test takes one eigenvector for so many snapshots. With as many as there are snapshots, anything would pass.
 _SNAPSHOTS_FOR_A_VECTOR = 3
 # Frames that overlap are not independent, which raises the power of their mean. Hann frames raise it by a third.
@@ -39,11 +34,11 @@ _ROUNDING = 1e-11
 
 
 @torch.no_grad()
-def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stopping, thorough: bool) -> Tensor:
+def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stopping) -> Tensor:
     """(B,) whether the time average of (B, M, P, T) snapshots is significant, and is not made of plane waves.
 
     The average is one snapshot, and the evidence judges it as it does any other: no source means a vector that
-    points nowhere. Offsets far below a signal are found only by the `thorough` test, which is dear on a large array.
+    points nowhere.
     """
     outputs, columns = snapshots.shape[-2:]
     found = torch.zeros(len(snapshots), dtype=torch.bool, device=snapshots.device)
@@ -51,12 +46,8 @@ def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stoppin
     if count < _FEWEST_SNAPSHOTS or (columns < count and columns <= len(manifold.positions_m)):
         return found
     scale = unit_scale(snapshots[..., :: columns // 2])
-    if thorough:
-        steady = _is_steady(
-            snapshots.resolve_conj(), scale, count, _DEPENDENCE_OF_SOUND if manifold.layout.is_sound else _DEPENDENCE
-        )
-    else:
-        steady = _is_plainly_steady(snapshots.resolve_conj(), scale, count)
+    dependence = _DEPENDENCE_OF_SOUND if manifold.layout.is_sound else _DEPENDENCE
+    steady = _is_steady(snapshots.resolve_conj(), scale, count, dependence)
     index = indices_where(steady.any(1))
     if len(index) == 0:
         return found
@@ -68,9 +59,8 @@ def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stoppin
     menu = Menu(manifold, [], may_be_near=False)
     table = Search(menu, signal, Scanner(menu, held_to_view=False), None, stop).run()
     # Offsets are commoner than steady waves.
-    scores = (table.score + TERM_COST * table.count).masked_fill(
-        table.count > max(1, outputs // _CHANNELS_FOR_A_WAVE), torch.inf
-    )
+    is_too_many = table.count > max(1, outputs // _CHANNELS_FOR_A_WAVE)
+    scores = (table.score + TERM_COST * table.count).masked_fill(is_too_many, torch.inf)
     return found.index_copy(0, index, table.count[ranked(table.capture, scores, len(index), 1)[0][:, 0]] == 0)
 
 
@@ -99,16 +89,6 @@ def _is_steady(snapshots: Tensor, scale: Tensor, count: int, dependence: float) 
     shares = in_chunks(share, 32 * snapshots[0].numel(), snapshots, scale)
     by_chance = float(betaincinv(rank, count - rank, 1 - _FALSE_ALARMS))
     return shares * (1 - by_chance) > dependence * by_chance * (1 - shares)
-
-
-def _is_plainly_steady(snapshots: Tensor, scale: Tensor, count: int) -> Tensor:
-    """(B, M) whether the mean m stands out from the variation s² along m itself: T·|m|²/s² is at most about P."""
-    outputs, columns = snapshots.shape[-2:]
-    mean = snapshots.mean(-1, keepdim=True)
-    series = _scaled((mean * scale).to(mean.dtype).mH.resolve_conj() @ snapshots, scale)[:, :, 0]
-    centre = series.mean(-1, keepdim=True)
-    statistic = columns * (count - 1) * energy(centre) / (energy(series - centre) + TINY)
-    return statistic > _STEADY_FACTOR + outputs + _NOISE_DEVIATIONS * outputs**0.5
 
 
 def _without_chance(data: Tensor, scale: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torchcream._algebra import TINY, energy, phasor, power
 from torchcream.fitting.evidence.linearisation import span_of
@@ -38,9 +39,8 @@ def _best_delays(manifold: PathManifold, products: Tensor) -> Tensor:
         moved = products * phasor(turns * delays[..., None])
         total, first, second = ((moved * turns**order).sum(-1) for order in range(3))
         curvature = (second * total.conj()).real - power(first)
-        delays = delays - torch.where(curvature > 0, (first * total.conj()).imag / curvature, 0).clamp(
-            mesh[0] - mesh[1], mesh[1] - mesh[0]
-        )
+        step = torch.where(curvature > 0, (first * total.conj()).imag / curvature, 0)
+        delays = delays - step.clamp(mesh[0] - mesh[1], mesh[1] - mesh[0])
     return delays
 
 
@@ -52,18 +52,15 @@ def _alignment(manifold: PathManifold, data: Tensor) -> Tensor:
     """
     count, turns = data.shape[-1], manifold.turns[:, None]
     weights, powers = [], []
+    loudest = one_hot(energy(data.flatten(1, 2).mT).argmax(-1), count).to(data.dtype)
     for has_errors in (False, True):
-        own = torch.zeros_like(data[:, :, :1]).scatter(
-            -1, energy(data.flatten(1, 2).mT).argmax(-1)[:, None, None, None].expand(-1, len(turns), 1, 1), 1
-        )
+        own = loudest[:, None, None].expand_as(data[:, :, :1])
         for number in range(_ROUNDS if count > 1 else 0):
             mean = (data * own).sum(-1, keepdim=True)
             products = ((mean - data * own * (number > 0)).conj() * data).sum(2)
-            shifts = (
-                phasor(turns * _best_delays(manifold, products.mT)[:, None])
-                if has_errors
-                else torch.ones_like(products)
-            )
+            shifts = torch.ones_like(products)
+            if has_errors:
+                shifts = phasor(turns * _best_delays(manifold, products.mT)[:, None])
             amplitudes = (products * shifts).sum(1, keepdim=True).conj()
             own = (shifts * amplitudes * (energy(amplitudes) + TINY).rsqrt()[..., None])[:, :, None]
         weights.append(own)

@@ -30,9 +30,8 @@ def selected(signal: Signal, responses: Tensor, count: Tensor, echoes: Tensor) -
     sizes = torch.arange(1, most + 1, device=count.device)
     roughnesses = torch.logspace(-8, -0.3, _ROUGHNESSES, dtype=torch.float64, device=count.device)
     # The axes are the roughness, the capture, the subcarrier, the number of sources and the vector.
-    weights = (signal.weights / (1 + signal.weights * signal.exposure * roughnesses[:, None, None, None] / outputs))[
-        ..., None, :
-    ]
+    variances = signal.exposure * roughnesses[:, None, None, None] / outputs
+    weights = (signal.weights / (1 + signal.weights * variances))[..., None, :]
     costs = weights * leaks - (outputs - sizes[:, None]) * (weights + TINY).log()
     costs = costs + volumes(outputs, sizes, vectors) - signal.clutter[:, :, None]
     used = torch.arange(vectors, device=count.device) < sizes.minimum(signal.rank[..., None])[..., None]
@@ -40,11 +39,8 @@ def selected(signal: Signal, responses: Tensor, count: Tensor, echoes: Tensor) -
     priors = roughnesses[:, None] / USUAL_ERROR * signal.noise_known
 
     numbers = torch.arange(most + 1, device=count.device)
-    taken = (
-        (costs + numbers)
-        .masked_fill(numbers > (signal.clear.clamp(min=1) + echoes[:, None])[..., None], torch.inf)
-        .argmin(-1)
-    )
+    is_too_many = numbers > (signal.clear.clamp(min=1) + echoes[:, None])[..., None]
+    taken = (costs + numbers).masked_fill(is_too_many, torch.inf).argmin(-1)
     totals = costs.take_along_dim(taken[..., None], -1).sum((2, 3)) + priors
     present = torch.zeros_like(responses[..., 0].real).expand(_ROUGHNESSES, -1, -1, -1)
     present = present.scatter_add(3, order.expand(_ROUGHNESSES, -1, -1, -1), (sizes <= taken[..., None]).double()) > 0
@@ -60,11 +56,8 @@ def _forward_selection(signal: Signal, responses: Tensor, most: int) -> tuple[Te
     is_taken, order, leaks = energy(responses) == 0, [], []
     for number in range(most):
         sizes = energy(others) + 1e-12
-        chosen = (
-            (power(inner(others, left[:, :, : number + 1])).sum(-1) / sizes)
-            .masked_fill(is_taken, -1)
-            .argmax(-1, keepdim=True)
-        )
+        gains = power(inner(others, left[:, :, : number + 1])).sum(-1) / sizes
+        chosen = gains.masked_fill(is_taken, -1).argmax(-1, keepdim=True)
         unit = pick(others, chosen, 2) * sizes.gather(2, chosen).rsqrt()[..., None]
         left, others = (rows - (rows @ unit.mH) * unit for rows in (left, others))
         is_taken = is_taken.scatter(2, chosen, True)

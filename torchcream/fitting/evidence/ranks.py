@@ -89,11 +89,8 @@ def ranks_of(spectrum: Spectrum, count: Tensor, greatest_freedom: float) -> Rank
     values, outputs, device = spectrum.values, spectrum.vectors.shape[-1], count.device
     most = min(values.shape[-1] - 1, MOST_RANK)
     steps = math.ceil(math.log(4 * float(count.max()) / _LEAST_FREEDOM, _FREEDOM_STEP))
-    freedoms = (
-        _LEAST_FREEDOM
-        * _FREEDOM_STEP ** torch.arange(steps + 1, -1, -1, device=device)
-        * torch.ones_like(count[:, None])
-    )
+    ladder = _LEAST_FREEDOM * _FREEDOM_STEP ** torch.arange(steps + 1, -1, -1, device=device)
+    freedoms = ladder * torch.ones_like(count[:, None])
     freedoms[:, 0] = 1e4 * count
     freedoms = 1 / (1 / freedoms + 1 / greatest_freedom)
 

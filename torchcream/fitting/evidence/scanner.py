@@ -84,9 +84,8 @@ class Scanner:
         apart from all stronger ones.
         """
         chart, (batch, subcarriers, _, outputs) = self._menu.manifold.far().chart, signal.vectors.shape
-        rows = (
-            signal.vectors[:, :, :1] if signal.whitener is None else signal.vectors[:, :, :1] @ signal.whitener.conj()
-        )
+        rows = signal.vectors[:, :, :1]
+        rows = rows if signal.whitener is None else rows @ signal.whitener.conj()
         parts = self._far.products(rows * (energy(rows) + TINY).rsqrt()[..., None])
         spectra = torch.cat([squares[:, :, 0] / norms.clamp(min=1e-30) for squares, norms in parts], -1) * self._weights
         spectra = spectra.transpose(0, 1).flatten(0, 1).double()

@@ -126,9 +126,8 @@ def _unreal(chart: Chart, guess: Guess, covariance: Tensor) -> Tensor:
     variances = covariance.diagonal(dim1=1, dim2=3).diagonal(dim1=1, dim2=2)
     beyond = (guess.coordinates[..., :-1].norm(dim=-1) - 1) / (variances[..., :-1].mean(-1) + _SPEED_ERROR**2).sqrt()
     hollow = -guess.coordinates[..., -1] / (variances[..., -1] + TINY).sqrt()
-    costs = -log_ndtr(-beyond) * (chart.rank < 3) - log_ndtr(-hollow) * (
-        guess.switches[:, RANGE:] & (not chart.has_delay)
-    )
+    is_near = guess.switches[:, RANGE:] & (not chart.has_delay)
+    costs = -log_ndtr(-beyond) * (chart.rank < 3) - log_ndtr(-hollow) * is_near
     return (_TAIL**2 * (costs / _TAIL**2).log1p() * guess.is_source).sum(1)
 
 

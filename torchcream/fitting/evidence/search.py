@@ -61,11 +61,16 @@ class Search:
                 is_parent = is_parent.index_copy(0, parents, ~is_sure)
                 guesses = [switched, *self._from(table, is_parent)]
             guesses = [replace(guess, to_beat=guess.to_beat + margin(guess)) for guess in guesses]
+            # A fit that was cut short, but already leaves far less than the best, may yet overtake it.
+            is_hopeful = ~is_done & ~is_parent & ~table.converged & (table.iterations < self.most_steps)
+            is_hopeful &= (table.count == table.count[rows][table.capture]) & ~table.switches[:, ERRORS]
+            is_hopeful &= table.leak_share < _WORTHWHILE_SHARE * table.leak_share[rows][table.capture]
+            guesses += _where(is_hopeful, table, Explanation.guess)
             guesses += self._grown(table, is_parent, len(newest.count), table.count[rows])
             if not sum(len(guess.count) for guess in guesses):
                 break
             newest = self._fitted(joined(guesses), 2 * len(self.every) + len(is_done))
-            table, is_done = joined([table, newest]), torch.cat([is_done | is_parent, newest.count < 0])
+            table, is_done = joined([table, newest]), torch.cat([is_done | is_parent | is_hopeful, newest.count < 0])
             rounds, most = rounds + (newest.present.shape[2] <= most), max(most, newest.present.shape[2])
         return table if self.sources is None else table[indices_where(table.count == self.sources)]
 

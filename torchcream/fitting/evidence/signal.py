@@ -99,11 +99,8 @@ def signal_of(
     if models:
         whitening = Whitening(models, subcarriers, greatest_freedom, required)
         noise = whitening.fitted(factor, spectrum, count)
-        index, kept, is_strained = (
-            indices_where(noise.kept.any(-1)),
-            noise.kept,
-            whitening.is_strained(noise.parameters),
-        )
+        kept, is_strained = noise.kept, whitening.is_strained(noise.parameters)
+        index = indices_where(kept.any(-1))
         if len(index):
             whitener = whitening.whitener(noise.parameters)
             spectrum = put_rows(spectrum, index, spectrum_of(whitener[index] @ factor[index]))
@@ -196,9 +193,8 @@ def _with_faint_vectors(signal: Signal, sources: int | None, active: Tensor) -> 
     """
     places = torch.arange(signal.weights.shape[-1], device=active.device)
     is_clear = places < signal.clear[..., None]
-    clear, faint = (
-        (signal.weights * marks).sum(1, keepdim=True) for marks in (is_clear, ~is_clear & active[..., None])
-    )
+    clear = (signal.weights * is_clear).sum(1, keepdim=True)
+    faint = (signal.weights * (~is_clear & active[..., None])).sum(1, keepdim=True)
     wanted = (signal.unevenness > UNTRUSTED_UNEVENNESS).long()[:, None, None] if sources is None else sources
     used = is_clear | ((faint > clear) & (places < wanted) & active[..., None])
     return replace(signal, rank=used.cumprod(-1).sum(-1))

@@ -50,9 +50,8 @@ def without_empty_answers(table: Explanation, signal: Signal) -> tuple[Explanati
         for other in (~is_empty, is_empty)
     )
     is_loud &= best.isfinite()
-    return replace(table, score=table.score.masked_fill(is_empty & is_loud[table.capture], torch.inf)), is_loud & (
-        empty < best
-    )
+    score = table.score.masked_fill(is_empty & is_loud[table.capture], torch.inf)
+    return replace(table, score=score), is_loud & (empty < best)
 
 
 def _clutter(signal: Signal, sources: Tensor) -> Tensor:
@@ -82,22 +81,17 @@ def verdict_of(
 
     # With one channel to spare, nothing can show a further source. Two sets of j sources with the rank r span at most
     # 2·j − r dimensions if they give the same signals, so once that reaches P, another set can fit as well.
-    is_crowded = (
-        (sources > 0)
-        & ((sources >= outputs - 1) | (2 * sources - signal.clear.minimum(sources).clamp(min=1) >= outputs))
-    ).any(1)
+    spanned = 2 * sources - signal.clear.minimum(sources).clamp(min=1)
+    is_crowded = ((sources > 0) & ((sources >= outputs - 1) | (spanned >= outputs))).any(1)
     # Sources that fill every dimension pass for uneven noise, with a few faint peaks.
-    is_uneven, is_faint = (
-        (signal.unevenness > USUAL_UNEVENNESS) | signal.is_strained,
-        is_buried(signal, winner, winner.powers * outputs),
-    )
+    is_uneven = (signal.unevenness > USUAL_UNEVENNESS) | signal.is_strained
+    is_faint = is_buried(signal, winner, winner.powers * outputs)
     # What the terms leave of a strong source's response can be an echo that is as strong.
     shares = winner.powers.sum(1) / (winner.powers.sum((1, 2))[:, None] + TINY)
     has_echoes = sources.amax(1) > signal.rank.amax(1)
     is_ghostly = has_echoes[:, None] & (shares < winner.leak_share[:, None])
-    is_wild = (_phase_variance(menu, model, winner) + winner.leak_share * signal.noise_known > _WILD_SHARE) & (
-        winner.count > 0
-    )
+    error_share = _phase_variance(menu, model, winner) + winner.leak_share * signal.noise_known
+    is_wild = (error_share > _WILD_SHARE) & (winner.count > 0)
     clutter = _clutter(signal, sources)
     has_clutter = clutter.any(1)
     is_disturbed = (winner.present & clutter[..., None]).sum(1) > _DISTURBED_SHARE * winner.present.sum(1)

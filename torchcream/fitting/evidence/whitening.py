@@ -165,9 +165,8 @@ def _scoring(basis: Tensor, point: _Point, count: Tensor) -> tuple[Tensor, Tenso
     """(B, n) g and (B, n, n) H. With Π = I − Σ u·uᴴ, the traces need G only on the signal vectors u."""
     rank, outputs = point.ranks.rank, basis.shape[-1]
     most = point.spectrum.vectors.shape[2] if rank.is_meta else int(rank.max())
-    signals = (
-        point.spectrum.vectors[:, :, :most] * (torch.arange(most, device=rank.device) < rank[..., None])[..., None]
-    ).mT
+    is_signal = torch.arange(most, device=rank.device) < rank[..., None]
+    signals = (point.spectrum.vectors[:, :, :most] * is_signal[..., None]).mT
     projector = identity(basis) - signals @ signals.mH
     left, dimensions = projector @ point.factor, (outputs - rank).double()
     levels = energy(left.flatten(2)) / dimensions + TINY
