@@ -30,6 +30,8 @@ _MESSAGES = {
     "--field-of-view or the number of --sources may decide between them",
     "leftover": "a few subcarriers hold something that no source explains{}; it may be one more source, which "
     "--sources or a narrower --band can show, or an error of the array",
+    "changing": "the scene changes during the capture{}, and not as a steady drift, so sources may be split or lost; "
+    "try a shorter --window or --duration",
     "outside": "a source lies outside the field of view, the elevations or the table's directions that were given{}",
 }
 

@@ -18,6 +18,7 @@ from torchcream.estimators.display import display_of
 from torchcream.estimators.placement import nearest_boresight, within_view
 from torchcream.fitting.evidence.averaging import LISTED
 from torchcream.fitting.evidence.causes import DOUBTS, marks
+from torchcream.fitting.evidence.verdict import is_sharp
 from torchcream.model.array import ArrayModel
 from torchcream.model.chart import Chart
 from torchcream.model.manifold import Manifold
@@ -233,6 +234,8 @@ class Solution(Batched):
         frequency_hz, bandwidth_hz = map(sorted_or_nan, _band_of(model, self.spectra * self.presence))
         range_m, range_std_m = map(sorted_or_nan, chart.ranges_m(coordinates, covariance))
         reliable = unknown > 0 if self.reliable is None else self.reliable & ~aliased & ~outside & usable[:, None]
+        if covariance is not None and model.uncertainty is not None:
+            reliable = reliable & is_sharp(chart, covariance)
         doubts = marks(self.band, {"alias": aliased.any(-1), "outside": outside.any(-1)})
         kept, names = self.kept, self.term_names
         if kept is None:

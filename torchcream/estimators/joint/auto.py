@@ -16,6 +16,7 @@ from torchcream.fitting.count import count_and_floor
 from torchcream.fitting.evidence import drift
 from torchcream.fitting.evidence.banded import jumps
 from torchcream.fitting.evidence.beams import with_beams
+from torchcream.fitting.evidence.causes import marks
 from torchcream.fitting.evidence.explanation import joined
 from torchcream.fitting.evidence.paths import PathScanner, path_signal
 from torchcream.fitting.evidence.scanner import Scanner
@@ -113,5 +114,10 @@ def _with_motion(call: Call, index: Tensor, found: Solution, sources: int | None
             )
             kept = indices_where(~is_merged[rows[places]] | (solution.coordinates.shape[1] < count))
             groups += [(index[rows[places[kept]]], solution[kept])] * (len(kept) > 0)
+    # What is left has sources that moved as one, but not steadily.
+    is_changing = is_moving.any(1)
+    assert found.reliable is not None and found.doubts is not None
+    doubts = found.doubts | marks(index, {"changing": is_changing})
+    found = replace(found, reliable=found.reliable & ~is_changing[:, None], doubts=doubts)
     rest = torch.searchsorted(index, _without(index, groups))
     return groups + [(index[rest], found[rest])] * (len(rest) > 0)

@@ -51,7 +51,9 @@ class Fixed:
                 self.sources,
                 required=True,
             )
-            call.noise_models = models
+            kept = [model in models for model in call.noise_models]
+            marks = signal.noise_kept.new_tensor(kept).expand(len(call.every), -1)
+            signal = replace(signal, noise_kept=torch.cat([marks, signal.noise_kept[:, -1:]], 1))
             if call.options.gradients:
                 signal = attached_signal(signal, call.snapshots, call.manifold.whitener, call.counts)
         else:

@@ -1,6 +1,6 @@
 """The module."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import torch
@@ -34,13 +34,13 @@ _LEAST_HIDDEN_SHARE = 0.05
 
 
 class Joint(Estimator):
-    """Fits the directions and the array's errors together, by maximum likelihood.
+    """Fits the directions and the array's errors together, and chooses among explanations by their evidence.
 
-    It reaches the Cramér-Rao bound, and reports its own error, the model's misfit and which sources are reliable.
+    The directions, their errors and `reliable` come from an average over the best explanations.
 
     Args:
-        coupling: what to fit within each capture. With `auto`, the ideal array, physical coupling, channel errors,
-            the paper's banded model, models of the noise and the range compete by their evidence. `physical` is the
+        coupling: what to fit within each capture. With `auto`, the ideal array, physical coupling, channel errors, each
+            source's own errors, the paper's banded model, models of the noise and the range compete. `physical` is the
             same without the banded model, and with the physical coupling always kept. `none` fits nothing, `banded`
             the paper's model alone, and `impedance` the inverse of a matrix with one value for each lag.
         band: fixes the banded model, with L coefficients counting the leading 1; 1 is no coupling.
@@ -78,6 +78,8 @@ class Joint(Estimator):
             raise OptionError("band needs banded coupling, and a method that fits it")
         self.coupling = "banded" if coupling == "auto" and band is not None else coupling
         self.band = 1 if coupling in ("none", "impedance") else band
+        if isinstance(terms, str) or not isinstance(terms, Iterable):
+            raise OptionError(f"terms must be a list, such as [mine.Crosstalk], not {terms!r}")
         if terms and not self._competes:
             raise OptionError("terms compete by their evidence, which needs coupling='auto' or 'physical' and no band")
         is_searched = self._competes or (coupling == "none" and band is None)

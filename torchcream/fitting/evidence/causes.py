@@ -23,6 +23,7 @@ DOUBTS = (
     "outside",
     "unexplained",
     "leftover",
+    "changing",
 )
 
 # A remedy is named if it puts this much of a plane wave into the signal subspace, and removes most of what was missing.

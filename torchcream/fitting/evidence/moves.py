@@ -89,10 +89,8 @@ class Moves:
         highest = (gains * wanted).amax(1, keepdim=True)
         is_sure = highest > _SURE_SHARE * misfit[:, None]
         wanted &= ~is_sure | (gains > _SURE_SHARE * highest)
-        (subcarriers, degrees), errors = menu.errors.profiles.shape, parents.count * len(menu.manifold.positions_m)
-        is_affordable = (degrees * errors <= _MOST_ERRORS) & (subcarriers * errors**2 <= _MOST_PRODUCTS)
-        has_misfit = parents.is_rough | (wanted & is_term).any(1)
-        wanted[:, ERRORS] = is_open[:, ERRORS] & has_misfit & is_affordable
+        has_misfit = (parents.is_rough | (wanted & is_term).any(1)) & ~is_sure[:, 0]
+        wanted[:, ERRORS] = is_open[:, ERRORS] & has_misfit & self._may_err(parents)
 
         together = wanted & ~is_sure
         together[:, ERRORS] = False
@@ -101,6 +99,18 @@ class Moves:
         keys = key_of(parents.line[:, None], switches[:, None] ^ turned)
         rows, moves = (is_move & ~torch.isin(keys, tried)).nonzero().T
         return self.with_switches(parents[rows], switches[rows] ^ turned[rows, moves], variances[rows]), is_sure[:, 0]
+
+    def _may_err(self, parents: Explanation) -> Tensor:
+        """(n,) whether the sources' own errors are allowed, and within the budget."""
+        (subcarriers, degrees), errors = self.menu.errors.profiles.shape, parents.count * parents.errors.shape[-1]
+        is_affordable = (degrees * errors <= _MOST_ERRORS) & (subcarriers * errors**2 <= _MOST_PRODUCTS)
+        return is_affordable & self.menu.allowed[ERRORS]
+
+    def with_errors(self, parents: Explanation) -> Guess:
+        parents = parents[indices_where(self._may_err(parents) & ~parents.switches[:, ERRORS])]
+        switches = parents.switches.clone()
+        switches[:, ERRORS] = True
+        return self.with_switches(parents, switches)
 
     def with_switches(self, parents: Explanation, switches: Tensor, variances: Tensor | None = None) -> Guess:
         """What is new starts from zero, with the (n, S) variances that it has promised, or those of the misfit."""

@@ -17,7 +17,7 @@ from torch.special import gammainc, log_ndtr
 
 from torchcream._algebra import TINY, energy, power
 from torchcream.fitting.evidence.explanation import Guess
-from torchcream.fitting.evidence.menu import RANGE, Menu
+from torchcream.fitting.evidence.menu import PARTS, RANGE, Menu
 from torchcream.fitting.evidence.ranks import TERM_COST, clear_power
 from torchcream.fitting.evidence.signal import Signal
 from torchcream.model.chart import Chart
@@ -114,6 +114,7 @@ def source_costs(
         _unreal(menu.near.chart, guess, covariance)
         + _echoes(menu, guess, signal, weights, powers)
         + cancelling
+        + _twins(menu.near.chart, guess)
         - _steadiness(guess, amplitudes, signal, weights)
     )
 
@@ -136,6 +137,9 @@ def _echoes(menu: Menu, guess: Guess, signal: Signal, weights: Tensor, powers: T
     others. So where there are such errors, the odds are long against a source that has no vector of its own. Where
     they are rough, it must also cut what is left by the factor e.
     """
+    if menu.near.chart.has_delay:
+        # A path has its delay to show for itself.
+        return torch.zeros_like(guess.roughness)
     sources, outputs = guess.present.sum(-1), signal.vectors.shape[-1]
     surplus = (sources - signal.clear.clamp(min=1)).clamp(min=0)
     fewest = guess.present.sum(1).masked_fill(~guess.is_source, sources.shape[1]).amin(1).clamp(min=1)
@@ -146,9 +150,7 @@ def _echoes(menu: Menu, guess: Guess, signal: Signal, weights: Tensor, powers: T
     # Roughness is an error of the array once it is well beyond chance.
     is_rough = (-(spare * noise_shares.log()).sum((1, 2)) / ROUGHNESS_COST - 2).clamp(0, 1) * signal.noise_known
     has_errors = is_rough.maximum((guess.switches & ~menu.required)[:, :RANGE].any(1) | signal.noise_kept[:, -1])
-    # A path has its delay to show for itself.
-    is_bendable = signal.noise_known and not menu.near.chart.has_delay
-    return echoes * has_errors * (_ECHO_COST + (rough_values - outputs).clamp(min=0) * is_bendable)
+    return echoes * has_errors * (_ECHO_COST + (rough_values - outputs).clamp(min=0) * signal.noise_known)
 
 
 def is_buried(signal: Signal, guess: Guess, powers: Tensor) -> Tensor:
@@ -159,6 +161,16 @@ def is_buried(signal: Signal, guess: Guess, powers: Tensor) -> Tensor:
     shares = powers.sum(1) / (powers.sum((1, 2))[:, None] + TINY)
     is_reflection = (shares < guess.roughness[:, None]) & signal.noise_kept[:, -1:]
     return ((mean < clear_power(signal.unevenness)[:, None]) | is_reflection) & guess.is_source
+
+
+def _twins(chart: Chart, guess: Guess) -> Tensor:
+    """The sources' errors are taken as independent, but in one direction they are the same. So two sources that share
+    a subcarrier cannot differ mostly by their errors, and each of such a pair is charged as an echo.
+    """
+    offsets = chart.offsets(guess.coordinates[:, :, None], guess.coordinates[:, None]) / chart.beamwidth
+    is_close = offsets.square().sum(-1) < guess.variances[:, -PARTS:].sum(1)[:, None, None]
+    is_shared = guess.present.double().mT @ guess.present.double() > 0
+    return 2 * _ECHO_COST * (is_close & is_shared).triu(1).sum((1, 2))
 
 
 def _cancelling(powers: Tensor, total: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcream._devices import indices_where
 from torchcream.fitting.descent import Stopping
@@ -17,7 +18,7 @@ from torchcream.fitting.evidence.scanner import LOST_SHARE, Scanner
 from torchcream.fitting.evidence.signal import Signal
 
 # Budgets: the steps of one fit, the rounds in which no count has grown, and the turns of the start `_apart`.
-_MOST_STEPS, _MOST_ROUNDS, _MOST_TURNS = 12, 6, 3
+_MOST_STEPS, _MOST_ROUNDS, _MOST_TURNS = 12, 7, 3
 # Budgets: the sources that are counted, and the paths of a start.
 _MOST_SOURCES, _MOST_PATHS = 256, 16
 # Of several coherent sources, the second gains little before the others are there. So the search looks this many
@@ -27,8 +28,9 @@ _SOURCES_AHEAD, _WORTHWHILE_SHARE = 4, 0.2
 _UNPAID_COST = 12.0
 # With less than this share of the signal left, no source is on a side lobe.
 _ASTRAY_SHARE = 0.02
-# Enough sources with a few subcarriers each can follow any response, so they are believed only if they leave less.
-_APART_SHARE = 0.05
+# An array's errors seldom leave more than this share. Enough sources with a few subcarriers each can follow any
+# response, so they are believed only if they leave less.
+_ARRAY_SHARE = 0.05
 
 
 class Search:
@@ -50,27 +52,30 @@ class Search:
             return table
         newest = self._starts(index, start)
         table = joined([table, newest])
-        is_done, rounds, most = table.count == 0, 0, 0
+        is_done, is_waiting, rounds, most = table.count == 0, table.count < 0, 0, 0
         while rounds < _MOST_ROUNDS:
             rows, scores = self.best(table)
             is_parent = ~is_done & (table.score == scores[table.capture]) & table.score.isfinite() if most else ~is_done
-            guesses, table = [], replace(table, to_beat=table.score)
-            if len(parents := indices_where(is_parent)):
-                switched, is_sure = self.moves.switched(trimmed(table[parents]), table.key)
-                # Such a parent is not done. It has its other moves in the next round, if it is still the best.
-                is_parent = is_parent.index_copy(0, parents, ~is_sure)
-                guesses = [switched, *self._from(table, is_parent)]
+            is_hopeful = ~(is_done | is_parent | is_waiting) & self._is_hopeful(table, rows)
+            table = replace(table, to_beat=table.score)
+            guesses, is_sure = self._switched(table, is_parent)
+            others, _ = self._switched(table, is_hopeful & table.converged)
+            guesses += [guess[indices_where(~guess.switches[:, ERRORS])] for guess in others]
+            guesses += _where(is_hopeful & ~table.converged, table, Explanation.guess)
+            # A parent with a sure switch waits. It has its other moves later if it is still the best. If not, its
+            # errors are still tried as a rival to the terms, once those have got as far as they can.
+            is_parent &= ~is_sure
+            is_due = is_waiting & ~is_parent & ~torch.isin(table.capture, table.capture.masked_fill(~is_sure, -1))
+            is_plain = ~table.switches[:, :ERRORS].any(1)
+            guesses += [*self._from(table, is_parent), *_where(is_due & is_plain, table, self.moves.with_errors)]
             guesses = [replace(guess, to_beat=guess.to_beat + margin(guess)) for guess in guesses]
-            # A fit that was cut short, but already leaves far less than the best, may yet overtake it.
-            is_hopeful = ~is_done & ~is_parent & ~table.converged & (table.iterations < self.most_steps)
-            is_hopeful &= (table.count == table.count[rows][table.capture]) & ~table.switches[:, ERRORS]
-            is_hopeful &= table.leak_share < _WORTHWHILE_SHARE * table.leak_share[rows][table.capture]
-            guesses += _where(is_hopeful, table, Explanation.guess)
-            guesses += self._grown(table, is_parent, len(newest.count), table.count[rows])
-            if not sum(len(guess.count) for guess in guesses):
+            guesses += self._grown(table, is_parent, len(newest), table.count[rows])
+            if not sum(map(len, guesses)):
                 break
-            newest = self._fitted(joined(guesses), 2 * len(self.every) + len(is_done))
-            table, is_done = joined([table, newest]), torch.cat([is_done | is_parent | is_hopeful, newest.count < 0])
+            newest = self._fitted(joined(guesses), (_MOST_PATHS + 1) * len(self.every) + len(table), scores)
+            is_done = pad(is_done | is_parent | is_due | is_hopeful, (0, len(newest)))
+            is_waiting = pad(is_waiting | is_sure, (0, len(newest))) & ~is_done
+            table = joined([table, newest])
             rounds, most = rounds + (newest.present.shape[2] <= most), max(most, newest.present.shape[2])
         return table if self.sources is None else table[indices_where(table.count == self.sources)]
 
@@ -79,9 +84,26 @@ class Search:
         rows, scores = ranked(table.capture, table.score.masked_fill(table.count == 0, torch.inf), len(self.every), 1)
         return rows[:, 0], scores[:, 0]
 
-    def _fitted(self, guesses: Guess, first_line: int) -> Explanation:
-        new_lines = first_line + torch.arange(len(guesses.count), device=guesses.count.device)
-        guesses = replace(guesses, line=torch.where(guesses.line < 0, new_lines, guesses.line))
+    def _switched(self, table: Explanation, is_parent: Tensor) -> tuple[list[Guess], Tensor]:
+        """`Moves.switched`, with a mark for every row of the table."""
+        if len(parents := indices_where(is_parent)) == 0:
+            return [], is_parent
+        switched, is_sure = self.moves.switched(trimmed(table[parents]), table.key)
+        return [switched], is_parent.index_copy(0, parents, is_sure)
+
+    def _is_hopeful(self, table: Explanation, best_rows: Tensor) -> Tensor:
+        """(n,) whether a row's terms leave far less than those of the best, whose errors may stand in for terms."""
+        best, has_errors = best_rows[table.capture], table.switches[:, ERRORS]
+        is_alike = (table.count == table.count[best]) & has_errors[best] & ~has_errors
+        leaves_less = table.leak_share < _WORTHWHILE_SHARE * table.leak_share[best]
+        return is_alike & leaves_less & (table.iterations < self.most_steps)
+
+    def _fitted(self, guesses: Guess, first_line: int, lowest: Tensor) -> Explanation:
+        """Unless it adds a source, a guess is given up if it cannot come near the (B,) `lowest` scores so far."""
+        new_lines = first_line + torch.arange(len(guesses), device=guesses.count.device)
+        near_enough = (lowest[guesses.capture] + margin(guesses)).masked_fill(guesses.leak_before > 0, torch.inf)
+        to_beat = guesses.to_beat.minimum(near_enough)
+        guesses = replace(guesses, line=torch.where(guesses.line < 0, new_lines, guesses.line), to_beat=to_beat)
         return fitted(self.menu, self.signal, guesses, self.stop)
 
     def _starts(self, index: Tensor, start: Tensor | None) -> Explanation:
@@ -115,14 +137,15 @@ class Search:
         """Sources that keep to their own subcarriers. Those close to a stronger one are found in later turns."""
         none = self.moves.placed(lost.capture, 0 * lost.count, 0, self.menu.always[RANGE])
         guess = self.moves.apart(replace(none, line=lost.capture + 2 * len(self.every)), self.most_sources)
-        guess, found = guess[indices_where(guess.count > lost.count)], []
+        guess = guess[indices_where(guess.count > lost.count)]
+        found: list[Explanation] = []
         for turn in range(_MOST_TURNS):
             if len(guess) == 0:
                 break
             if len(guess := self.moves.spread(fitted(self.menu, self.signal, guess, self.stop))) == 0:
                 break
             rows = fitted(self.menu, self.signal, guess, self.stop)
-            if len(rows := rows[indices_where(rows.leak_share < _APART_SHARE)]) == 0:
+            if len(rows := rows[indices_where(rows.leak_share < _ARRAY_SHARE)]) == 0:
                 break
             guess = self.moves.apart(rows, self.most_sources)
             is_going = (guess.count > rows.count) & (turn + 1 < _MOST_TURNS)
@@ -130,14 +153,20 @@ class Search:
         return found
 
     def _with_plain_paths(self, roots: Explanation) -> Explanation:
-        """All paths share one vector. Terms would bend to mimic any that are missing, so the plain ones come first."""
+        """All paths share one vector. Terms would bend to mimic any that are missing, so the plain ones come first.
+
+        Paths can mimic terms too, so every stage that leaves no more than an array's errors might is a line of its own.
+        """
         growing = roots
         while len(growing := growing[indices_where(growing.count < _MOST_PATHS)]):
-            grown = fitted(self.menu, self.signal, self.moves.added(growing, must=True), self.stop)
+            grown = self.moves.added(trimmed(growing), must=True)
+            grown = replace(grown, line=grown.capture + grown.count * len(self.every))
+            grown = fitted(self.menu, self.signal, grown, self.stop)
             before = growing[torch.searchsorted(growing.capture, grown.capture)]
             is_worthwhile = grown.leak_share < (1 - _WORTHWHILE_SHARE) * before.leak_share
             growing = grown[indices_where(is_worthwhile & (grown.score < before.score))]
-            roots = joined([roots[indices_where(~torch.isin(roots.capture, growing.capture))], growing])
+            is_passed = torch.isin(roots.capture, growing.capture) & (roots.leak_share > _ARRAY_SHARE)
+            roots = joined([roots[indices_where(~is_passed)], growing])
         return roots
 
     def _from(self, table: Explanation, is_parent: Tensor) -> Iterator[Guess]:

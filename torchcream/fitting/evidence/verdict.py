@@ -23,6 +23,10 @@ _WILD_SHARE = 0.37
 _LOUD_CLUTTER = 3.0
 # A rough source that has such a vector beside it in this share of its subcarriers may be bent by the same echoes.
 _DISTURBED_SHARE = 0.1
+# A source whose error is this many times another's is faint beside it.
+_FAINT_FACTOR = 10.0
+# The noise of paths is what differs between the snapshots. If the mean leaves far less than that, the paths changed.
+_CHANGED_MISFIT = 0.3
 # Of ripple and scatter, one that has less than this share of their variance is not named.
 _NAMED_SHARE = 0.25
 
@@ -75,9 +79,7 @@ def verdict_of(
     vectors = sources.minimum(signal.rank)
     is_detected = above_chance(winner.strengths.sum(1), (winner.present * vectors[..., None]).sum(1))
     is_distinct = separate(chart, coordinates, covariance)
-    spread = diagonal(chart.own_blocks(covariance))[..., :-1].sum(-1).sqrt()
-    is_sharp = spread < SAME_SOURCE_BEAMWIDTHS * chart.beamwidth[:-1].norm()
-    is_unreal = chart.beyond_endfire(coordinates, spread)
+    is_unreal = chart.beyond_endfire(coordinates, _spread(chart, covariance))
 
     # With one channel to spare, nothing can show a further source. Two sets of j sources with the rank r span at most
     # 2·j − r dimensions if they give the same signals, so once that reaches P, another set can fit as well.
@@ -103,22 +105,21 @@ def verdict_of(
     is_found = is_detected & is_distinct
     values = (vectors * (outputs - sources)).sum(1).double()
     misfits = (winner.is_rough | _has_errors(menu, winner)) & ~within_noise(winner.misfit * values, values)
+    has_changed = (winner.misfit < _CHANGED_MISFIT) & (winner.count > 0) & (chart.has_delay and signal.noise_known)
     doubts = {
         "phases": is_wild & ~is_unexplained,
         "crowded": is_crowded | (is_uneven & (is_faint.any(-1) | (winner.count == 0))),
         "speed": is_unreal.any(-1),
         "rival": (~is_agreed & is_detected).any(-1) & is_sound,
         "unexplained": is_unexplained,
+        "changing": has_changed,
         "leftover": has_clutter & is_sound & ~signal.noise_kept[:, -1],
     }
+    is_suspect = is_unreal | is_faint | is_ghostly | is_disturbed
     return Verdict(
-        reliable=is_sound[:, None]
-        & is_found
-        & is_agreed
-        & is_sharp
-        & ~(is_unreal | is_faint | is_ghostly | is_disturbed),
+        reliable=is_sound[:, None] & is_found & is_agreed & is_sharp(chart, covariance) & ~is_suspect,
         resolved=is_found.all(-1) & ~is_crowded,
-        mismatch=misfits | is_uneven | has_clutter | is_unexplained | is_wild,
+        mismatch=misfits | is_uneven | has_clutter | is_unexplained | is_wild | has_changed,
         doubts=marks(winner.count, doubts),
     )
 
@@ -156,11 +157,23 @@ def _has_errors(menu: Menu, rows: Explanation) -> Tensor:
     return rows.switches[..., ERRORS] & (rows.variances[..., -PARTS:].sum(-1) > floor + TINY) & (rows.count > 0)
 
 
+def _spread(chart: Chart, covariance: Tensor) -> Tensor:
+    return diagonal(chart.own_blocks(covariance))[..., : chart.direction_axes].sum(-1).sqrt()
+
+
+def is_sharp(chart: Chart, covariance: Tensor) -> Tensor:
+    """(B, K) whether the error of each direction is small enough to say anything."""
+    return _spread(chart, covariance) < SAME_SOURCE_BEAMWIDTHS * chart.beamwidth[: chart.direction_axes].norm()
+
+
 def separate(chart: Chart, coordinates: Tensor, covariance: Tensor) -> Tensor:
-    """(B, K) whether each source lies further from every other than twice their errors."""
-    spread = diagonal(chart.own_blocks(covariance)).sum(-1).sqrt()
+    """(B, K) whether each source lies further from every other than twice their errors.
+
+    A faint neighbour with a wide error takes nothing from a sharp source, so its error counts only so far.
+    """
+    own = diagonal(chart.own_blocks(covariance)).sum(-1).sqrt()[:, :, None]
     gaps = chart.offsets(coordinates[:, :, None], coordinates[:, None]).norm(dim=-1)
-    return (gaps > 2 * (spread[:, :, None] + spread[:, None])).sum(-1) == coordinates.shape[1] - 1
+    return (gaps > 2 * (own + own.mT.minimum(_FAINT_FACTOR * own))).sum(-1) == coordinates.shape[1] - 1
 
 
 def without_needless_range(chart: Chart, coordinates: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:

@@ -188,7 +188,10 @@ def _scoring(basis: Tensor, point: _Point, count: Tensor) -> tuple[Tensor, Tenso
 
 
 def _checked_basis(model: NoiseModel) -> Tensor:
-    basis, array = model.basis().detach().to(model.device, torch.complex128).resolve_conj(), model.model
+    basis, array = (
+        torch.as_tensor(model.basis()).detach().to(model.device, torch.complex128).resolve_conj(),
+        model.model,
+    )
     basis = basis[None] if basis.ndim == 3 else basis
     if basis.ndim != 4 or len(basis) not in (1, array.subcarriers) or basis.shape[2:] != (array.outputs,) * 2:
         raise OptionError(
