@@ -37,7 +37,7 @@ def draw(panels: dict[str, Results], path: Path) -> None:
             for rank, method in enumerate(METHODS):
                 errors_deg = [case.get(method, {}).get("rmse_deg") for case in results.values()]
                 places = [place + 0.8 * (rank + 0.5) / len(METHODS) - 0.4 for place in range(len(results))]
-                plot.plot(places, errors_deg, ls="", label=method, **style_of(method))
+                plot.plot(places, errors_deg, label=method, **style_of(method) | {"linestyle": ""})
             plot.set_xticks(range(len(results)), [name.replace(", ", ",\n").replace("l e", "l\ne") for name in results])
             plot.set_xticks([place + 0.5 for place in range(len(results) - 1)], minor=True)
             plot.grid(False, axis="x")

@@ -17,6 +17,7 @@ SCENES = {
     "The paper's scene": ("snr_db=10", [method for method in METHODS if method != "subspace-net"]),
     "16 dipoles": (f"{LINE16} coupling=dipoles snr_db=10", list(METHODS)),
 }
+POINTS = {"linestyle": "", "markersize": 8}
 Results = dict[str, dict[str, dict[str, float]]]
 
 
@@ -24,7 +25,7 @@ def draw(results: Results, path: Path) -> None:
     with figure((10, 4.4), path) as drawing:
         for plot, (scene, summaries) in zip(drawing.subplots(1, len(results)), results.items(), strict=True):
             for method, summary in summaries.items():
-                plot.plot(summary["time_ms"], summary["rmse_deg"], ls="", ms=8, label=method, **style_of(method))
+                plot.plot(summary["time_ms"], summary["rmse_deg"], label=method, **style_of(method) | POINTS)
             plot.axhline(summaries["joint"]["bound_deg"], color="k", linestyle="--", linewidth=1, label="bound")
             log_axis(plot.xaxis)
             log_axis(plot.yaxis)
