@@ -50,9 +50,10 @@ class Motion:
     def part(self, rows: Tensor) -> "Motion":
         return Motion(self.manifold, self.coordinates[rows], self.responses[rows])
 
-    def merged(self, powers: Tensor) -> tuple["Motion", Tensor]:
+    def merged(self, powers: Tensor, reliable: Tensor) -> tuple["Motion", Tensor]:
         """With each chain of sources under a beamwidth apart as one, at the centre of their (b, K) powers, since that
-        is how a search sees a source that moves. Also (b,) whether any were merged. The others have no response.
+        is how a search sees a source that moves. It may also see ghosts, so beside the strongest chain only (b, K)
+        `reliable` ones are kept. The others have no response. Also (b,) whether any were merged or left out.
         """
         manifold, coordinates = self.manifold, self.coordinates
         offsets = manifold.chart.offsets(coordinates[:, None], coordinates[:, :, None])
@@ -60,7 +61,8 @@ class Motion:
         linked = ((offsets / manifold.chart.beamwidth)[..., :-1].norm(dim=-1) < 1) * (heard.mT @ heard > 0).double()
         weights = (torch.linalg.matrix_power(linked, coordinates.shape[1]) > 0) * powers[:, None]
         is_head = weights.argmax(-1) == torch.arange(coordinates.shape[1], device=powers.device)
-        is_merged = (weights > 0).sum(-1).amax(-1) > 1
+        is_head &= reliable | (powers == powers.amax(1, keepdim=True))
+        is_merged = ~is_head.all(-1)
         if not is_merged.any():
             return self, is_merged
         centres = coordinates + (weights[..., None] * offsets).sum(2) / (weights.sum(-1, keepdim=True) + TINY)
@@ -117,11 +119,8 @@ class Motion:
     def fitted(self, snapshots: Tensor, is_moving: Tensor) -> Tensor:
         """(b, K, 2) the shift of each source's middle and its drift, in radians."""
         found, times = torch.zeros_like(self.turn[..., :1]).repeat(1, 1, 2), times_of(snapshots)[:, None]
-        longest = (
-            2
-            * LONGEST_STEP_BEAMWIDTHS
-            / ((self.turn / self.manifold.chart.beamwidth).norm(dim=-1, keepdim=True) + TINY)
-        )
+        beamwidths_per_radian = (self.turn / self.manifold.chart.beamwidth).norm(dim=-1, keepdim=True)
+        longest = 2 * LONGEST_STEP_BEAMWIDTHS / (beamwidths_per_radian + TINY)
         for _ in range(_STEPS):
             step = self._regression(snapshots, found[:, None, :, 0] + times * found[:, None, :, 1], 1)[0]
             found = found + step.clamp(-longest, longest) * is_moving[..., None]
@@ -130,9 +129,8 @@ class Motion:
     def stilled(self, snapshots: Tensor, found: Tensor) -> Tensor:
         """The snapshots as they would be if each source had stood at its middle."""
         middle = found[:, None, :, 0]
-        moving, still = (
-            self._at(angles, 1)[0] for angles in (middle + times_of(snapshots)[:, None] * found[:, None, :, 1], middle)
-        )
+        course = middle + times_of(snapshots)[:, None] * found[:, None, :, 1]
+        moving, still = self._at(course, 1)[0], self._at(middle, 1)[0]
         residual, signals = residual_rows(moving, snapshots.mT[..., None, :].to(moving.dtype))
         return (residual + signals.mT @ still)[..., 0, :].mT.to(snapshots.dtype)
 

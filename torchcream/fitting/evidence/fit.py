@@ -23,6 +23,8 @@ from torchcream.fitting.evidence.score import (
     ROUGHNESS_COST,
     error_cost,
     fixed_costs,
+    mean_misfit,
+    normalisers,
     source_costs,
     used_by,
     variance_cost,
@@ -113,7 +115,7 @@ def unfitted(menu: Menu, signal: Signal, guess: Guess) -> Explanation:
         score=fixed_costs(menu, signal[guess.capture], guess),
         converged=none == 0,
         covariance=none.new_zeros(rows, sources, axes, sources, axes),
-        errors=none.new_zeros(rows, menu.errors.profiles.shape[1], sources, len(menu.manifold.positions_m)) + 0j,
+        errors=_no_errors(menu, guess),
         strengths=nothing.double(),
         powers=nothing.double(),
         misfit=none + 1,
@@ -121,6 +123,12 @@ def unfitted(menu: Menu, signal: Signal, guess: Guess) -> Explanation:
         is_rough=none > 0,
         is_banded=none > 0,
     )
+
+
+def _no_errors(menu: Menu, guess: Guess) -> Tensor:
+    rows, sources, _ = guess.coordinates.shape
+    shape = (rows, menu.errors.profiles.shape[1], sources, len(menu.manifold.positions_m))
+    return guess.coordinates.new_zeros(shape, dtype=torch.complex128)
 
 
 def mixer_of(menu: Menu, signal: Signal) -> Tensor | None:
@@ -213,17 +221,11 @@ class Fit:
             misfit = (weights * step.leaks).sum((1, 2)) / step.values.clamp(min=1)
         covariance = step.covariance.view(batch, sources, self.axes, sources, self.axes)
         covariance = pad(covariance, (0, axes - self.axes, 0, 0, 0, axes - self.axes))
-        errors = (
-            guess.coordinates.new_zeros(
-                batch, self.menu.errors.profiles.shape[1], sources, len(self.menu.manifold.positions_m)
-            )
-            + 0j
-        )
+        errors = _no_errors(self.menu, guess)
+        score = step.score + source_costs(self.menu, ended, covariance, step.amplitudes, signal, weights)
         return Explanation(
             **tensors_of(ended),
-            score=(
-                step.score + source_costs(self.menu, ended, covariance, step.amplitudes, signal, weights)
-            ).nan_to_num(torch.inf, torch.inf, torch.inf),
+            score=score.nan_to_num(torch.inf, torch.inf, torch.inf),
             converged=step.settled,
             covariance=covariance,
             errors=errors if self.model.errors is None else step.errors.view_as(errors),
@@ -240,7 +242,7 @@ class Fit:
         spare, pure = rows_of(self.spare, index), rows_of(self.signal.weights, index)
         noise_shares = (weights + TINY) / (pure + TINY)
         widening = -(spare * noise_shares.log()).sum((1, 2))
-        cost = posterior.cost - (spare * (weights + TINY).log()).sum((1, 2)) + rows_of(self.constant, index)
+        cost = posterior.cost + normalisers(self.signal, spare, weights) + rows_of(self.constant, index)
         whole, outputs = spare.sum((1, 2)) + TINY, self.signal.vectors.shape[-1]
         noise = (spare * noise_shares).sum((1, 2))
         leak_share = (found.leaks.sum((1, 2)) - noise).clamp(min=0) * outputs / ((spare * weights).sum((1, 2)) + TINY)
@@ -251,7 +253,7 @@ class Fit:
         variances, unsettled = self._variances(
             point.variances, (posterior.squares[:, None] @ shares)[:, 0], determined + 2 * size_slopes
         )
-        values = (whole - posterior.determined.sum(1) / 2).clamp(min=TINY)
+        values = (mean_misfit(self.signal, spare, weights) - posterior.determined.sum(1) / 2).clamp(min=TINY)
         noise_share = noise / whole
         # The weights may be too high by that share, so they are scaled by what suits the misfit best.
         scale = (posterior.misfits[1] / values).minimum(1 + _CHANCE_SHARE * noise_share).clamp(min=1)
