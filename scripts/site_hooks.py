@@ -48,7 +48,7 @@ def on_files(files: Files, config: Any) -> Files:
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     """Point links at those files, and follow the API's table with the docstring of each name in it."""
-    markdown = markdown.replace("](../", "](")
+    markdown = markdown.replace("](../README.md", "](index.md").replace("](../", "](")
     if page.file.src_uri != "api.md":
         return markdown
     rows = re.findall(r"^\| ([\w ]+) \| (`.*) \|$", markdown, re.M)
