@@ -211,3 +211,30 @@ def test_a_batch_waits_for_the_device_at_most_48_times():
     with Synchronisations() as waits:
         tc.Joint(model)(snapshots, 2)
     assert waits.count <= 48
+
+
+def coupled_line(trials):
+    model = tc.make_array(elements=16, subcarriers=16, rf_chains=None)
+    scene = tc.Scene(signal="passive", min_beamwidths=1, snr_db=20)
+    return model, tc.simulate(model, scene, tc.Dipoles(), trials=trials).snapshots
+
+
+@pytest.mark.parametrize("trials", [1, 64])
+def test_a_whole_search_makes_few_operations_whatever_the_batch(trials):
+    model, snapshots = coupled_line(trials)
+    with Synchronisations() as seen:
+        found = tc.Joint(model)(snapshots)
+    assert found.model[0] == ["physical"]
+    assert seen.operations <= 30_000 and seen.count <= 120
+
+
+@pytest.mark.parametrize("names", [[], ["physical", "channels"], ["ripple", "range"]])
+def test_an_explanation_never_waits_and_does_the_same_work_for_any_data(names):
+    model, snapshots = coupled_line(4)
+    joint, operations = tc.Joint(model, explanation=names), []
+    for data in (snapshots, torch.randn_like(snapshots)):
+        with Synchronisations() as seen:
+            joint(data, 2)
+        assert seen.count == 0
+        operations.append(seen.operations)
+    assert operations[0] == operations[1]

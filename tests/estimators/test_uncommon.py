@@ -161,3 +161,31 @@ def test_a_tone_in_one_snapshot_is_not_outvoted_by_the_empty_subcarriers():
 def test_noise_in_one_snapshot_of_many_subcarriers_holds_no_source():
     snapshots = gaussian(np.random.default_rng(0), 24, 32, 4, 1)
     assert not tc.estimate(scenes.capture(snapshots, line(4))).sources.any()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_errors_of_three_channels_double_no_path(seed):
+    random, frequencies_hz = np.random.default_rng(seed), scenes.CARRIER_HZ + np.linspace(-20e6, 20e6, 30)
+    amplitudes = [0.6, 1, 0.5j] * np.exp(-2j * np.pi * frequencies_hz[:, None] * [30e-9, 0, 120e-9])
+    response = waves(line(3), frequencies_hz, [-40.0, -5.0, 30.0]) @ amplitudes[..., None]
+    snapshots = np.exp(0.15 * gaussian(random, 3, 1)) * response + 0.05 * gaussian(random, 30, 3, 20)
+    found = tc.estimate(tc.Capture(snapshots.astype(np.complex64), frequencies_hz, line(3)), channel_response=True)
+    assert found.sources == 3 and found.model == ["channels"]
+    assert ((found.azimuth_deg - torch.tensor([-40, -5, 30])).abs() < 4 * found.azimuth_std_deg).all()
+
+
+def test_a_source_that_speeds_up_is_not_two_reliable_ones():
+    random, course_deg = np.random.default_rng(0), 10 * np.linspace(0, 1, 200) ** 2
+    snapshots = 10 * waves(line(8), band(8), course_deg) * gaussian(random, 8, 1, 200) + gaussian(random, 8, 8, 200)
+    with warnings.catch_warnings(action="ignore"):
+        found = tc.estimate(scenes.capture(snapshots, line(8)))
+    assert found.reliable.sum() <= 1
+
+
+def test_the_names_of_an_estimate_with_uneven_noise_are_an_explanation():
+    random = np.random.default_rng(0)
+    snapshots = received(random, waves(line(8), band(4), [-20.0, 30.0]), 0, 500, captures=2)
+    capture = scenes.capture(snapshots + gaussian(random, *snapshots.shape) * np.linspace(0, 2, 8)[:, None], line(8))
+    searched, named = tc.estimate(capture), tc.estimate(capture, 2, explanation=["noise-levels"])
+    assert searched.model == named.model == [["noise-levels"]] * 2
+    assert ((named.azimuth_deg - searched.azimuth_deg).abs() < 0.3 * searched.azimuth_std_deg).all()

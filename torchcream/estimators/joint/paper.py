@@ -29,6 +29,8 @@ from torchcream.fitting.subspace import Subspace
 
 # Budgets. Coherent sources share a vector, so the model is tried with up to this many more than there are vectors.
 _MOST_HIDDEN_SOURCES, _NEAR_STEPS = 3, 6
+# A term of antennas takes more than this share of the power, so a fit that leaves less has no room for one.
+_LEFT_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -112,14 +114,20 @@ def _judged(call: Call, paper: Paper) -> tuple[Paper, Tensor, Tensor, Tensor]:
     problem = paper.problem
     signs = banded.is_beyond_terms(problem, paper.fit)
     paper = paper.persisted(signs.any(-1))
+    if (signs.any(-1) & ~signs.all(-1)).any():
+        # Two sources may have been taken for one at first.
+        signs = banded.is_beyond_terms(problem, paper.fit)
     fit, fits = paper.fit, banded.is_well_tested(problem, paper.fit)
     # The paper's coupling marks every source. If only one shows it, that may be noise.
     is_settled = signs.all(-1) & fits
     if not call.options.terms:
         is_settled |= banded.is_plainly_ideal(problem, fit)
-    is_lost = fit.cost > LOST_SHARE * energy(problem.data.flatten(1))
-    is_curved = is_lost
-    if call.menu.may_be_near and not problem.manifold.chart.has_range:
+    left_share = fit.cost / energy(problem.data.flatten(1))
+    is_curved = is_lost = left_share > LOST_SHARE
+    if problem.manifold.chart.has_range:
+        # No term can follow such coupling, so the search has nothing to add to a near fit that has nearly all of it.
+        is_settled |= signs.all(-1) & (fit.band > 1) & (left_share < _LEFT_SHARE)
+    elif call.menu.may_be_near:
         gain = banded.curvature_gain(problem, fit)
         is_curved = is_lost | (gain > torch.where(is_settled, 2 * TERM_COST, LOST_SHARE * fit.cost))
         is_settled &= ~is_curved

@@ -17,7 +17,7 @@ from torch.special import gammainc, log_ndtr
 
 from torchcream._algebra import TINY, energy, power
 from torchcream.fitting.evidence.explanation import Guess
-from torchcream.fitting.evidence.menu import PARTS, RANGE, Menu
+from torchcream.fitting.evidence.menu import ERRORS, PARTS, RANGE, Menu
 from torchcream.fitting.evidence.ranks import TERM_COST, clear_power
 from torchcream.fitting.evidence.signal import Signal
 from torchcream.model.chart import Chart
@@ -150,7 +150,10 @@ def _echoes(menu: Menu, guess: Guess, signal: Signal, weights: Tensor, powers: T
     # Roughness is an error of the array once it is well beyond chance.
     is_rough = (-(spare * noise_shares.log()).sum((1, 2)) / ROUGHNESS_COST - 2).clamp(0, 1) * signal.noise_known
     has_errors = is_rough.maximum((guess.switches & ~menu.required)[:, :RANGE].any(1) | signal.noise_kept[:, -1])
-    return echoes * has_errors * (_ECHO_COST + (rough_values - outputs).clamp(min=0) * signal.noise_known)
+    if not signal.noise_known:
+        # What is left may be noise, but hardly if it is much, or if the sources have errors of their own.
+        rough_values = rough_values * (guess.roughness / USUAL_ERROR).clamp(max=1).maximum(guess.switches[:, ERRORS])
+    return echoes * has_errors * (_ECHO_COST + (rough_values - outputs).clamp(min=0))
 
 
 def is_buried(signal: Signal, guess: Guess, powers: Tensor) -> Tensor:
