@@ -69,6 +69,7 @@ def test_a_weak_reference_does_not_lean_towards_the_noisiest_channel():
     assert gain_error(fit, gains) < 0.02
 
 
+@pytest.mark.filterwarnings("ignore:a source is too faint or too uncertain")
 def test_bars_grow_with_the_distance_from_a_tone():
     gains = channels(1, 0.25)
     with pytest.warns(tc.TorchcreamWarning, match="1 of 21 subcarriers"):

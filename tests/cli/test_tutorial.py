@@ -18,9 +18,9 @@ def test_the_radio_is_wrong_until_it_is_calibrated(cli):
 
 def test_the_matlab_walk_needs_no_clone_and_ends_without_a_warning(cli):
     page = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
-    stand_ins, _, *commands = re.findall(r"^```(?:python|sh)\n(.*?)^```", page, re.S | re.M)[3:]
+    stand_ins, _, both = re.findall(r"^```(?:python|sh)\n(.*?)^```", page, re.S | re.M)[3:]
     exec(stand_ins, {})
-    _, done = (cli(*shlex.split(command.replace("\\\n", ""))[1:]) for command in commands)
+    _, done = (cli(*shlex.split(command)[1:]) for command in both.replace("\\\n", "").splitlines())
     (capture,) = done.captures
     assert not done.err and capture["reliable"] == [True, True]
     assert (abs(np.subtract(capture["azimuth_deg"], [-38.58, 26.97])) < 3 * np.array(capture["azimuth_std_deg"])).all()

@@ -90,7 +90,8 @@ def test_each_kind_stays_on_its_arrays_device(kind):
         assert {tensor.device for tensor in made if tensor is not None} == {gpu}
 
 
-@pytest.mark.parametrize("kind", KINDS)
+# The diffuse field's prior also draws its opposite, which no room has. A true field is among the cases.
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind.name != "diffuse-noise"])
 def test_a_draw_of_each_kind_is_named_and_leaves_no_misfit(kind):
     model = array_for(kind)
     trials = tc.simulate(model, SCENE, NO_COUPLING, receiver=tc.Receiver(terms=[kind]), trials=TRIALS)

@@ -145,7 +145,7 @@ def test_windows_are_printed_as_they_finish_and_condensing_changes_no_angle(cli,
     monkeypatch.setattr(
         subcarriers, "condense", lambda blocks: seen.append(capsys.readouterr().out) or condense(blocks)
     )
-    for flags, separator, column in ((["--csv"], ",", 6), ([], None, 3)):
+    for flags, separator, column in ((["--csv"], ",", 6), ([], None, 4)):
         seen.clear()
         seen.append(cli("estimate", path, "--spacing", 0.14, "--window", "10ms", "--sources", 1, *flags).out)
         rows = [

@@ -152,11 +152,15 @@ class Joint(Estimator):
             return self._published(call, [(call.every, Fixed(call, sources, start).named(self.explanation))], spectrum)
         if not (self._searches and sources):
             return super()._estimate(manifold, snapshots, sources, snapshot_count, spectrum, start, subspace)
+        is_many = sources >= manifold.outputs and not self.channel_response
+        # Sources that are not there are added one at a time, so far too many are refused before that.
+        if is_many and 2 * int(self._count(snapshots, snapshot_count).max()) < sources:
+            raise _too_many(sources, manifold.outputs)
         # The search finds its own vectors.
         call = self._call(manifold, snapshots, snapshot_count)
         estimate = self._published(call, solutions(call, sources, start, subspace), spectrum)
-        if sources >= manifold.outputs and not self.channel_response:
-            _require_apart(estimate, manifold.outputs)
+        if is_many and estimate.presence is not None and not (estimate.presence > 0.5).any(1).all(1).any():
+            raise _too_many(sources, manifold.outputs)
         return estimate
 
     def _solve(
@@ -227,14 +231,11 @@ class Joint(Estimator):
         return estimate
 
 
-def _require_apart(estimate: Estimate, outputs: int) -> None:
-    """As many sources as channels can be found only if they keep to different subcarriers."""
-    assert estimate.presence is not None
-    if not (estimate.presence > 0.5).any(1).all(1).any():
-        raise IdentifiabilityError(
-            f"too many sources: {outputs} channels can find at most {outputs - 1} in one subcarrier, and no capture "
-            f"has {estimate.presence.shape[-1]} that lie in different ones"
-        )
+def _too_many(sources: int, outputs: int) -> IdentifiabilityError:
+    return IdentifiabilityError(
+        f"too many sources: {outputs} channels can find at most {outputs - 1} in one subcarrier, and no capture has "
+        f"{sources} that lie in different ones"
+    )
 
 
 def _checked_names(explanation: Sequence[str], coupling: str) -> list[str]:

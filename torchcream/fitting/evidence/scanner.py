@@ -79,6 +79,13 @@ class Scanner:
     def _near(self) -> Grid:
         return Grid(self._menu.near)
 
+    def peaks(self, signal: Signal, count: int) -> Tensor:
+        """(b, K, A) the highest peaks of the signal subspace's beam power, as MUSIC takes them."""
+        rows = signal.vectors * used_by(signal, signal.clear)[..., None]
+        rows = rows if signal.whitener is None else rows @ signal.whitener.conj()
+        spectrum = self._far.beam_power(rows) * self._weights
+        return pad(self._far.summits(spectrum, self._far.peaks(spectrum, count)[0]), (0, 1))
+
     def own_places(self, signal: Signal) -> tuple[Tensor, Tensor]:
         """Each subcarrier's own (b, M, A) place for its first vector, and (b, M) whether that is a wave which lies
         apart from all stronger ones.

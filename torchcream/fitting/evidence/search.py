@@ -14,6 +14,7 @@ from torchcream.fitting.evidence.explanation import Explanation, Guess, joined, 
 from torchcream.fitting.evidence.fit import fitted, unfitted
 from torchcream.fitting.evidence.menu import ERRORS, RANGE, Menu
 from torchcream.fitting.evidence.moves import Moves
+from torchcream.fitting.evidence.ranks import TERM_COST
 from torchcream.fitting.evidence.scanner import LOST_SHARE, Scanner
 from torchcream.fitting.evidence.signal import Signal
 
@@ -109,8 +110,8 @@ class Search:
     def _starts(self, index: Tensor, start: Tensor | None) -> Explanation:
         """The ideal array with as many sources as the signal has vectors, and then with K if that is given.
 
-        Where that leaves much, steps may not lead to the truth, so there are two more starts: near sources, and a
-        source for each subcarrier that has a direction of its own. Each is a line of its own if it leaves little.
+        Where that leaves much, steps may not lead to the truth, so there are more starts: near sources, the spectrum's
+        peaks, and a source for each subcarrier that has a direction of its own. Each that does well is a line.
         """
         count, batch = usual_rank(self.signal)[index].clamp(max=self.most_sources), len(self.every)
         count = count if start is None else torch.full_like(count, start.shape[1])
@@ -122,6 +123,12 @@ class Search:
             near = fitted(self.menu, self.signal, replace(near, line=near.capture + batch), self.stop)
             first = roots[torch.searchsorted(index, near.capture)]
             roots = joined([roots, near[indices_where(near.leak_share < first.leak_share / 2)]])
+        if len(several := lost[indices_where(lost.count > 1)]):
+            most, is_near = several.present.shape[2], self.menu.always[RANGE]
+            peaks = self.moves.scanner.peaks(self.signal[several.capture], most)
+            guess = self.moves.placed(several.capture, several.count, most, is_near, peaks)
+            other = fitted(self.menu, self.signal, replace(guess, line=several.capture + 3 * batch), self.stop)
+            roots = joined([roots, other[indices_where(other.score < several.score - TERM_COST)]])
         if len(lost) and lost.present.shape[1] > 1:
             roots = joined([roots, *self._apart(lost)])
         if self.sources is None and self.menu.near.chart.has_delay:
@@ -129,7 +136,7 @@ class Search:
         while self.sources and len(short := indices_where(roots.count < self.sources)):
             grown = fitted(self.menu, self.signal, self.moves.added(roots[short], must=True), self.stop)
             roots = joined([roots[indices_where(roots.count == self.sources)], grown])
-            rows, scores = ranked(roots.line, roots.score.clamp(max=1e300), 3 * batch, 1)
+            rows, scores = ranked(roots.line, roots.score.clamp(max=1e300), 4 * batch, 1)
             roots = roots[rows[scores.isfinite()]]
         return replace(roots, leak_before=0 * roots.leak_before)
 

@@ -18,7 +18,7 @@ class DiffuseField(NoiseModel):
     """A diffuse field with the coherence Γ, and white noise beside it: G = log(Γ + w·I) for a few w."""
 
     name = "diffuse-noise"
-    prior_std = 0.5
+    prior_std = 1.0
 
     @classmethod
     def suits(cls, model: ArrayModel) -> bool:
