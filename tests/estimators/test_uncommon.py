@@ -189,3 +189,10 @@ def test_the_names_of_an_estimate_with_uneven_noise_are_an_explanation():
     searched, named = tc.estimate(capture), tc.estimate(capture, 2, explanation=["noise-levels"])
     assert searched.model == named.model == [["noise-levels"]] * 2
     assert ((named.azimuth_deg - searched.azimuth_deg).abs() < 0.3 * searched.azimuth_std_deg).all()
+
+
+@pytest.mark.filterwarnings("ignore::torchcream.TorchcreamWarning")
+def test_errors_carry_no_source_far_beyond_the_horizon(data):
+    """Among masts, an alias out there can follow the echoes better than the true direction does."""
+    capture = physical_arrays.captures(data / "arrays/ring6_masts.npz", 2, physical_arrays.Condition(30), 25, seed=6)
+    assert errors_deg(tc.estimate(capture, 2), capture).abs().max() < 15

@@ -17,10 +17,9 @@ from torch.special import gammainc, log_ndtr
 
 from torchcream._algebra import TINY, energy, power
 from torchcream.fitting.evidence.explanation import Guess
-from torchcream.fitting.evidence.menu import ERRORS, PARTS, RANGE, Menu
+from torchcream.fitting.evidence.menu import ERRORS, RANGE, Menu
 from torchcream.fitting.evidence.ranks import TERM_COST, clear_power
 from torchcream.fitting.evidence.signal import Signal
-from torchcream.model.chart import Chart
 
 SOURCE_COST = 2.0
 """The prior odds against each source, as a logarithm."""
@@ -34,6 +33,8 @@ _ECHO_COST = 13.0
 _TAIL = 8.0
 # The speed, the spacing and the frequency are known to about this share.
 _SPEED_ERROR = 0.03
+# No error of an array carries the direction cosines of a real source this far beyond 1.
+_FARTHEST = 1.5
 
 
 def used_by(signal: Signal, sources: Tensor) -> Tensor:
@@ -111,25 +112,29 @@ def source_costs(
     powers = (power(amplitudes) * signal.powers[:, :, None]).sum(-1)
     cancelling = _cancelling(powers, (signal.powers * (weights > 0)).sum(-1))
     return (
-        _unreal(menu.near.chart, guess, covariance)
+        _unreal(menu, guess, covariance)
         + _echoes(menu, guess, signal, weights, powers)
         + cancelling
-        + _twins(menu.near.chart, guess)
         - _steadiness(guess, amplitudes, signal, weights)
     )
 
 
-def _unreal(chart: Chart, guess: Guess, covariance: Tensor) -> Tensor:
+def _unreal(menu: Menu, guess: Guess, covariance: Tensor) -> Tensor:
     """The fit lets a source go beyond endfire, or beyond infinity. Only the share of its posterior that is real counts.
 
     The tail is heavy, so that a wrong speed shows as a direction that is not real, and not as a wrong one.
     """
+    chart = menu.near.chart
     variances = covariance.diagonal(dim1=1, dim2=3).diagonal(dim1=1, dim2=2)
     beyond = (guess.coordinates[..., :-1].norm(dim=-1) - 1) / (variances[..., :-1].mean(-1) + _SPEED_ERROR**2).sqrt()
     hollow = -guess.coordinates[..., -1] / (variances[..., -1] + TINY).sqrt()
     is_near = guess.switches[:, RANGE:] & (not chart.has_delay)
     costs = -log_ndtr(-beyond) * (chart.rank < 3) - log_ndtr(-hollow) * is_near
-    return (_TAIL**2 * (costs / _TAIL**2).log1p() * guess.is_source).sum(1)
+    # Far out, a source's phases turn across the band as no wave's do, and beside errors that mimics an echo.
+    has_errors = (guess.switches & ~menu.required)[:, :RANGE].any(1, keepdim=True)
+    is_wild = (guess.coordinates[..., :-1].norm(dim=-1) > _FARTHEST) & has_errors
+    costs = (_TAIL**2 * (costs / _TAIL**2).log1p()).masked_fill(is_wild & (chart.rank < 3), torch.inf)
+    return costs.masked_fill(~guess.is_source, 0).sum(1)
 
 
 def _echoes(menu: Menu, guess: Guess, signal: Signal, weights: Tensor, powers: Tensor) -> Tensor:
@@ -164,16 +169,6 @@ def is_buried(signal: Signal, guess: Guess, powers: Tensor) -> Tensor:
     shares = powers.sum(1) / (powers.sum((1, 2))[:, None] + TINY)
     is_reflection = (shares < guess.roughness[:, None]) & signal.noise_kept[:, -1:]
     return ((mean < clear_power(signal.unevenness)[:, None]) | is_reflection) & guess.is_source
-
-
-def _twins(chart: Chart, guess: Guess) -> Tensor:
-    """The sources' errors are taken as independent, but in one direction they are the same. So two sources that share
-    a subcarrier cannot differ mostly by their errors, and each of such a pair is charged as an echo.
-    """
-    offsets = chart.offsets(guess.coordinates[:, :, None], guess.coordinates[:, None]) / chart.beamwidth
-    is_close = offsets.square().sum(-1) < guess.variances[:, -PARTS:].sum(1)[:, None, None]
-    is_shared = guess.present.double().mT @ guess.present.double() > 0
-    return 2 * _ECHO_COST * (is_close & is_shared).triu(1).sum((1, 2))
 
 
 def _cancelling(powers: Tensor, total: Tensor) -> Tensor:
