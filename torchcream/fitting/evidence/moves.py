@@ -27,6 +27,8 @@ _HOPED_SHARE = 0.1
 _FIRST_SHARE = 0.03
 # A budget: a step with the sources' own errors costs M·(K·N)², and then the cube of their number.
 _MOST_ERRORS, _MOST_PRODUCTS = 1200, 2**22
+# On one subcarrier roughness already stands for ripple, so the errors add less, and get a smaller budget.
+_MOST_NARROW_ERRORS = 128
 # A source is shifted to another place that gains this share of its own, less four times the array's error.
 _RIVAL_SHARE = 0.9
 
@@ -103,7 +105,8 @@ class Moves:
     def _may_err(self, parents: Explanation) -> Tensor:
         """(n,) whether the sources' own errors are allowed, and within the budget."""
         (subcarriers, degrees), errors = self.menu.errors.profiles.shape, parents.count * parents.errors.shape[-1]
-        is_affordable = (degrees * errors <= _MOST_ERRORS) & (subcarriers * errors**2 <= _MOST_PRODUCTS)
+        most = _MOST_ERRORS if subcarriers > 1 else _MOST_NARROW_ERRORS
+        is_affordable = (degrees * errors <= most) & (subcarriers * errors**2 <= _MOST_PRODUCTS)
         return is_affordable & self.menu.allowed[ERRORS]
 
     def with_errors(self, parents: Explanation) -> Guess:
