@@ -89,6 +89,11 @@ def with_batch_shape(record: Record, batch: Sequence[int]) -> Record:
     return map_tensors(record, lambda values: values.reshape((*batch, *values.shape[1:])))
 
 
+def take_rows(record: Record, index: Tensor) -> Record:
+    """The rows of an ascending `index`. If that is all of them, nothing is gathered."""
+    return record if len(index) == len(record) else record[index]
+
+
 def put_rows(record: Record, index: Tensor, part: Record) -> Record:
     """A copy of `record` in which the rows `index` are those of `part`."""
     new = tensors_of(part)

@@ -41,7 +41,7 @@ def list_inputs(paths: Sequence[str], options: Namespace) -> list[tuple[Path, li
     flagged = [getattr(options, flag, None) for flag in ("output", "calibration", "noise")]
     others = {Path(path).resolve() for path in flagged if path}
     words = [Path(path) for path in paths]
-    is_mono = partial(is_one_channel, options=file_options(options))
+    is_mono = partial(is_one_channel, options=FileOptions(raw=options.raw, raw_channels=options.raw_channels))
     if len(words) > 1 and all(map(is_mono, words)):
         return [(words[0], words)]
     inputs = []

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcream._devices import indices_where
-from torchcream._records import Batched, Record, put_rows, select_rows
+from torchcream._records import Batched, Record, put_rows, select_rows, take_rows
 
 LONGEST_STEP_BEAMWIDTHS = 0.3
 """A response is about linear in the direction over this much."""
@@ -88,7 +88,7 @@ def descend(
         index = indices_where(~arrived, stop.fixed)
         if len(index) == 0:
             break
-        here, before, old_step = _rows(trial, index), _rows(best, index), _rows(step, index)
+        here, before, old_step = take_rows(trial, index), take_rows(best, index), take_rows(step, index)
         proposal, new_step = propose(index, here)
         fell = new_step.cost <= old_step.ceiling
         best = _with_rows(best, index, select_rows(fell, here, before))
@@ -101,11 +101,6 @@ def descend(
         arrived[index] = torch.where(fell, new_step.last, old_step.last | uphill | (halved >= _MOST_HALVINGS))
         iterations[index] += 1
     return Descent(select_rows(arrived, trial, best), step, iterations, arrived)
-
-
-def _rows(record: Record, index: Tensor) -> Record:
-    """While all go on, no row need be gathered or put back."""
-    return record if len(index) == len(record) else record[index]
 
 
 def _with_rows(record: Record, index: Tensor, part: Record) -> Record:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcream._tensors import rows_of
-from torchcream.estimators.joint.table import Kind, parts_of
+from torchcream.estimators.joint.table import parts_of
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.evidence.leakage import tone_leakage
 from torchcream.fitting.evidence.menu import Menu
@@ -18,6 +18,7 @@ from torchcream.fitting.evidence.offsets import has_offsets
 from torchcream.fitting.subspace import Subspace, signal_subspace
 from torchcream.model.manifold import Manifold
 from torchcream.model.noises.base import NoiseModel
+from torchcream.model.parts import OwnKind
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Options:
     """As `Joint` takes them."""
 
     stop: Stopping
-    terms: Sequence[Kind]
+    terms: Sequence[OwnKind]
     required: Sequence[str]
     near_field: bool | None
     gradients: bool

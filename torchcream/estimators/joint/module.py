@@ -18,7 +18,7 @@ from torchcream.estimators.joint.call import Call, Options
 from torchcream.estimators.joint.fixed import Fixed
 from torchcream.estimators.joint.impedance import no_impedance, with_impedance
 from torchcream.estimators.joint.outcome import Groups
-from torchcream.estimators.joint.table import Kind
+from torchcream.estimators.joint.paper import MOST_HIDDEN_SOURCES
 from torchcream.estimators.result import Estimate, Solution, Start, merge
 from torchcream.fitting.banded.stages import BandedFit
 from torchcream.fitting.descent import Stopping
@@ -26,9 +26,9 @@ from torchcream.fitting.subspace import Subspace, signal_subspace
 from torchcream.methods import CAPTURE_COUPLINGS
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
+from torchcream.model.parts import OwnKind
 from torchcream.model.paths import PathManifold
 
-_MOST_HIDDEN_SOURCES = 3
 # A smaller misfit than this is put down to the array, not to a hidden source.
 _LEAST_HIDDEN_SHARE = 0.05
 
@@ -64,7 +64,7 @@ class Joint(Estimator):
         *,
         coupling: str = "auto",
         band: int | None = None,
-        terms: Sequence[Kind] = (),
+        terms: Sequence[OwnKind] = (),
         near_field: bool | None = None,
         max_iterations: int = 50,
         fixed_iterations: bool = False,
@@ -217,10 +217,10 @@ class Joint(Estimator):
             return estimate
         share = _unexplained_share(manifold, snapshots[doubtful], snapshot_count, estimate[doubtful])
         hiding = torch.zeros_like(estimate.mismatch).index_copy(0, doubtful, share > _LEAST_HIDDEN_SHARE)
-        most = min(int(counted.max()) + _MOST_HIDDEN_SOURCES, manifold.outputs // 2, snapshot_count - 1)
+        most = min(int(counted.max()) + MOST_HIDDEN_SOURCES, manifold.outputs // 2, snapshot_count - 1)
         for sources in range(2, most + 1):
             missing = sources - counted
-            index = indices_where(hiding & estimate.mismatch & (missing > 0) & (missing <= _MOST_HIDDEN_SOURCES))
+            index = indices_where(hiding & estimate.mismatch & (missing > 0) & (missing <= MOST_HIDDEN_SOURCES))
             if len(index) == 0 or (self.band or 1) > manifold.layout.widest_band(manifold.outputs, sources):
                 continue
             more = self._estimate(manifold, snapshots[index], sources, snapshot_count, spectrum)

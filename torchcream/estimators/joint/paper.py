@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchcream._algebra import energy
 from torchcream._devices import indices_where
-from torchcream._records import put_rows
+from torchcream._records import put_rows, take_rows
 from torchcream._tensors import pick
 from torchcream.estimators.joint.banded import widest_band
 from torchcream.estimators.joint.call import Call
@@ -27,8 +27,10 @@ from torchcream.fitting.evidence.search import Search, usual_rank
 from torchcream.fitting.evidence.white import signal_of_subspace
 from torchcream.fitting.subspace import Subspace
 
-# Budgets. Coherent sources share a vector, so the model is tried with up to this many more than there are vectors.
-_MOST_HIDDEN_SOURCES, _NEAR_STEPS = 3, 6
+MOST_HIDDEN_SOURCES = 3
+"""A budget. Coherent sources share a vector, so a model is tried with up to this many more than there are vectors."""
+# A budget.
+_NEAR_STEPS = 6
 # A term of antennas takes more than this share of the power, so a fit that leaves less has no room for one.
 _LEFT_SHARE = 0.01
 
@@ -89,10 +91,9 @@ def settled_by_paper(
     settled: list[Paper] = []
     for first in sorted(set(counts.tolist()) - {0}):
         left = index[indices_where(counts == first)]
-        most = min(first + _MOST_HIDDEN_SOURCES * may_hide, call.manifold.outputs // 2, call.snapshot_count - 1)
+        most = min(first + MOST_HIDDEN_SOURCES * may_hide, call.manifold.outputs // 2, call.snapshot_count - 1)
         for sources in range(first, max(first, most) + 1):
-            own = call.subspace(left, sources) if subspace is None else subspace
-            own = own if len(own) == len(left) else own[left]
+            own = call.subspace(left, sources) if subspace is None else take_rows(subspace, left)
             paper, is_settled, is_hopeful, is_curved = _judged(call, paper_fit(call, left, sources, own, start))
             settled += [paper.part(rows)] if len(rows := indices_where(is_settled)) else []
             if call.menu.may_be_near and len(rows := indices_where(is_curved)):
@@ -156,7 +157,7 @@ def rival_papers(call: Call, index: Tensor, search: Search, table: Explanation, 
     # Its sources are in every subcarrier.
     is_doubtful &= best.present.sum(-1).amax(1) == best.count
     least = best.count if search.sources else rank.minimum(best.count)
-    most = best.count.minimum(least + _MOST_HIDDEN_SOURCES) * is_doubtful
+    most = best.count.minimum(least + MOST_HIDDEN_SOURCES) * is_doubtful
     papers = []
     for sources in range(max(1, int(least.min())), min(int(most.max()), call.manifold.outputs - 2) + 1):
         is_tried = (least <= sources) & (sources <= most)

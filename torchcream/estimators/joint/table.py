@@ -1,18 +1,16 @@
 """The terms and the models of the noise that the default tries. To add one, write its file and give it a row here."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from torchcream.model.array import ArrayModel
 from torchcream.model.noises.base import NoiseModel
 from torchcream.model.noises.diffuse import DiffuseField
 from torchcream.model.noises.levels import ChannelLevels
 from torchcream.model.noises.neighbours import NeighbourNoise
-from torchcream.model.parts import own_parts
+from torchcream.model.parts import OwnKind, own_parts
 from torchcream.model.terms.base import ArrayTerm
 from torchcream.model.terms.channels import Delays, GainsAndPhases, Skews
 from torchcream.model.terms.physical import PhysicalCoupling
-
-Kind = Callable[[ArrayModel], ArrayTerm | NoiseModel]
 
 KINDS: tuple[type[ArrayTerm | NoiseModel], ...] = (
     PhysicalCoupling,
@@ -29,7 +27,7 @@ _MOST_ELEMENTS = 300
 
 
 def parts_of(
-    model: ArrayModel, own: Sequence[Kind], required: Sequence[str] = ()
+    model: ArrayModel, own: Sequence[OwnKind], required: Sequence[str] = ()
 ) -> tuple[list[ArrayTerm], list[NoiseModel]]:
     """The rows that suit the array or whose names are `required`, and a user's `own`. They last for one call."""
     is_small = model.elements <= _MOST_ELEMENTS

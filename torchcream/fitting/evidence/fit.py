@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torchcream._algebra import TINY, power
 from torchcream._devices import chunk_length
-from torchcream._records import tensors_of
+from torchcream._records import take_rows, tensors_of
 from torchcream._tensors import rows_of
 from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS, Step, Stopping, Unknowns, descend
 from torchcream.fitting.evidence.averaging import margin
@@ -169,7 +169,7 @@ class Fit:
 
     def at(self, index: Tensor, point: Point) -> tuple[Tensor, Linearisation, Posterior, Tensor]:
         """For the explanations `index`: the weights, the model about the point, and each unknown's (b, J, G) shares."""
-        signal = self.signal if len(index) == len(self.signal.rank) else self.signal[index]
+        signal = take_rows(self.signal, index)
         weights = signal.weights_under(point.roughness)
         rows = signal.vectors * torch.where(weights > 0, weights.clamp(min=TINY).sqrt(), 0)[..., None]
         mixer = self.mixer if signal.whitener is None or self.mixer is None else rows_of(self.mixer, index)

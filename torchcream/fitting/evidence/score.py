@@ -119,6 +119,11 @@ def source_costs(
     )
 
 
+def _has_faults(menu: Menu, guess: Guess) -> Tensor:
+    """(b,) whether a term or the sources' own errors are on, and are not merely required."""
+    return (guess.switches & ~menu.required)[:, :RANGE].any(1)
+
+
 def _unreal(menu: Menu, guess: Guess, covariance: Tensor) -> Tensor:
     """The fit lets a source go beyond endfire, or beyond infinity. Only the share of its posterior that is real counts.
 
@@ -131,8 +136,7 @@ def _unreal(menu: Menu, guess: Guess, covariance: Tensor) -> Tensor:
     is_near = guess.switches[:, RANGE:] & (not chart.has_delay)
     costs = -log_ndtr(-beyond) * (chart.rank < 3) - log_ndtr(-hollow) * is_near
     # Far out, a source's phases turn across the band as no wave's do, and beside errors that mimics an echo.
-    has_errors = (guess.switches & ~menu.required)[:, :RANGE].any(1, keepdim=True)
-    is_wild = (guess.coordinates[..., :-1].norm(dim=-1) > _FARTHEST) & has_errors
+    is_wild = (guess.coordinates[..., :-1].norm(dim=-1) > _FARTHEST) & _has_faults(menu, guess)[:, None]
     costs = (_TAIL**2 * (costs / _TAIL**2).log1p()).masked_fill(is_wild & (chart.rank < 3), torch.inf)
     return costs.masked_fill(~guess.is_source, 0).sum(1)
 
@@ -154,7 +158,7 @@ def _echoes(menu: Menu, guess: Guess, signal: Signal, weights: Tensor, powers: T
     rough_values = (spare * (1 - noise_shares / (1 + signal.unevenness.square())[:, None, None])).sum((1, 2))
     # Roughness is an error of the array once it is well beyond chance.
     is_rough = (-(spare * noise_shares.log()).sum((1, 2)) / ROUGHNESS_COST - 2).clamp(0, 1) * signal.noise_known
-    has_errors = is_rough.maximum((guess.switches & ~menu.required)[:, :RANGE].any(1) | signal.noise_kept[:, -1])
+    has_errors = is_rough.maximum(_has_faults(menu, guess) | signal.noise_kept[:, -1])
     if not signal.noise_known:
         # What is left may be noise, but hardly if it is much, or if the sources have errors of their own.
         rough_values = rough_values * (guess.roughness / USUAL_ERROR).clamp(max=1).maximum(guess.switches[:, ERRORS])
