@@ -17,6 +17,10 @@ _PEAK_FACTOR, _FREE_SHARE = 8, 0.5
 
 Part = TypeVar("Part")
 
+# The C library of Linux hands freed memory back, and faults it in again, until it has seen a large block freed
+# (mallopt(3), M_MMAP_THRESHOLD). That costs a fifth of an estimate's time. This block is never touched.
+torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
 
 def indices_where(mask: Tensor, fixed: bool = False) -> Tensor:
     """Indices where `mask` holds: the one host synchronisation of an iteration. All indices if `fixed`."""

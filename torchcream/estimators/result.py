@@ -266,7 +266,7 @@ class Solution(Batched):
             _term_names=names,
             _doubts=(doubts if self.doubts is None else doubts | self.doubts) & usable[:, None],
             _culprits=self.culprits,
-            response=response if model.combiner is None else model.combiner(response.mT).mT,
+            response=response if model.combiner is None else model.combiner.of_rows(response),
             presence=by_subcarrier(self.presence),
             frequency_hz=frequency_hz,
             bandwidth_hz=bandwidth_hz,

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcream._algebra import TINY, eigenvalues, energy, inner, power
+from torchcream._algebra import TINY, diagonal, eigenvalues, energy, power
 from torchcream._devices import indices_where
 from torchcream._tensors import rows_of, unit_scale
-from torchcream.fitting.eigen import small_gram
+from torchcream.fitting.eigen import ritz_values, small_gram
 from torchcream.fitting.search import Grid
 from torchcream.fitting.subspace import SILENT_SHARE, signal_subspace, whitened_chunks
 from torchcream.model.manifold import Manifold
@@ -30,6 +30,8 @@ _FALSE_ALARMS, _PLAIN_SHARE = 1e-3, 0.6
 _SEARCHED_SUBCARRIERS = 100
 # From this many channels and snapshots on, only one subcarrier in each of so many parts of the band is decomposed.
 _LARGE, _PARTS_OF_BAND = 48, 8
+# So many steps find the leading eigenvalues of a few sources, and the next one, at the edge of the noise.
+_LANCZOS_STEPS, _LEADING = 20, 6
 # Single precision resolves a floor that lies at this share of the largest eigenvalue to about a hundredth.
 _SINGLE_RANGE = 1e-5
 # Below this, squares in single precision begin to vanish.
@@ -101,16 +103,22 @@ def _eigenvalues(snapshots: Tensor, whitener: Tensor | None) -> Tensor:
         chunks = whitened_chunks(_strongest_subcarriers(snapshots), whitener)
     else:
         chunks = (_strongest_subcarriers(data) for data in whitened_chunks(snapshots, whitener))
-    parts = []
-    for data in chunks:
-        if data.dtype == torch.complex64 and min(data.shape[-2:]) >= _LARGE:
-            rows = data if data.shape[-2] <= data.shape[-1] else data.mT
-            values = eigenvalues(inner(rows, rows)).double()
-            if (values[..., values.shape[-1] // 2] >= _SINGLE_RANGE * values[..., -1]).all():
-                parts.append(values)
-                continue
-        parts.append(eigenvalues(small_gram(data)))
-    return torch.cat(parts)
+    return torch.cat([_eigenvalues_of(data) for data in chunks])
+
+
+def _eigenvalues_of(data: Tensor) -> Tensor:
+    """Of large data with few sources in white noise, only the leading ones are found, and the rest get their mean."""
+    outputs, count = data.shape[-2:]
+    if data.dtype == torch.complex64 and min(outputs, count) >= _LARGE:
+        gram = data @ data.mH if outputs <= count else data.mH @ data
+        leading, others = ritz_values(gram, _LANCZOS_STEPS)[..., -_LEADING:].double(), gram.shape[-1] - _LEADING
+        mean = (diagonal(gram).double().sum(-1, keepdim=True) - leading.sum(-1, keepdim=True)) / others
+        edge = mean * (outputs**0.5 + count**0.5) ** 2 / max(outputs, count)
+        if (mean >= _SINGLE_RANGE * leading[..., -1:]).all():
+            if ((leading[..., 1:2] / (edge + TINY)).mean(1) < 1).all():
+                return torch.cat([mean.expand(-1, -1, others), leading], -1)
+            return eigenvalues(gram).double()
+    return eigenvalues(small_gram(data))
 
 
 def _strongest_subcarriers(data: Tensor) -> Tensor:

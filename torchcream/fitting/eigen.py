@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcream._algebra import diagonal, eigh, energy, identity, inner, orthonormal, phasor, small_eigh
+from torchcream._algebra import diagonal, eigenvalues, eigh, energy, identity, inner, orthonormal, phasor, small_eigh
 from torchcream._devices import empty, indices_where
 
 _MOST_ITERATIONS = 24
@@ -69,6 +69,22 @@ def exact_eigenpairs(data: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:
     if data.shape[-2] > data.shape[-1]:
         vectors = data.to(vectors.dtype) @ vectors
     return orthonormal(vectors.mT), values[..., :rank], values[..., rank:].sum(-1)
+
+
+def ritz_values(matrices: Tensor, steps: int) -> Tensor:
+    """(..., steps) ascending values, of which the highest are those of the Hermitian matrices, by Lanczos' method.
+
+    Each new vector is the matrix times the last, made orthogonal to all before it.
+    """
+    basis = matrices.new_zeros(*matrices.shape[:-2], steps, matrices.shape[-1])
+    images, row = torch.zeros_like(basis), mixtures(matrices.shape[-1], 1, matrices).T.expand_as(basis[..., :1, :])
+    for step in range(steps):
+        done = basis[..., :step, :]
+        for _ in range(2):
+            row = row - inner(row, done).conj() @ done
+        basis[..., step : step + 1, :] = row = orthonormal(row)
+        images[..., step : step + 1, :] = row = row @ matrices
+    return eigenvalues(inner(basis, images))
 
 
 def iterated_eigenpairs(

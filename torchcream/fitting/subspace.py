@@ -60,6 +60,15 @@ class Subspace(Batched):
     snapshot_count: int
     _turn: Tensor | None = None
 
+    @classmethod
+    def with_weights(cls, basis: Tensor, weights: Tensor, noise_variance: Tensor, active: Tensor, count: int) -> Self:
+        """With the eigenvalues for which `spike` gives the (B, M, R) `weights`."""
+        ratio, shares = (basis.shape[-1] - basis.shape[-2]) / count, weights / count
+        snr = ((shares - ratio + ((shares - ratio).square() + 4 * shares).sqrt()) / 2).clamp(min=ratio**0.5)
+        return cls(
+            basis, (1 + snr) * (1 + ratio / snr) * (noise_variance * active)[..., None], noise_variance, active, count
+        )
+
     @property
     def noise_known(self) -> bool:
         """With no more snapshots than sources, nothing is left over to measure the noise by."""

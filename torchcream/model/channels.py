@@ -6,13 +6,15 @@ import torch
 from torch import Tensor
 
 from torchcream._algebra import energy
-from torchcream._devices import chunk_length
+from torchcream._devices import in_chunks
 from torchcream.errors import CaptureError
 from torchcream.model.capture import Capture
 
 # A channel below this share of the upper quartile of the powers is dead. A beam can be weak by design.
 _DEAD_ELEMENT, _DEAD_OUTPUT = 1e-2, 1e-8
 _LEAST_VALUES = 16
+# Below this, squares in single precision begin to vanish.
+_LEAST_SINGLE_POWER = 1e-25
 
 
 def dead_channels(capture: Capture, directional: bool = False) -> Tensor:
@@ -21,16 +23,16 @@ def dead_channels(capture: Capture, directional: bool = False) -> Tensor:
     A `directional` element is weak whenever the source lies in its null, so it is dead only if it is silent.
     """
     snapshots = capture.snapshots.detach().reshape(-1, *capture.snapshots.shape[-3:])
-    powers = []
-    for part in snapshots.split(chunk_length(snapshots[0].nbytes, snapshots.device)):
-        power = energy(part).double().sum(1)
-        if not (power.isfinite().all() and power.amax(-1).min() > 1e-25):
-            part = part.to(torch.complex128)
-            power = energy(part / part.abs().amax((1, 2, 3), keepdim=True).clamp(min=1e-300)).sum(1)
-        powers.append(power)
-    power = torch.cat(powers)
+    power = energy(snapshots).double().sum(1)
+    if not (power.isfinite().all() & (power.amax(-1).min() > _LEAST_SINGLE_POWER)):
+        power = in_chunks(_scaled_powers, 2 * snapshots[0].nbytes, snapshots)
     reliable = capture.combiner is None and not directional and snapshots[0, :, 0].numel() >= _LEAST_VALUES
     return power < (_DEAD_ELEMENT if reliable else _DEAD_OUTPUT) * power.quantile(0.75, -1, keepdim=True)
+
+
+def _scaled_powers(snapshots: Tensor) -> Tensor:
+    snapshots = snapshots.to(torch.complex128)
+    return energy(snapshots / snapshots.abs().amax((1, 2, 3), keepdim=True).clamp(min=1e-300)).sum(1)
 
 
 def without(capture: Capture, dead: Tensor) -> Capture:

@@ -6,10 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcream._algebra import phasor
+from torchcream._algebra import energy, identity, phasor
 from torchcream._precision import full_precision, product
 from torchcream._tensors import as_pairs, as_tensor
 from torchcream.errors import CaptureError, OptionError, require_count
+
+# Undoing a combiner with a larger condition number leaves only the rounding of single precision.
+_WORST_CONDITION = 1e7
 
 
 def subarray_combiner(elements: int, rf_chains: int, outputs: int | None = None, seed: int = 0) -> Tensor:
@@ -38,8 +41,9 @@ def as_combiner(combiner: Any, elements: int) -> Tensor:
         )
     if not weights.isfinite().all():
         raise CaptureError("combiner holds values that are not finite (NaN or infinity)")
-    singular = torch.linalg.svdvals(weights.detach())
-    if singular[-1] <= 1e-7 * singular[0]:
+    triangle = torch.linalg.qr(weights.detach(), mode="r").R
+    inverse = torch.linalg.solve_triangular(triangle, identity(triangle), upper=True)
+    if not energy(triangle).max() * energy(inverse).max() < _WORST_CONDITION**2:
         raise CaptureError("combiner is singular: its columns are linearly dependent")
     return weights
 
@@ -51,6 +55,18 @@ def apply_blocks(blocks: Tensor, values: Tensor, out: Tensor | None = None) -> T
         return product(blocks, values.unflatten(-2, split)).flatten(-3, -2)
     with full_precision():
         return torch.matmul(blocks, values.unflatten(-2, split), out=out.unflatten(-2, split)).flatten(-3, -2)
+
+
+def through_blocks(rows: Tensor, blocks: Tensor | None) -> Tensor:
+    """`apply_blocks` of (J, rows, columns) blocks for vectors that lie along the last axis. None is the identity."""
+    if blocks is None:
+        return rows
+    parts = rows.reshape(-1, len(blocks), blocks.shape[2]).transpose(0, 1)
+    return (
+        product(parts, blocks.mT.to(rows.dtype))
+        .transpose(0, 1)
+        .reshape(*rows.shape[:-1], len(blocks) * blocks.shape[1])
+    )
 
 
 def _diagonal_blocks(matrix: Tensor, count: int) -> Tensor:
@@ -72,6 +88,10 @@ class Combiner(nn.Module):
 
     def forward(self, signals: Tensor) -> Tensor:
         return apply_blocks(self.diagonal_blocks(self.matrix.mH).to(signals.dtype), signals)
+
+    def of_rows(self, rows: Tensor) -> Tensor:
+        """The (..., P) outputs for (..., N) vectors."""
+        return through_blocks(rows, self.diagonal_blocks(self.matrix.mH))
 
     def diagonal_blocks(self, matrix: Tensor) -> Tensor:
         """The diagonal blocks, as (J, rows, columns), of a matrix with as many blocks as W has."""

@@ -17,7 +17,7 @@ from torchcream.fitting.evidence.presence import probabilities
 from torchcream.fitting.evidence.verdict import separate
 from torchcream.fitting.priors import within_noise
 from torchcream.fitting.subspace import Subspace
-from torchcream.model.manifold import Manifold
+from torchcream.model.manifold import Manifold, transformed
 
 # The widest band that is tried: seven neighbours along a line, or two in each direction of a plane.
 _WIDEST_BAND = {1: 8, 2: 9}
@@ -63,7 +63,8 @@ def banded_solution(problem: BandedFit, fit: Fit, exact: bool, gradients: bool) 
         covariance = inverse(2 * fit.information) * noise[:, None, None]
         resolved = problem.detected(fit, torch.where(mismatch, _MISFIT_NOISE, noise))
         resolved &= separate(manifold.chart, fit.coordinates, covariance).all(-1)
-        powers = subspace.powers(manifold.response(fit.coordinates, fit.coupling))
+        responses = manifold.at_channels().response(fit.coordinates, fit.coupling)
+        powers = subspace.powers(transformed(responses, manifold.combining))
         snr = manifold.outputs * powers / subspace.noise_variance[..., None]
         strengths = subspace.snapshot_count * snr.square() / (1 + snr)
         presence = probabilities(strengths, subspace.active[..., None] & (snr >= 0), 0 * subspace.active)
@@ -83,6 +84,7 @@ def banded_solution(problem: BandedFit, fit: Fit, exact: bool, gradients: bool) 
         mismatch,
         reliable=trusted[:, None].expand(-1, problem.sources),
         power_db=subspace.decibels(powers),
+        response=None if gradients else responses,
         presence=presence,
         spectra=powers,
     )

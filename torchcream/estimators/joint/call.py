@@ -15,7 +15,7 @@ from torchcream.fitting.descent import Stopping
 from torchcream.fitting.evidence.leakage import tone_leakage
 from torchcream.fitting.evidence.menu import Menu
 from torchcream.fitting.evidence.offsets import has_offsets
-from torchcream.fitting.subspace import Subspace, signal_subspace
+from torchcream.fitting.subspace import SMALLEST_ITERATED, Subspace, signal_subspace
 from torchcream.model.manifold import Manifold
 from torchcream.model.noises.base import NoiseModel
 from torchcream.model.parts import OwnKind
@@ -74,6 +74,12 @@ class Call:
     def subspace(self, index: Tensor, sources: int) -> Subspace:
         snapshots = rows_of(self.snapshots, index)
         return signal_subspace(snapshots, sources, self.manifold.whitener, self.snapshot_count, self.stop.fixed)
+
+    def may_use_beams(self, sources: int) -> bool:
+        """Whether the snapshots are plain ones, and so many that beams are quicker than eigenvectors."""
+        is_plain = self.snapshots.shape[-1] == self.snapshot_count and self.manifold.model.noise is None
+        is_large = min(self.snapshots.shape[-2:]) >= max(SMALLEST_ITERATED, 8 * sources)
+        return is_plain and is_large and not (self.exact or self.options.gradients)
 
     def drop_leakage(self) -> None:
         """Only sound has bins so wide, for their frequency, that it matters. A condensed recording cannot show it."""

@@ -48,7 +48,7 @@ def with_impedance(
     if lags > _MOST_LAGS:
         raise OptionError(f"this array has {lags} lags, too many for a blind impedance fit")
     batch, subcarriers, sources, _ = plain.coupling.shape
-    plain = replace(plain, impedance=no_impedance(manifold, batch))
+    plain = replace(plain, impedance=no_impedance(manifold, batch), response=None)
     # With one source, the model can explain any direction.
     if sources < 2:
         return plain

@@ -10,12 +10,13 @@ from torch.nn.functional import pad
 from torchcream._algebra import energy
 from torchcream._devices import indices_where
 from torchcream._records import put_rows, take_rows
-from torchcream._tensors import pick
+from torchcream._tensors import pick, rows_of
 from torchcream.estimators.joint.banded import widest_band
 from torchcream.estimators.joint.call import Call
 from torchcream.estimators.result import Start
 from torchcream.fitting.banded.fit import Fit
-from torchcream.fitting.banded.stages import BandedFit
+from torchcream.fitting.banded.stages import BandedFit, scout_step
+from torchcream.fitting.beam_subspace import beam_subspace
 from torchcream.fitting.evidence import banded
 from torchcream.fitting.evidence.explanation import Explanation
 from torchcream.fitting.evidence.fit import fitted
@@ -25,7 +26,7 @@ from torchcream.fitting.evidence.ranks import TERM_COST
 from torchcream.fitting.evidence.scanner import LOST_SHARE, Scanner
 from torchcream.fitting.evidence.search import Search, usual_rank
 from torchcream.fitting.evidence.white import signal_of_subspace
-from torchcream.fitting.subspace import Subspace
+from torchcream.fitting.subspace import Subspace, signal_subspace
 
 MOST_HIDDEN_SOURCES = 3
 """A budget. Coherent sources share a vector, so a model is tried with up to this many more than there are vectors."""
@@ -68,18 +69,40 @@ class Paper:
         return banded.explanation_of(moves.menu, moves.signal, guess, self.problem, self.fit)
 
 
-@torch.no_grad()
 def paper_fit(
-    call: Call, index: Tensor, sources: int, subspace: Subspace, start: Start | None, near_places: Tensor | None = None
+    call: Call,
+    index: Tensor,
+    sources: int,
+    subspace: Subspace | None,
+    start: Start | None,
+    near_places: Tensor | None = None,
 ) -> Paper:
     """From its first start alone, which for near sources is their (b, K, A) places."""
-    manifold, places, coupling = call.manifold, near_places, None
+    manifold, places, coupling, lead = call.manifold, near_places, None, None
     if near_places is not None:
         manifold = manifold.near()
     elif start is not None:
         places, coupling = start[index]._coordinates(manifold.chart), start[index].coupling
-    problem = BandedFit(manifold, subspace, sources, widest_band(manifold, subspace, sources), True, call.stop)
-    return Paper(index, problem, problem.first(places, coupling), index < 0)
+    elif subspace is None and call.may_use_beams(sources) and (step := scout_step(manifold, call.stop)):
+        lead, subspace = _scouted(call, index, sources, step)
+    subspace = call.subspace(index, sources) if subspace is None else subspace
+    with torch.no_grad():
+        problem = BandedFit(manifold, subspace, sources, widest_band(manifold, subspace, sources), True, call.stop)
+        return Paper(index, problem, problem.first(places, coupling, lead), index < 0)
+
+
+@torch.no_grad()
+def _scouted(call: Call, index: Tensor, sources: int, step: int) -> tuple[Fit, Subspace | None]:
+    """The lead of every `step`-th subcarrier, and the subspace of all. Beams towards a lead save the eigenvectors."""
+    manifold, snapshots = call.manifold, rows_of(call.snapshots, index)
+    few = signal_subspace(snapshots[:, ::step].contiguous(), sources, manifold.whitener, call.snapshot_count, False)
+    lead = BandedFit(manifold.every(step), few, sources, widest_band(manifold, few, sources), True, call.stop).lead()
+    if not lead.converged.any():
+        return lead, None
+    responses = manifold.mix(manifold.steering(lead.coordinates, dtype=torch.float32))
+    subspace, is_good = beam_subspace(snapshots, manifold.whitener, responses)
+    rest = indices_where(~(is_good & lead.converged))
+    return lead, put_rows(subspace, rest, call.subspace(index[rest], sources)) if len(rest) else subspace
 
 
 def settled_by_paper(
@@ -93,12 +116,13 @@ def settled_by_paper(
         left = index[indices_where(counts == first)]
         most = min(first + MOST_HIDDEN_SOURCES * may_hide, call.manifold.outputs // 2, call.snapshot_count - 1)
         for sources in range(first, max(first, most) + 1):
-            own = call.subspace(left, sources) if subspace is None else take_rows(subspace, left)
+            own = None if subspace is None else take_rows(subspace, left)
             paper, is_settled, is_hopeful, is_curved = _judged(call, paper_fit(call, left, sources, own, start))
             settled += [paper.part(rows)] if len(rows := indices_where(is_settled)) else []
             if call.menu.may_be_near and len(rows := indices_where(is_curved)):
-                places = _near_places(call, left[rows], own[rows])
-                near, is_near, _, _ = _judged(call, paper_fit(call, left[rows], sources, own[rows], None, places))
+                own = paper.problem.subspace[rows]
+                places = _near_places(call, left[rows], own)
+                near, is_near, _, _ = _judged(call, paper_fit(call, left[rows], sources, own, None, places))
                 settled += [near.part(kept)] if len(kept := indices_where(is_near)) else []
                 is_settled = is_settled.index_copy(0, rows, is_near)
             left = left[indices_where(is_hopeful & ~is_settled)]
@@ -165,7 +189,7 @@ def rival_papers(call: Call, index: Tensor, search: Search, table: Explanation, 
             if len(rows := indices_where(is_tried & switches[:, RANGE] if is_near else is_tried)):
                 strongest = best.strengths[rows].sum(1).topk(sources).indices
                 places = pick(best.coordinates[rows], strongest) if is_near else None
-                paper = paper_fit(call, index[rows], sources, call.subspace(index[rows], sources), start, places)
+                paper = paper_fit(call, index[rows], sources, None, start, places)
                 with torch.no_grad():
                     is_hopeful = banded.is_beyond_terms(paper.problem, paper.fit).any(-1)
                 papers.append(paper.persisted(is_hopeful))

@@ -35,7 +35,7 @@ class Linearisation:
         count, total = projection.coefficients, projection.parameters
         amplitudes = projection.amplitudes[..., total:]
         source_gram = amplitudes @ amplitudes.mH
-        gradient = (projection.across[..., :total, total:] * amplitudes.conj()[..., projection.owner, :]).sum(-1, True)
+        gradient = pick(projection.across[..., :total, total:] @ amplitudes.mH, projection.owner[None, None], 3)
         self._coupling = coupling
         self._factor, self._cross, angles = projection.eliminate(source_gram, _RIDGE)
         self._free = torch.linalg.solve_triangular(self._factor, gradient[..., :count, :], upper=False)
@@ -46,6 +46,8 @@ class Linearisation:
             return values.unflatten(2, (band, sources)).transpose(1, 2).flatten(2, 3)
 
         cross, extra = by_lag(self._cross), by_lag(self._free - self._dropped)
+        self.whole = diagonal(gram)[..., total:].sum((1, 2))
+        """(B,) the energy of the data."""
         self.cost = diagonal(projection.across)[..., total:].sum((1, 2))
         self.coupling_gain = power(self._free).sum((1, 2, 3))
         """(B,) fall in cost that the coefficients alone promise."""

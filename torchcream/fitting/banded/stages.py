@@ -1,5 +1,6 @@
 """The stages of one joint fit: start, band, descent, and other starts where the first is doubtful."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -9,11 +10,11 @@ from torch import Tensor
 
 from torchcream._algebra import orthonormal
 from torchcream._devices import indices_where
-from torchcream._records import put_rows, select_rows
+from torchcream._records import put_rows, select_rows, take_rows
 from torchcream._tensors import rows_of
 from torchcream.fitting.banded.band import Freedom, above_chance, choose_band
-from torchcream.fitting.banded.fit import Fit, fit_banded
-from torchcream.fitting.banded.linearisation import linearised_nearest, nearest_coupling
+from torchcream.fitting.banded.fit import Fit, fit_banded, one_step
+from torchcream.fitting.banded.linearisation import at_band, linearised_nearest, nearest_coupling
 from torchcream.fitting.banded.pursuit import pursue
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.search import SCAN_GUARD, Grid
@@ -28,8 +29,8 @@ _TRIAL_ITERATIONS = 10
 # A descent that takes longer than this began far from the solution, where the band is predicted poorly.
 _QUICK_ITERATIONS = 6
 _PURSUIT_BAND = 6
-# A ring is first searched on this many subcarriers, if that is at most one in so many.
-_SCOUTED_SUBCARRIERS, _LEAST_SCOUT_STEP = 6, 4
+# A scout has about this many subcarriers, if that is at most one in so many.
+_SCOUTED_SUBCARRIERS, _LEAST_SCOUT_STEP = 5, 4
 # A fit without coupling is only a start, so it stops after this many steps, or at a step this short.
 _ROUGH_ITERATIONS, _ROUGH_BEAMWIDTHS = 8, 0.03
 # Sources this close have fallen onto each other, and a probe that moves less has found its place.
@@ -37,6 +38,12 @@ _CLOSE_BEAMWIDTHS = 0.02
 _STILL_BEAMWIDTHS = 1e-4
 # Even a vector that is all noise keeps this share of its weight in a search.
 _LEAST_SIGNAL_SHARE = 0.01
+
+
+def scout_step(manifold: Manifold, stop: Stopping) -> int:
+    """A scout takes one in so many subcarriers. Zero where none is worth its calls."""
+    step = math.ceil(len(manifold.wavenumbers) / _SCOUTED_SUBCARRIERS)
+    return 0 if stop.fixed or step < _LEAST_SCOUT_STEP or manifold.positions_m.is_meta else step
 
 
 class BandedFit:
@@ -58,26 +65,52 @@ class BandedFit:
         self.freedom = Freedom(values, used * sources, subspace.noise_known)
 
     def part(self, index: Tensor) -> "BandedFit":
+        if len(index) == len(self.data):
+            return self
         return BandedFit(self.manifold, self.subspace[index], self.sources, self.widest, self.choose, self.stop)
 
-    def first(self, coordinates: Tensor | None, coupling: Tensor | None) -> Fit:
-        """A fit from the given start, or from the peaks of the summed null spectrum."""
+    def first(self, coordinates: Tensor | None, coupling: Tensor | None, lead: Fit | None = None) -> Fit:
+        """A fit from the given start, or else from the `lead` that a few subcarriers give, or from the spectrum."""
         if coordinates is not None:
             return self._fit_from(coordinates, coupling)
-        step = len(self.manifold.wavenumbers) // _SCOUTED_SUBCARRIERS
-        if self.stop.fixed or self.widest == 1 or step < _LEAST_SCOUT_STEP or not self.manifold.pairs.on_a_circle:
+        step = scout_step(self.manifold, self.stop)
+        if lead is None and step and self.widest > 1 and self.subspace.noise_known and coupling is None:
+            few = (self.manifold.every(step), self.subspace.every(step))
+            lead = BandedFit(*few, self.sources, self.widest, self.choose, self.stop).lead()
+        if lead is None or not lead.converged.any():
             return self._fit_from(self._peaks(), coupling)
-        # Coupling copies a source round a ring, so its highest peak is often wrong. Trying others is cheaper on a few
-        # subcarriers, and those are enough unless the sources are faint.
-        few = (self.manifold.every(step), self.subspace.every(step))
-        scout = BandedFit(*few, self.sources, self.widest, self.choose, self.stop)
-        found = scout._fit_from(scout._peaks(), None)
-        found = scout._retry(found, ~scout.trusted(found), BandedFit._pursue)
-        sure = scout.trusted(found)
-        coordinates, rest = found.coordinates, indices_where(~sure)
-        if len(rest):
-            coordinates = coordinates.index_copy(0, rest, self.part(rest)._peaks())
-        return self._fit_from(coordinates, coupling, anchored=sure)
+        fit = self._followed(lead)
+        rest = indices_where(~(lead.converged & self.trusted(fit)))
+        if len(rest) == 0:
+            return fit
+        part, is_sure = self.part(rest), lead.converged[rest]
+        starts = torch.where(is_sure[:, None, None], lead.coordinates[rest], part._peaks())
+        return put_rows(fit, rest, part._fit_from(starts, None, anchored=is_sure))
+
+    def lead(self) -> Fit:
+        """The fit of a scout, which has a few of the subcarriers. It counts as `converged` where it is trusted."""
+        fit = self._fit_from(self._peaks(), None, is_rough=True)
+        # Coupling copies a source round a ring, so its highest peak is often wrong.
+        if self.manifold.pairs.on_a_circle and self.widest > 1:
+            fit = self._retry(fit, ~self.trusted(fit), BandedFit._pursue)
+        return replace(fit, converged=self.trusted(fit))
+
+    def _followed(self, lead: Fit) -> Fit:
+        """A lead is within a few deviations of the minimum, so one step mostly ends the fit. The whole band may show
+        more lags than the scout did, so one more is tried, and all of them if that one pays.
+        """
+        beamwidth, band = self.manifold.chart.beamwidth, torch.full_like(lead.band, self.widest)
+        for widest in sorted({min(self.widest, int((lead.band * lead.converged).max()) + 1), self.widest}):
+            model = linearised_nearest(self.manifold, lead.coordinates, widest, self.data, self.confidence, None)
+            if self.choose and widest > 1:
+                band = choose_band(
+                    self.freedom, model.predicted, model.information, beamwidth, self.manifold.calibrated
+                )[0]
+            if not ((band == widest) & lead.converged).any():
+                break
+        fit = one_step(model, lead.coordinates, band, self.freedom.left(band), beamwidth)
+        fit = replace(fit, coupling=widen(fit.coupling, self.widest), iterations=lead.iterations + 1)
+        return self._retry(fit, lead.converged & ~fit.converged, BandedFit._finish, margin=torch.inf)
 
     def _peaks(self) -> Tensor:
         spectrum = self.grid.beam_power(self.data * self.confidence[..., None])
@@ -178,51 +211,49 @@ class BandedFit:
         # So free a search can find anything in data that no band explains.
         return replace(new, cost=new.cost.masked_fill(~self.freedom.fits(new.cost, new.band), torch.inf))
 
-    def _fit_from(self, coordinates: Tensor, seed: Tensor | None, anchored: Tensor | bool = False) -> Fit:
-        """Choose the band and descend a little. Unless `anchored`, first move to the best fit without coupling."""
-        plain = self._uncoupled(coordinates, self.data)
-        band, coupling = plain.band, plain.coupling
-        if self.widest == 1:
-            coordinates = plain.coordinates
-        else:
+    def _fit_from(
+        self, coordinates: Tensor, seed: Tensor | None, anchored: Tensor | bool = False, is_rough: bool = False
+    ) -> Fit:
+        """Choose the band and descend a little. Unless `anchored`, first move to the best fit without coupling.
+
+        A fit that `is_rough` may end a few deviations from the minimum.
+        """
+        fit = plain = self._uncoupled(coordinates, self.data)
+        if self.widest > 1:
             # Without coupling to explain the misfit, two close sources can fall onto each other.
             gaps = (plain.coordinates[:, :, None] - plain.coordinates[:, None]) / self.manifold.chart.beamwidth
             apart = (gaps.norm(dim=-1) < _CLOSE_BEAMWIDTHS).sum((1, 2)) == self.sources
             coordinates = torch.where((anchored | ~apart)[:, None, None], coordinates, plain.coordinates)
-            coordinates, coupling, band = self._probe(coordinates, plain, seed)
-        fit = self._descend(coordinates, coupling, band, self.brief)
+            fit = self._probe(coordinates, plain, None if seed is None else widen(seed, self.widest))
+        index = indices_where(~(self.trusted(fit) & is_rough), self.stop.fixed)
+        if len(index):
+            own, part = take_rows(fit, index), self.part(index)
+            fit = put_rows(fit, index, part._descend(own.coordinates, own.coupling, own.band, self.brief))
         return replace(fit, iterations=fit.iterations + plain.iterations)
 
-    def _probe(self, coordinates: Tensor, plain: Fit, seed: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    def _probe(self, coordinates: Tensor, plain: Fit, seed: Tensor | None) -> Fit:
         """Linearise with the widest band, which predicts the cost of every narrower one, and choose."""
-        beamwidth = self.manifold.chart.beamwidth
-        coordinates, band = coordinates.clone(), torch.full_like(plain.band, self.widest)
-        seed = None if seed is None else widen(seed, self.widest)
+        beamwidth, band = self.manifold.chart.beamwidth, torch.full_like(plain.band, self.widest)
+        plain = replace(plain, coupling=widen(plain.coupling, self.widest))
         if not self.choose:
-            rows = rows_at(self.manifold, coordinates, self.widest, self.data)
-            return coordinates, nearest_coupling(rows, self.confidence, seed), band
-        uncoupled = widen(plain.coupling, self.widest)
-        coupling = uncoupled.clone()
-        finished = band < 0
+            coupling = nearest_coupling(
+                rows_at(self.manifold, coordinates, self.widest, self.data), self.confidence, seed
+            )
+            return replace(plain, coordinates=coordinates, coupling=coupling, band=band)
+        fit, finished = replace(plain, coordinates=coordinates), band < 0
         index = indices_where(~finished, True)
         for _ in range(min(_MOST_PROBES, self.stop.max_iterations)):
-            data = rows_of(self.data, index)
-            guide = (self.confidence[index], None if seed is None else seed[index])
-            model = linearised_nearest(self.manifold, coordinates[index], self.widest, data, *guide)
+            start, guide = fit.coordinates[index], (self.confidence[index], None if seed is None else seed[index])
+            model = linearised_nearest(self.manifold, start, self.widest, rows_of(self.data, index), *guide)
             costs = torch.cat([plain.cost[index, None], model.predicted[:, 1:]], 1)
             information = torch.cat([plain.information[index, None], model.information[:, 1:]], 1)
-            band[index], fits, promising = choose_band(
-                self.freedom[index], costs, information, beamwidth, self.manifold.calibrated
-            )
-            move, coupling[index] = model.step(torch.where(fits, band[index], promising), beamwidth)
-            coordinates[index] += move
-            length = (move / beamwidth).norm(dim=-1).amax(-1)
-            finished[index] = (length < _STILL_BEAMWIDTHS) | (
-                fits & ((length < _CLOSE_BEAMWIDTHS) | (band[index] == 1))
-            )
+            freedom = self.freedom[index]
+            band, fits, promising = choose_band(freedom, costs, information, beamwidth, self.manifold.calibrated)
+            new = one_step(model, start, torch.where(fits, band, promising), freedom.left(band), beamwidth)
+            fit = put_rows(fit, index, replace(new, band=band, cost=at_band(costs, band)))
+            length = ((new.coordinates - start) / beamwidth).norm(dim=-1).amax(-1)
+            finished[index] = (length < _STILL_BEAMWIDTHS) | (fits & ((length < _CLOSE_BEAMWIDTHS) | (band == 1)))
             index = indices_where(~finished, self.stop.fixed)
             if len(index) == 0:
                 break
-        none = band == 1
-        coordinates = torch.where(none[:, None, None], plain.coordinates, coordinates)
-        return coordinates, torch.where(none[:, None, None, None], uncoupled, coupling), band
+        return select_rows(fit.band == 1, plain, fit)

@@ -86,11 +86,9 @@ def explanation_of(menu: Menu, signal: Signal, guess: Guess, problem: BandedFit,
 def is_beyond_terms(problem: BandedFit, fit: Fit) -> Tensor:
     """(B, K) whether a source's coefficients jump from one subcarrier to the next, or are larger than antennas have."""
     manifold = problem.manifold
-    signs = _is_rough(problem, fit)
-    if manifold.outputs >= SMALLEST_ITERATED:
-        relative = energy(fit.coupling[..., 1:]) / (power(fit.coupling[..., 0]) + TINY)
-        signs |= relative.median(1).values > _STRONG_POWER
-    return signs & (problem.widest > 1)
+    relative = energy(fit.coupling[..., 1:]) / (power(fit.coupling[..., 0]) + TINY)
+    is_strong = (relative.median(1).values > _STRONG_POWER) & (manifold.outputs >= SMALLEST_ITERATED)
+    return is_strong if is_strong.all() else (is_strong | _is_rough(problem, fit)) & (problem.widest > 1)
 
 
 def is_well_tested(problem: BandedFit, fit: Fit) -> Tensor:
@@ -148,15 +146,19 @@ def _is_rough(problem: BandedFit, fit: Fit) -> Tensor:
 
 def curvature_gain(problem: BandedFit, fit: Fit) -> Tensor:
     """(B,) the most that a range for one of the sources promises: g²/H, for its gradient and its Fisher information."""
-    near = problem.manifold.near()
-    coupling = fit.coupling[..., : int(fit.band.max())]
+    manifold, coupling = problem.manifold, fit.coupling[..., : int(fit.band.max())]
 
     def gain(coordinates: Tensor, coupling: Tensor, data: Tensor) -> Tensor:
-        # The response and its derivative by the range. Rounding to single precision is far below the noise.
-        rows = near.steering(pad(coordinates, (0, 1)), slopes=True)[..., :: near.chart.axes, :].to(torch.complex64)
-        rows = near.mix(near.pairs.couple(rows, coupling[..., None, :].to(rows.dtype)))
-        residual, amplitudes = residual_rows(rows[..., 0, :], data.to(rows.dtype))
-        slopes = residual_rows(rows[..., 0, :], rows[..., 1, :])[0]
+        # Rounding to single precision is far below the noise.
+        rows = manifold.pairs.couple(manifold.steering(coordinates).to(torch.complex64), coupling.to(torch.complex64))
+        # The phase of `spherical_wave` by the inverse range. It changes too slowly for the coupling to matter.
+        bends_m2 = (manifold.chart.vectors(coordinates) @ manifold.positions_m.T).square() - energy(
+            manifold.positions_m + 0j
+        )
+        responses, slopes = manifold.mix(rows), manifold.mix(rows * (0.5j * bends_m2[:, None]).to(rows.dtype))
+        left = residual_rows(responses, torch.cat([data.to(rows.dtype), slopes], 2))
+        (residual, slopes), amplitudes = left[0].tensor_split([data.shape[2]], 2), left[1][..., : data.shape[2]]
+        amplitudes = amplitudes * manifold.wavenumbers.float()[:, None, None]
         pull = torch.linalg.vecdot(slopes, amplitudes.conj() @ residual).real.sum(1).double()
         return (pull.clamp(min=0).square() / ((energy(slopes) * energy(amplitudes)).sum(1).double() + TINY)).amax(-1)
 
