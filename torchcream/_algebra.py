@@ -6,7 +6,7 @@ from torch import Tensor
 TINY = 1e-100
 """Stands in for zero under a division. Its square and its reciprocal's square are still doubles."""
 # A few hundred times the rounding error of a double.
-_ROUNDING_SHARE = 1e-13
+ROUNDING_SHARE = 1e-13
 MOST_EIGH_MATRICES = 1024
 
 
@@ -44,7 +44,7 @@ def identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
-def regularised(matrices: Tensor, share: float = _ROUNDING_SHARE) -> Tensor:
+def regularised(matrices: Tensor, share: float = ROUNDING_SHARE) -> Tensor:
     """Hermitian matrices with each diagonal entry raised by a `share` of itself, so that none is exactly singular."""
     return matrices + torch.diag_embed(share * diagonal(matrices).detach().abs() + TINY)
 
@@ -111,7 +111,7 @@ def small_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     if size < 2:
         return diagonal(matrices), identity(matrices).expand_as(matrices)
     # Eigenvalues that are exactly equal would have no second derivative.
-    parting = 1 - _ROUNDING_SHARE * torch.arange(size, dtype=torch.float64, device=matrices.device)
+    parting = 1 - ROUNDING_SHARE * torch.arange(size, dtype=torch.float64, device=matrices.device)
     if size > 2:
         values, vectors = eigh(matrices + torch.diag_embed(diagonal(matrices) * (parting - 1)))
         return values.flip(-1), vectors.flip(-1)

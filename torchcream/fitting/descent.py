@@ -35,6 +35,9 @@ class Stopping:
     def is_exact(self) -> bool:
         return self.deviations < Stopping.deviations
 
+    def at_most(self, iterations: int) -> Self:
+        return replace(self, max_iterations=min(self.max_iterations, iterations))
+
     def exact(self) -> Self:
         """Stop only at rounding error, as finite differences of the result need."""
         return replace(self, deviations=1e-8, max_iterations=4 * self.max_iterations)

@@ -155,7 +155,12 @@ class Manifold:
         """
         if coordinates.ndim == 3:
             coordinates = coordinates[:, None]
-        directions = self.chart.directions(coordinates, slopes)
+        rows = self.steering_along(coordinates, self.chart.directions(coordinates, slopes), dtype)
+        return rows if slopes else rows[..., 0, :]
+
+    def steering_along(self, coordinates: Tensor, directions: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+        """(B, M, K, n, N) `steering` for (B, 1 or M, K, A) coordinates whose n `Chart.directions` are at hand."""
+        slopes = directions.shape[-2] > 1
         inverse_ranges = self.chart.inverse_ranges(coordinates, slopes) if self.chart.has_range else None
         wave = (self.wavenumbers.to(dtype), self.positions_m, directions)
         rows = plane_wave(*wave) if inverse_ranges is None else spherical_wave(*wave, inverse_ranges)
@@ -165,7 +170,7 @@ class Manifold:
         if self._sectors is not None:
             sector = sector_of(self.chart.angles_deg(coordinates.detach()[:, 0])[0], self._sector_edges_deg)
             rows = self.pairs.couple(rows, self._sectors[:, sector].movedim(0, 1).to(rows.dtype)[..., None, :])
-        return rows if slopes else rows[..., 0, :]
+        return rows
 
     def mix(self, rows: Tensor) -> Tensor:
         """(B, M, ..., N) element vectors as (B, M, ..., P) observed ones."""

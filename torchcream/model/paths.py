@@ -35,11 +35,10 @@ class PathManifold(Manifold):
     turns: Tensor
     """(M,) the phase of that."""
 
-    def steering(self, coordinates: Tensor, *, slopes: bool = False, dtype: torch.dtype = torch.float64) -> Tensor:
+    def steering_along(self, coordinates: Tensor, directions: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
         if not self.chart.has_range:
-            return super().steering(coordinates, slopes=slopes, dtype=dtype)
-        rows = self.far().steering(coordinates[..., :-1], slopes=slopes, dtype=dtype)
-        delays = phasor(-self.turns[:, None] * coordinates[:, None, :, -1])[..., None].to(rows.dtype)
-        if not slopes:
-            return rows * delays
-        return torch.cat([rows, -1j * self.turns[:, None, None, None] * rows[..., :1, :]], -2) * delays[..., None]
+            return super().steering_along(coordinates, directions, dtype)
+        rows = self.far().steering_along(coordinates[..., :-1], directions[..., : self.chart.axes, :], dtype)
+        if directions.shape[-2] > 1:
+            rows = torch.cat([rows, -1j * self.turns[:, None, None, None] * rows[..., :1, :]], -2)
+        return rows * phasor(-self.turns[:, None] * coordinates[..., -1])[..., None, None].to(rows.dtype)

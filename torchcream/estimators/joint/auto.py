@@ -18,10 +18,12 @@ from torchcream.fitting.evidence.banded import jumps
 from torchcream.fitting.evidence.beams import with_beams
 from torchcream.fitting.evidence.causes import marks
 from torchcream.fitting.evidence.explanation import joined
+from torchcream.fitting.evidence.moves import Moves
 from torchcream.fitting.evidence.paths import PathScanner, path_signal
 from torchcream.fitting.evidence.scanner import Scanner
-from torchcream.fitting.evidence.search import Search, usual_rank
+from torchcream.fitting.evidence.search import Search
 from torchcream.fitting.evidence.signal import factor_of, signal_of
+from torchcream.fitting.evidence.starts import usual_rank
 from torchcream.fitting.subspace import Subspace
 from torchcream.model.paths import PathManifold
 
@@ -34,7 +36,7 @@ def solutions(call: Call, sources: int | None, start: Start | None = None, subsp
     if isinstance(call.manifold, PathManifold):
         signal = path_signal(call.manifold, call.snapshots, len(call.noise_models))
         scanner = PathScanner(call.menu, held_to_view=sources is not None)
-        table = Search(call.menu, signal.detach(), scanner, sources, call.stop).run()
+        table = Search(Moves(call.menu, signal.detach(), scanner), sources, call.stop).run()
         return Outcome(call).of_table(table, signal, call.every, [])
     talkers = talkers_of(call, sources)
     call.drop_leakage()
@@ -66,6 +68,7 @@ def _standing(call: Call, index: Tensor, sources: int | None, start: Start | Non
     call.take_offsets(index[indices_where(call.offsets_in(index))])
     factor, count = factor_of(rows_of(call.snapshots, index), call.manifold.whitener), call.counts[index]
     signal = signal_of(call.manifold, factor, count, call.noise_models, sources)
+    signal = replace(signal, repeats=call.repeats[index]) if signal.noise_known else signal
     if may_settle and not is_large:
         counts = (sources or usual_rank(signal)) * (jumps(signal, call.manifold) & ~signal.noise_kept.any(1))
         papers = settled_by_paper(call, index, counts, sources is None, start, None if call.offsets.any() else subspace)
@@ -80,7 +83,7 @@ def _standing(call: Call, index: Tensor, sources: int | None, start: Start | Non
         scanner = Scanner(call.menu, held_to_view=sources is not None)
         # A beam's vector has no gradient.
         signal = signal if call.options.gradients else with_beams(scanner, signal, factor, count, sources)
-    search = Search(call.menu, signal, scanner, sources, call.stop)
+    search = Search(Moves(call.menu, signal, scanner), sources, call.stop)
     table = search.run(None if start is None else start[index]._coordinates(call.menu.near.chart))
     papers = rival_papers(call, index, search, table, start) if call.tries_banded else []
     table = joined([table, *(paper.explanation(search.moves, index) for paper in papers)])

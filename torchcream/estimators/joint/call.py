@@ -12,7 +12,7 @@ from torch import Tensor
 from torchcream._tensors import rows_of
 from torchcream.estimators.joint.table import parts_of
 from torchcream.fitting.descent import Stopping
-from torchcream.fitting.evidence.leakage import tone_leakage
+from torchcream.fitting.evidence.leakage import HANN_SHARE, tone_leakage
 from torchcream.fitting.evidence.menu import Menu
 from torchcream.fitting.evidence.offsets import has_offsets
 from torchcream.fitting.subspace import SMALLEST_ITERATED, Subspace, signal_subspace
@@ -45,6 +45,10 @@ class Call:
         """(B,) whether a constant has been taken from each channel."""
         self.frequency_error = self.every * 0.0
         """(B,) how far tones lie from their subcarriers, as a share of the frequency."""
+        self.repeats = (
+            (self.every * 0.0).double() + 1 + 2 * HANN_SHARE * (manifold.layout.is_sound and snapshots.shape[1] > 1)
+        )
+        """(B,) as in `Signal`. Sound is taken to have had a Hann window, unless its snapshots show otherwise."""
 
     @property
     def tries_banded(self) -> bool:
@@ -84,7 +88,8 @@ class Call:
     def drop_leakage(self) -> None:
         """Only sound has bins so wide, for their frequency, that it matters. A condensed recording cannot show it."""
         if self.manifold.layout.is_sound and self.snapshots.shape[-1] == self.snapshot_count:
-            leaks, self.frequency_error = tone_leakage(self.snapshots, self.manifold.frequencies_hz)
+            leaks, self.frequency_error, share = tone_leakage(self.snapshots, self.manifold.frequencies_hz)
+            self.repeats = 1 + 2 * share
             self.snapshots = self.snapshots * ~leaks[..., None, None]
 
     def with_snapshots(self, index: Tensor, snapshots: Tensor) -> Self:
@@ -92,6 +97,7 @@ class Call:
         other = copy.copy(self)
         other.snapshots, other.every = snapshots, self.every[: len(index)]
         other.offsets, other.frequency_error = self.offsets[index], self.frequency_error[index]
+        other.repeats = self.repeats[index]
         return other
 
     def offsets_in(self, index: Tensor) -> Tensor:

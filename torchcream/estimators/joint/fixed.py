@@ -91,8 +91,7 @@ class Fixed:
         guess = moves.placed(call.every, torch.full_like(call.every, self.sources), self.sources, is_near, given)
 
         def solved(guess: Guess, switches: list[bool], steps: int) -> Explanation:
-            stop = replace(call.stop, max_iterations=min(steps, call.stop.max_iterations))
-            return Fit(menu, menu.model(switches), signal, guess).solve(stop)
+            return Fit(menu, menu.model(switches), signal, guess).solve(call.stop.at_most(steps))
 
         def marks(switches: list[bool]) -> Tensor:
             return torch.tensor(switches, device=call.every.device).expand(len(call.every), -1)

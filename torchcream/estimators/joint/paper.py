@@ -24,7 +24,8 @@ from torchcream.fitting.evidence.menu import ERRORS, RANGE
 from torchcream.fitting.evidence.moves import Moves
 from torchcream.fitting.evidence.ranks import TERM_COST
 from torchcream.fitting.evidence.scanner import LOST_SHARE, Scanner
-from torchcream.fitting.evidence.search import Search, usual_rank
+from torchcream.fitting.evidence.search import Search
+from torchcream.fitting.evidence.starts import usual_rank
 from torchcream.fitting.evidence.white import signal_of_subspace
 from torchcream.fitting.subspace import Subspace, signal_subspace
 
@@ -34,6 +35,9 @@ MOST_HIDDEN_SOURCES = 3
 _NEAR_STEPS = 6
 # A term of antennas takes more than this share of the power, so a fit that leaves less has no room for one.
 _LEFT_SHARE = 0.01
+# The paper's model is no rival if it leaves this share of the ideal array's misfit. That is judged at the search's
+# directions, unless the terms leave this much of the power, so that those may be wrong.
+_UNEXPLAINED_SHARE, _LOST_BY_TERMS = 0.1, 0.1
 
 
 @dataclass(frozen=True)
@@ -166,14 +170,13 @@ def _near_places(call: Call, index: Tensor, subspace: Subspace) -> Tensor:
     every = call.every[: len(index)]
     moves = Moves(call.menu, signal, Scanner(call.menu, held_to_view=True))
     guess = moves.placed(every, torch.full_like(every, sources), sources, near=True)
-    stop = replace(call.stop, max_iterations=min(call.stop.max_iterations, _NEAR_STEPS))
-    return fitted(call.menu, signal, guess, stop).coordinates
+    return fitted(call.menu, signal, guess, call.stop.at_most(_NEAR_STEPS)).coordinates
 
 
 def rival_papers(call: Call, index: Tensor, search: Search, table: Explanation, start: Start | None) -> list[Paper]:
     """The paper's model, wherever the best explanation of a search has something that could be standing in for it."""
     menu, signal = call.menu, search.signal
-    best, rank = table[search.best(table)[0]], usual_rank(signal)
+    best, rank = table[search.best(table)], usual_rank(signal)
     switches = best.switches & ~menu.required
     # On one subcarrier the channels can mimic any response.
     is_doubtful = best.is_rough | switches[:, ERRORS] | (switches.any(1) & (signal.rank.shape[1] == 1))
@@ -186,11 +189,24 @@ def rival_papers(call: Call, index: Tensor, search: Search, table: Explanation, 
     for sources in range(max(1, int(least.min())), min(int(most.max()), call.manifold.outputs - 2) + 1):
         is_tried = (least <= sources) & (sources <= most)
         for is_near in (False, True):
-            if len(rows := indices_where(is_tried & switches[:, RANGE] if is_near else is_tried)):
-                strongest = best.strengths[rows].sum(1).topk(sources).indices
-                places = pick(best.coordinates[rows], strongest) if is_near else None
-                paper = paper_fit(call, index[rows], sources, None, start, places)
+            if len(rows := indices_where(is_tried & switches[:, RANGE] if is_near else is_tried)) == 0:
+                continue
+            subspace = call.subspace(index[rows], sources)
+            places = pick(best.coordinates[rows], best.strengths[rows].sum(1).topk(sources).indices)
+            is_worth = _may_fit(call, subspace, places, is_near) | (best.leak_share[rows] > _LOST_BY_TERMS)
+            if len(kept := indices_where(is_worth)):
+                given = places[kept] if is_near else None
+                paper = paper_fit(call, index[rows[kept]], sources, subspace[kept], start, given)
                 with torch.no_grad():
                     is_hopeful = banded.is_beyond_terms(paper.problem, paper.fit).any(-1)
                 papers.append(paper.persisted(is_hopeful))
     return papers
+
+
+@torch.no_grad()
+def _may_fit(call: Call, subspace: Subspace, places: Tensor, is_near: bool) -> Tensor:
+    """(b,) whether coupling promises nearly all that the ideal array leaves at (b, K, A) places, beyond the noise."""
+    manifold, sources = call.manifold.near() if is_near else call.manifold, places.shape[1]
+    problem = BandedFit(manifold, subspace, sources, widest_band(manifold, subspace, sources), True, call.stop)
+    ideal, widest = problem.excess_at(places[..., : manifold.chart.axes]).unbind(1)
+    return widest < _UNEXPLAINED_SHARE * ideal

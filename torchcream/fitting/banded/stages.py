@@ -30,7 +30,7 @@ _TRIAL_ITERATIONS = 10
 _QUICK_ITERATIONS = 6
 _PURSUIT_BAND = 6
 # A scout has about this many subcarriers, if that is at most one in so many.
-_SCOUTED_SUBCARRIERS, _LEAST_SCOUT_STEP = 5, 4
+_SCOUTED_SUBCARRIERS, _LEAST_SCOUT_STEP = 5, 5
 # A fit without coupling is only a start, so it stops after this many steps, or at a step this short.
 _ROUGH_ITERATIONS, _ROUGH_BEAMWIDTHS = 8, 0.03
 # Sources this close have fallen onto each other, and a probe that moves less has found its place.
@@ -54,7 +54,7 @@ class BandedFit:
     ) -> None:
         self.manifold, self.subspace, self.sources = manifold, subspace, sources
         self.widest, self.choose, self.stop = band, choose, stop
-        self.brief = replace(stop, max_iterations=min(stop.max_iterations, _TRIAL_ITERATIONS))
+        self.brief = stop.at_most(_TRIAL_ITERATIONS)
         self.data = subspace.weighted()
         rank, outputs = subspace.basis.shape[-2:]
         weights = subspace.weights()
@@ -111,6 +111,12 @@ class BandedFit:
         fit = one_step(model, lead.coordinates, band, self.freedom.left(band), beamwidth)
         fit = replace(fit, coupling=widen(fit.coupling, self.widest), iterations=lead.iterations + 1)
         return self._retry(fit, lead.converged & ~fit.converged, BandedFit._finish, margin=torch.inf)
+
+    def excess_at(self, coordinates: Tensor) -> Tensor:
+        """(B, 2) the cost beyond the noise's that one step from there promises: without coupling, and with all."""
+        model = linearised_nearest(self.manifold, coordinates, self.widest, self.data, self.confidence, None)
+        bands = torch.arange(1, self.widest + 1, device=coordinates.device).expand_as(model.predicted)
+        return (model.predicted - self.freedom.left(bands) * self.subspace.noise_known)[:, [0, -1]]
 
     def _peaks(self) -> Tensor:
         spectrum = self.grid.beam_power(self.data * self.confidence[..., None])
@@ -178,9 +184,7 @@ class BandedFit:
         """A rough fit without coupling."""
         ones = torch.ones_like(self.freedom.values, dtype=torch.long)
         coupling = data.new_ones(*data.shape[:2], coordinates.shape[1], 1)
-        rough = Stopping(
-            min(self.stop.max_iterations, _ROUGH_ITERATIONS), self.stop.fixed, beamwidths=_ROUGH_BEAMWIDTHS
-        )
+        rough = replace(self.stop.at_most(_ROUGH_ITERATIONS), beamwidths=_ROUGH_BEAMWIDTHS)
         return fit_banded(self.manifold, data, self.freedom.left(ones), coordinates, coupling, ones, rough)
 
     def _one_by_one(self, grid: Grid) -> Tensor:

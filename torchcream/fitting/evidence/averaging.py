@@ -12,7 +12,7 @@ from torch import Tensor
 from torchcream._algebra import TINY, diagonal
 from torchcream._records import Batched
 from torchcream._tensors import pick
-from torchcream.fitting.evidence.explanation import Explanation, Guess, ranked, with_room
+from torchcream.fitting.evidence.explanation import Explanation, Guess, best_rows, ranked, with_room
 from torchcream.fitting.evidence.menu import ERRORS, PARTS
 from torchcream.fitting.evidence.signal import Signal
 from torchcream.model.chart import Chart
@@ -69,14 +69,18 @@ def _leads(table: Explanation, chart: Chart, signal: Signal) -> Tensor:
     squares = ((offsets.square() / (variances + TINY))[..., :-1].sum(-1) * table.is_source).sum(1)
     own, theirs = (one.variances[:, -PARTS:].sum(1) + one.roughness * signal.noise_known for one in (table, plain))
     lead = squares * (plain.count == table.count) / 2 + GREATEST_LEAD * own / (_UNDESCRIBED_SHARE * theirs + TINY)
-    return lead.nan_to_num(0).clamp(max=GREATEST_LEAD) * (has_terms & best[:, 0].isfinite())
+    return (
+        lead.nan_to_num(0).clamp(max=GREATEST_LEAD)
+        / signal.repeats[table.capture]
+        * (has_terms & best[:, 0].isfinite())
+    )
 
 
 def standings_of(table: Explanation, chart: Chart, signal: Signal) -> Standings:
     batch, table = len(signal.rank), with_room(table, max(1, table.present.shape[2]))
     rows, scores = ranked(table.capture, table.score + _leads(table, chart, signal), batch, LISTED)
     others = table.score.masked_fill(table.count != table.count[rows[:, 0]][table.capture], torch.inf)
-    unguarded = ranked(table.capture, others, batch, 1)[0][:, 0]
+    unguarded = best_rows(table.capture, others, batch)
     is_source, count, switches = table.is_source[rows], table.count[rows], table.switches[rows]
     places = table.coordinates[rows].detach()
     gaps = _gaps(chart, places[:, :, None], places[:, None], is_source[:, None])[1]

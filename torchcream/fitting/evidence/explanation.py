@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcream._devices import indices_where
 from torchcream._records import Batched, concatenate
 
 _SOURCE_AXES = {
@@ -64,6 +65,10 @@ class Guess(Batched):
         guess = Guess(*(getattr(self, field.name) for field in fields(Guess)))
         return replace(guess, leak_before=torch.zeros_like(self.leak_before))
 
+    def only(self, is_wanted: Tensor) -> "Guess":
+        """The other rows are left out by `wanted`, for which the host waits only once."""
+        return replace(self, to_beat=self.to_beat.masked_fill(~is_wanted, -torch.inf))
+
     def anew(self, **changes: Tensor) -> "Guess":
         """The first of a new line."""
         return replace(self.guess(), line=torch.full_like(self.line, -1), **changes)
@@ -76,6 +81,8 @@ class Explanation(Guess):
     score: Tensor
     """The negative logarithm of the evidence."""
     converged: Tensor
+    is_finished: Tensor
+    """Whether it has converged, or was given up."""
     covariance: Tensor
     """(n, K, A, K, A) of the coordinates."""
     errors: Tensor
@@ -119,6 +126,16 @@ def trimmed(rows: Rows) -> Rows:
 def joined(parts: Sequence[Rows]) -> Rows:
     sources = max(part.coordinates.shape[1] for part in parts)
     return concatenate([with_room(part, sources) for part in parts])
+
+
+def wanted(parts: Sequence[Guess]) -> Guess:
+    guesses = joined(parts)
+    return guesses[indices_where(guesses.to_beat > -torch.inf)]
+
+
+def best_rows(capture: Tensor, score: Tensor, batch: int) -> Tensor:
+    """(B,) each capture's row of the lowest score."""
+    return ranked(capture, score, batch, 1)[0][:, 0]
 
 
 def ranked(capture: Tensor, score: Tensor, batch: int, places: int) -> tuple[Tensor, Tensor]:

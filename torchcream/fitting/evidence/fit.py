@@ -33,7 +33,7 @@ from torchcream.fitting.evidence.signal import Signal
 from torchcream.fitting.priors import KINDRED_VALUES, LONGEST_TERM_STEP
 
 # A fit has converged when its next step, and its next variances, promise less evidence than these.
-_SETTLED_STEP, _SETTLED_VARIANCES = 0.05, 0.25
+_SETTLED_STEP, _SETTLED_VARIANCES = 0.2, 0.5
 # A whole descent gains less than this many times what one of its steps promises.
 _PROSPECT = 15.0
 # A step's promise is partly the linearisation's error, so a variance changes by at most this factor at once.
@@ -65,7 +65,12 @@ class _Step(Step):
     score: Tensor
     settled: Tensor
     covariance: Tensor
+    pulls: Tensor
+    determined: Tensor
+    noise_share: Tensor
+    parts: Tensor
     errors: Tensor
+    weights: Tensor
     amplitudes: Tensor
     separations: Tensor
     leaks: Tensor
@@ -114,6 +119,7 @@ def unfitted(menu: Menu, signal: Signal, guess: Guess) -> Explanation:
         **tensors_of(guess),
         score=fixed_costs(menu, signal[guess.capture], guess),
         converged=none == 0,
+        is_finished=none == 0,
         covariance=none.new_zeros(rows, sources, axes, sources, axes),
         errors=_no_errors(menu, guess),
         strengths=nothing.double(),
@@ -153,7 +159,9 @@ class Fit:
             signal = replace(signal, weights=signal.weights_under(mean))
         sources, self.mixer = guess.present.sum(-1), mixer_of(menu, signal)
         self.signal = replace(signal, weights=signal.weights * used_by(signal, sources)).leading(guess.present.shape[2])
-        self.spare = (signal.vectors.shape[-1] - sources)[..., None] * (self.signal.weights > 0).double()
+        self.spare = (
+            (signal.vectors.shape[-1] - sources)[..., None] * (self.signal.weights > 0) / signal.repeats[:, None, None]
+        )
         """(b, M, R) the dimensions in which each vector tests the model."""
         self.axes = model.chain.manifold.chart.axes
         is_free = pad(guess.switches[:, RANGE:], (len(menu.prior_widths) - 1, 0), value=True)[:, None, : self.axes]
@@ -171,20 +179,28 @@ class Fit:
         """For the explanations `index`: the weights, the model about the point, and each unknown's (b, J, G) shares."""
         signal = take_rows(self.signal, index)
         weights = signal.weights_under(point.roughness)
-        rows = signal.vectors * torch.where(weights > 0, weights.clamp(min=TINY).sqrt(), 0)[..., None]
+        rows = (
+            signal.vectors
+            * torch.where(weights > 0, (weights.clamp(min=TINY) / signal.repeats[:, None, None]).sqrt(), 0)[..., None]
+        )
         mixer = self.mixer if signal.whitener is None or self.mixer is None else rows_of(self.mixer, index)
         found = linearise(
             self.model, rows, rows_of(self.guess.present, index), mixer, point.coordinates, point.parameters
         )
         widths = rows_of(self.widths, index)
         deviations = (point.variances @ self.members.T).sqrt() + pad(widths, (point.parameters.shape[1], 0))
-        shares, error_deviations = self.members.expand(len(index), -1, -1), None
-        if self.model.errors is not None:
-            parts = self.error_members * point.variances[:, None]
-            variances = parts.sum(-1) + rows_of(self.floor, index)
-            shares, error_deviations = torch.cat([shares, parts / (variances[..., None] + TINY)], 1), variances.sqrt()
+        shares, error_deviations = self._shares(index, point.variances)
         values = pad(point.parameters, (0, widths.shape[1]))
-        return weights, found, posterior_of(found, values, deviations, error_deviations), shares
+        return weights, found, posterior_of(found, values, deviations, error_deviations, widths.shape[1]), shares
+
+    def _shares(self, index: Tensor, variances: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Each unknown's (b, J, G) shares of the variances, and the (b, n) prior deviations of any errors."""
+        shares = self.members.expand(len(index), -1, -1)
+        if self.model.errors is None:
+            return shares, None
+        parts = self.error_members * variances[:, None]
+        own = parts.sum(-1) + rows_of(self.floor, index)
+        return torch.cat([shares, parts / (own[..., None] + TINY)], 1), own.sqrt()
 
     def moved(self, point: Point, step: Tensor) -> Point:
         """By as much of a (b, U) step as the linearisation can be trusted over."""
@@ -214,24 +230,25 @@ class Fit:
             iterations=guess.iterations + descent.iterations,
         )
         weights, outputs = signal.weights_under(point.roughness), signal.vectors.shape[-1]
-        powers = (power(step.amplitudes) * signal.powers[:, :, None]).sum(-1) / outputs
-        misfit = (signal.weights * step.leaks).sum((1, 2)) / step.values.clamp(min=1)
+        amplitudes = step.amplitudes * (signal.repeats[:, None, None] / (step.weights + TINY)).sqrt()[:, :, None]
+        powers = (power(amplitudes) * signal.powers[:, :, None]).sum(-1) / outputs
+        leaks = step.leaks * (signal.weights if signal.noise_known else weights) / (step.weights + TINY)
         if not signal.noise_known:
             powers = powers * outputs / (point.roughness + TINY)[:, None, None]
-            misfit = (weights * step.leaks).sum((1, 2)) / step.values.clamp(min=1)
-        covariance = step.covariance.view(batch, sources, self.axes, sources, self.axes)
+        covariance = self._widened(point, step).view(batch, sources, self.axes, sources, self.axes)
         covariance = pad(covariance, (0, axes - self.axes, 0, 0, 0, axes - self.axes))
         errors = _no_errors(self.menu, guess)
-        score = step.score + source_costs(self.menu, ended, covariance, step.amplitudes, signal, weights)
+        score = step.score + source_costs(self.menu, ended, covariance, amplitudes, signal, weights)
         return Explanation(
             **tensors_of(ended),
             score=score.nan_to_num(torch.inf, torch.inf, torch.inf),
             converged=step.settled,
+            is_finished=descent.arrived,
             covariance=covariance,
             errors=errors if self.model.errors is None else step.errors.view_as(errors),
-            strengths=(power(step.amplitudes) * weights[:, :, None]).sum(-1) * step.separations,
+            strengths=(power(amplitudes) * weights[:, :, None]).sum(-1) * step.separations,
             powers=powers,
-            misfit=misfit,
+            misfit=leaks.sum((1, 2)) / step.values.clamp(min=1),
             leak_share=step.leak_share,
             is_rough=(step.widening > ROUGHNESS_COST) & signal.noise_known,
             is_banded=guess.count < 0,
@@ -271,13 +288,6 @@ class Fit:
         last = settled | ~cost.isfinite()
         last |= cost - _PROSPECT * (posterior.gain + unsettled) > rows_of(self.guess.to_beat, index)
         places = slice(point.parameters.shape[1], None)
-        pulls = posterior.pulls[..., places]
-        doubts = _STUDENT / (determined + 1 + KINDRED_VALUES * self.menu.kin.sum(1))
-        in_phase = self._in_phase(found.parts)
-        doubts[:, -PARTS:] += in_phase[:, None]
-        doubt = shares @ doubts[..., None]
-        rough_doubt = (1 - noise_share) * (_STUDENT / (2 * values + 1) + in_phase * self.signal.noise_known)
-        covariance = posterior.covariance[:, places, places] * (1 + rough_doubt)[:, None, None]
         proposal = replace(self.moved(point, posterior.step), variances=variances, roughness=roughness)
         return proposal, _Step(
             cost=cost,
@@ -286,15 +296,29 @@ class Fit:
             last=last,
             score=torch.where(settled, cost - posterior.gain, cost + 1),
             settled=settled,
-            covariance=covariance + (pulls.mH @ (doubt * pulls)).real,
+            covariance=posterior.covariance[:, places, places],
+            pulls=posterior.pulls,
+            determined=determined,
+            noise_share=noise_share,
+            parts=found.parts,
             errors=posterior.errors,
-            amplitudes=found.amplitudes * (weights + TINY).rsqrt()[:, :, None],
+            weights=weights,
+            amplitudes=found.amplitudes,
             separations=found.separations,
-            leaks=found.leaks / (weights + TINY),
+            leaks=found.leaks,
             values=values,
             leak_share=leak_share,
             widening=widening,
         )
+
+    def _widened(self, point: Point, step: _Step) -> Tensor:
+        """The (b, K·A, K·A) covariance of the coordinates, allowing for the errors of the variances themselves."""
+        in_phase = self._in_phase(step.parts)
+        doubts = _STUDENT / (step.determined + 1 + KINDRED_VALUES * self.menu.kin.sum(1))
+        doubts[:, -PARTS:] += in_phase[:, None]
+        doubt = self._shares(torch.arange(len(doubts), device=doubts.device), point.variances)[0] @ doubts[..., None]
+        rough_doubt = (1 - step.noise_share) * (_STUDENT / (2 * step.values + 1) + in_phase * self.signal.noise_known)
+        return step.covariance * (1 + rough_doubt)[:, None, None] + (step.pulls.mH @ (doubt * step.pulls)).real
 
     def _in_phase(self, parts: Tensor) -> Tensor:
         """(b,) by what share the errors' phases, which alone move a direction, exceed their half in the model.
@@ -330,5 +354,5 @@ def _roughness(
     Far from the minimum the step promises too much, so the roughness stays above a share of what is left now.
     """
     expected = values + noise_share * (_CHANCE_SHARE * values + _CHANCE_DEVIATIONS * values.sqrt()) + 0.25
-    now, after = (roughness + (misfit - expected) / slope for misfit in misfits)
-    return after.maximum(now.clamp(min=0) / _LARGEST_FACTOR).nan_to_num(0)
+    now, after = (roughness * slope + misfit - expected for misfit in misfits)
+    return (after.maximum(now / _LARGEST_FACTOR - _SETTLED_STEP).clamp(min=0) / slope).nan_to_num(0)

@@ -1,7 +1,10 @@
-"""Steady tones in the bins of a Fourier transform.
+"""What the bins of a Fourier transform share: steady tones, and noise.
 
 A tone leaks into the bins beside its own, and there it keeps the phases of its own frequency. To a model of plane
 waves that looks like phases that do not change with frequency, as errors of the channels would make them.
+
+Noise leaks too. Where two bins share the part s of its power, the errors of their signal vectors are correlated by s,
+and a sum over the band scatters as if it had only one bin in 1 + 2·s.
 """
 
 import torch
@@ -12,16 +15,19 @@ from torchcream._algebra import TINY, energy, power
 from torchcream._devices import in_chunks
 from torchcream._tensors import unit_scale
 
-# Two bins hold the same tone if they share this much of their power. Under a Hann window, noise shares 0.44.
+HANN_SHARE = 4 / 9
+"""Of the power of noise, neighbouring bins share this under a Hann window."""
+# Two bins hold the same tone if they share this much of their power.
 _SAME_SHARE = 0.85
 # With fewer snapshots, any two bins can share that much.
 _FEWEST_SNAPSHOTS = 8
 
 
 @torch.no_grad()
-def tone_leakage(snapshots: Tensor, frequencies_hz: Tensor) -> tuple[Tensor, Tensor]:
+def tone_leakage(snapshots: Tensor, frequencies_hz: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Which of the (B, M) bins of (B, M, P, T) snapshots only repeat a stronger neighbour, and the (B,) relative
     error of the others' frequencies, as an RMS weighted by power. A tone lies at the centroid of its bins' power.
+    Also the (B,) share s among those others.
     """
 
     def products(data: Tensor, scale: Tensor) -> Tensor:
@@ -38,4 +44,6 @@ def tone_leakage(snapshots: Tensor, frequencies_hz: Tensor) -> tuple[Tensor, Ten
     pulls_hz = above * (frequencies_hz.roll(-1) - frequencies_hz) + below * (frequencies_hz.roll(1) - frequencies_hz)
     errors = pulls_hz / (frequencies_hz * (below + powers + above + TINY))
     kept = powers * ~leaks
-    return leaks, ((kept * errors.square()).sum(1) / (kept.sum(1) + TINY)).sqrt()
+    by_chance = 1 / snapshots.shape[-1]
+    usual = ((shared.median(1).values - by_chance) / (1 - by_chance + TINY)).clamp(0, HANN_SHARE)
+    return leaks, ((kept * errors.square()).sum(1) / (kept.sum(1) + TINY)).sqrt(), usual

@@ -46,7 +46,12 @@ def responses_of(model: Model, coordinates: Tensor, parameters: Tensor, slopes: 
 
 def mixed(rows: Tensor, mixer: Tensor | None) -> Tensor:
     """(b, M, n, N) rows through the (b or 1, M or 1, P, N) map E."""
-    return rows if mixer is None else rows @ mixer.mT
+    if mixer is None:
+        return rows
+    # A product that broadcasts would copy the map for each subcarrier.
+    return (
+        (rows.flatten(1, 2) @ mixer[:, 0].mT).unflatten(1, rows.shape[1:3]) if mixer.shape[1] == 1 else rows @ mixer.mT
+    )
 
 
 def observed(model: Model, responses: Tensor, mixer: Tensor | None) -> Tensor:
@@ -117,11 +122,14 @@ def _with_diagonal_blocks(
     is_tied, subcarriers = chain.manifold.chart.has_delay, fitted.shape[1]
     if is_tied:
         basis = basis[:, 0].unflatten(-1, (subcarriers, -1)).transpose(1, 2)
-    projector = identity(fitted).expand(1, 1, -1, -1)
+    projector, columns = identity(fitted).expand(1, 1, -1, -1), columns.permute(0, 2, 3, 1, 4).flatten(2, 3)
     if mixer is not None:
-        basis, columns, projector = basis @ mixer.conj(), columns @ mixer[:, None].conj(), mixer.mH @ mixer
+        back = mixer.mH.resolve_conj()
+        basis, columns, projector = mixed(basis, back), mixed(columns, back), back @ mixer
     projector = projector if is_tied else projector - basis.mT @ basis.conj()
-    by_channel = columns.flatten(2, 3).permute(0, 3, 2, 1).contiguous()
+    by_channel = (
+        columns.reshape(len(columns), subcarriers * fitted.shape[2], -1, elements).permute(0, 3, 1, 2).contiguous()
+    )
 
     def with_columns(data: Tensor, profiles: Tensor, others: Tensor = by_channel) -> Tensor:
         """Between (b, M, R, G, N) data under (M, Q) profiles, and (b, N, M·R, C) columns."""
@@ -151,9 +159,11 @@ def _with_diagonal_blocks(
     errors = (fitted * turns[:, None, None], model.errors.profiles)
     cross = torch.cat([block(errors, channels), with_columns(*errors)], 2) if diagonal else with_columns(*errors)
 
-    def in_modes(matrices: Tensor) -> Tensor:
-        """Along the last axis."""
-        assert model.errors is not None
-        return (matrices.unflatten(-1, (-1, elements)) @ model.errors.modes).flatten(-2)
+    modes = model.errors.modes
 
-    return equations, (in_modes(in_modes(block(errors, errors)).mT).mT, in_modes(cross.mT).mT)
+    def in_modes(matrices: Tensor) -> Tensor:
+        """Along the rows. The modes are real, which makes the product four times cheaper."""
+        pairs = torch.view_as_real(matrices.resolve_conj()).reshape(-1, elements, 2 * matrices.shape[-1])
+        return torch.view_as_complex((modes.T @ pairs).view(*matrices.shape, 2))
+
+    return equations, (in_modes(in_modes(block(errors, errors)).mT).mT, in_modes(cross))

@@ -17,6 +17,8 @@ from torchcream.fitting.evidence.scanner import Scanner, whitened_responses
 from torchcream.fitting.evidence.score import USUAL_ERROR
 from torchcream.fitting.evidence.signal import Signal
 
+MOST_SOURCES = 256
+"""A budget."""
 # A move is fitted if it promises this share of its prior odds, so that rivals are found as well as winners.
 _WORTH_A_FIT = 0.5 * TERM_COST
 # A switch that promises this share of the misfit is tried first, with those that promise this share of its gain.
@@ -85,7 +87,7 @@ class Moves:
         gains, variances, misfit = promises(menu, self.signal, parents.guess(), is_open)
         is_term = torch.arange(menu.size, device=gains.device) < len(menu.terms)
         # Roughness can stand in for a term, and so hide its promise. The errors promise whatever a term does.
-        misfits = (parents.is_rough | (switches & ~menu.required)[:, ERRORS])[:, None]
+        misfits = (parents.is_rough & ~switches[:, ERRORS])[:, None]
         wanted = is_open & ((gains > _WORTH_A_FIT) | (misfits & is_term & menu.is_base))
         wanted &= menu.is_base | switches[:, menu.bases] | (gains > 2 * gains[:, menu.bases])
         highest = (gains * wanted).amax(1, keepdim=True)
@@ -99,8 +101,9 @@ class Moves:
         turned = torch.cat([torch.diag_embed(wanted | (switches & ~menu.required)), together[:, None]], 1)
         is_move = torch.cat([wanted | switches, together.sum(1, keepdim=True) > 1], 1) & turned.any(-1)
         keys = key_of(parents.line[:, None], switches[:, None] ^ turned)
-        rows, moves = (is_move & ~torch.isin(keys, tried)).nonzero().T
-        return self.with_switches(parents[rows], switches[rows] ^ turned[rows, moves], variances[rows]), is_sure[:, 0]
+        rows = torch.arange(keys.numel(), device=keys.device) // keys.shape[1]
+        guesses = self.with_switches(parents[rows], switches[rows] ^ turned.flatten(0, 1), variances[rows])
+        return guesses.only((is_move & ~torch.isin(keys, tried)).flatten()), is_sure[:, 0]
 
     def _may_err(self, parents: Explanation) -> Tensor:
         """(n,) whether the sources' own errors are allowed, and within the budget."""
@@ -110,10 +113,9 @@ class Moves:
         return is_affordable & self.menu.allowed[ERRORS]
 
     def with_errors(self, parents: Explanation) -> Guess:
-        parents = parents[indices_where(self._may_err(parents) & ~parents.switches[:, ERRORS])]
         switches = parents.switches.clone()
         switches[:, ERRORS] = True
-        return self.with_switches(parents, switches)
+        return self.with_switches(parents, switches).only(self._may_err(parents))
 
     def with_switches(self, parents: Explanation, switches: Tensor, variances: Tensor | None = None) -> Guess:
         """What is new starts from zero, with the (n, S) variances that it has promised, or those of the misfit."""
@@ -145,10 +147,10 @@ class Moves:
 
         A row may have neither, unless it `must`.
         """
-        signal, near = self.signal[parents.capture], bool(parents.switches[:, RANGE].any())
-        others = self._responses(signal, parents) * parents.present[..., None]
+        signal, switches = self.signal[parents.capture], parents.switches.any(0).tolist()
+        others = whitened_responses(self.menu, signal, parents, switches) * parents.present[..., None]
         place = self.scanner.best_place(signal, others, False).coordinates
-        if near and not self.menu.near.chart.has_delay:
+        if switches[RANGE] and not self.menu.near.chart.has_delay:
             place = torch.where(
                 parents.switches[:, RANGE:, None], self.scanner.best_place(signal, others, True).coordinates, place
             )
@@ -167,7 +169,7 @@ class Moves:
             roughness=grown.roughness.maximum(is_free * _HOPED_SHARE * USUAL_ERROR),
         )
         is_whole &= grown.count < signal.vectors.shape[-1]
-        whole = grown[indices_where(is_whole)]
+        whole = grown.only(is_whole)
         return (
             joined([whole, self.reselected(grown, self.echoes(parents), ~is_whole, must)])
             if signal.rank.shape[1] > 1
@@ -183,7 +185,7 @@ class Moves:
         present, gain = selected(signal, self._responses(signal, parents), parents.count, echoes)
         is_sound = (present.any(1) == parents.is_source).all(1)
         is_gain = (present != parents.present).flatten(1).any(1) & (gain > 0) & is_sound
-        return replace(parents, present=present)[indices_where(is_gain | (wanted & (is_sound | must)))]
+        return replace(parents, present=present).only(is_gain | (wanted & (is_sound | must)))
 
     def reassigned(self, parents: Explanation) -> Guess:
         return self.reselected(parents.anew(), self.echoes(parents))
@@ -239,7 +241,7 @@ class Moves:
             roughness=guess.roughness.clamp(min=USUAL_ERROR),
         )
         best, shares = (part[:, 0] for part in ranked(rows, -place.share, len(parents.count), 1))
-        return guess[best[indices_where(-shares > _RIVAL_SHARE - 4 * parents.leak_share.clamp(max=USUAL_ERROR))]]
+        return guess[best].only(-shares > _RIVAL_SHARE - 4 * parents.leak_share.clamp(max=USUAL_ERROR))
 
 
 def _without_weakest(parents: Explanation, guess: Guess) -> Guess:

@@ -8,8 +8,9 @@ from torchcream._algebra import TINY, eigh, energy, identity, inner, power, regu
 from torchcream._devices import in_chunks, indices_where
 from torchcream._tensors import unit_scale
 from torchcream.fitting.descent import Stopping
-from torchcream.fitting.evidence.explanation import ranked
+from torchcream.fitting.evidence.explanation import best_rows
 from torchcream.fitting.evidence.menu import Menu
+from torchcream.fitting.evidence.moves import Moves
 from torchcream.fitting.evidence.ranks import TERM_COST
 from torchcream.fitting.evidence.scanner import Scanner
 from torchcream.fitting.evidence.search import Search
@@ -57,11 +58,11 @@ def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stoppin
         manifold, factor_of(means, manifold.whitener), manifold.wavenumbers.new_ones(len(index)), [], None
     )
     menu = Menu(manifold, [], may_be_near=False)
-    table = Search(menu, signal, Scanner(menu, held_to_view=False), None, stop).run()
+    table = Search(Moves(menu, signal, Scanner(menu, held_to_view=False)), None, stop).run()
     # Offsets are commoner than steady waves.
     is_too_many = table.count > max(1, outputs // _CHANNELS_FOR_A_WAVE)
     scores = (table.score + TERM_COST * table.count).masked_fill(is_too_many, torch.inf)
-    return found.index_copy(0, index, table.count[ranked(table.capture, scores, len(index), 1)[0][:, 0]] == 0)
+    return found.index_copy(0, index, table.count[best_rows(table.capture, scores, len(index))] == 0)
 
 
 def _scaled(data: Tensor, scale: Tensor) -> Tensor:

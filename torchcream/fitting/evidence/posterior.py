@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcream._algebra import diagonal, energy, identity, power, regularised
+from torchcream._algebra import ROUNDING_SHARE, diagonal, energy, identity, power
 from torchcream.fitting.evidence.linearisation import Linearisation
 
 
@@ -38,23 +38,25 @@ class Posterior:
     determined: Tensor
     """(b, J) γ = 1 − diag A⁻¹, how far the data set each unknown; twice that for a complex one."""
     pulls: Tensor
-    """(b, J, U) covariance of each z with the real unknowns."""
+    """(b, J, K·A) covariance of each z with the coordinates."""
 
 
 def posterior_of(
-    found: Linearisation, values: Tensor, deviations: Tensor, error_deviations: Tensor | None
+    found: Linearisation, values: Tensor, deviations: Tensor, error_deviations: Tensor | None, coordinates: int
 ) -> Posterior:
-    """For real unknowns at the (b, U) `values` from their priors' means, with (b, U) and (b, n) prior deviations."""
+    """For real unknowns at the (b, U) `values` from their priors' means, with (b, U) and (b, n) prior deviations.
+
+    So many of the real unknowns, the last, are `coordinates`.
+    """
     equations, cost = found.equations, values.new_zeros(())
     if found.errors is not None and error_deviations is not None:
         own, cross = found.errors
-        precision = own * (error_deviations[..., None] * error_deviations[:, None]) + identity(own)
-        factor, error_root = _inverse_factor(precision)
+        factor, error_root = _inverse_factor(own, error_deviations)
         half = error_root @ (cross * error_deviations[..., None])
         equations, cost = equations - (half.mH @ half).real, 2 * diagonal(factor).log().sum(-1)
 
     normal, gradient, misfit = equations[:, :-1, :-1], equations[:, :-1, -1], equations[:, -1, -1]
-    factor, root = _inverse_factor(2 * normal * (deviations[..., None] * deviations[:, None]) + identity(normal))
+    factor, root = _inverse_factor(normal, 2**0.5 * deviations)
     scaled = torch.where(deviations > 0, values / deviations.clamp(min=1e-100), 0)
     pull = 2 * deviations * gradient - scaled
     inverse = root.mT @ root
@@ -65,7 +67,7 @@ def posterior_of(
     charge = scaled.square().sum(-1) / 2
     cost = cost + misfit + charge + diagonal(factor).log().sum(-1)
     covariance, left = deviations[..., None] * pulls, misfit + charge - gain - squares.sum(-1) / 2
-    errors = step[:, :0] + 0j
+    errors, pulls = step[:, :0], pulls[..., -coordinates:]
     if found.errors is not None and error_deviations is not None:
         follow = error_root.mH @ half
         errors = follow[..., -1] - (follow[..., :-1] @ (step[..., None] + 0j))[..., 0]
@@ -73,14 +75,16 @@ def posterior_of(
         through_others = (error_pulls * follow[..., :-1].conj()).real.sum(-1)
         squares = torch.cat([squares, 2 * power(errors)], 1)
         determined = torch.cat([determined, 2 * (1 - energy(error_root.mT) - through_others)], 1)
-        pulls = torch.cat([pulls + 0j, 2**0.5 * error_pulls], 1)
+        pulls = torch.cat([pulls + 0j, 2**0.5 * error_pulls[..., -coordinates:]], 1)
         misfit, left, errors = misfit - energy(follow[..., -1]), left - energy(errors), errors * error_deviations
     return Posterior(
         equations, step, covariance, cost, gain, (misfit, left), errors, squares, determined.clamp(min=0), pulls
     )
 
 
-def _inverse_factor(precision: Tensor) -> tuple[Tensor, Tensor]:
-    """The Cholesky factor L, and L⁻¹."""
-    factor = torch.linalg.cholesky_ex(regularised(precision)).L
+def _inverse_factor(normal: Tensor, deviations: Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor L of I + S·H·S, and L⁻¹."""
+    precision = normal * (deviations[..., None] * deviations[:, None])
+    precision.diagonal(dim1=1, dim2=2).mul_(1 + ROUNDING_SHARE).add_(1)
+    factor = torch.linalg.cholesky_ex(precision).L
     return factor, torch.linalg.solve_triangular(factor, identity(factor), upper=False)

@@ -84,7 +84,7 @@ def fixed_costs(menu: Menu, signal: Signal, guess: Guess) -> Tensor:
     used, (vectors, outputs) = used_by(signal, sources), signal.vectors.shape[2:]
     costs = torch.where(used, volumes(outputs, sources, vectors), signal.clutter).sum((1, 2))
     costs = costs + presence_cost(guess.present.sum(1), (signal.rank > 0).sum(1, keepdim=True))
-    return costs + SOURCE_COST * guess.count + TERM_COST * (guess.switches & ~menu.required).sum(1)
+    return costs / signal.repeats + SOURCE_COST * guess.count + TERM_COST * (guess.switches & ~menu.required).sum(1)
 
 
 def variance_cost(menu: Menu, variances: Tensor) -> tuple[Tensor, Tensor]:
@@ -154,7 +154,8 @@ def _echoes(menu: Menu, guess: Guess, signal: Signal, weights: Tensor, powers: T
     fewest = guess.present.sum(1).masked_fill(~guess.is_source, sources.shape[1]).amin(1).clamp(min=1)
     echoes = (surplus.sum(1) / fewest).minimum(surplus.amax(1))
     echoes = echoes.maximum(is_buried(signal, guess, powers).sum(1).minimum(guess.count - 1))
-    spare, noise_shares = (weights > 0) * (outputs - sources)[..., None], (weights + TINY) / (signal.weights + TINY)
+    spare = (weights > 0) * (outputs - sources)[..., None] / signal.repeats[:, None, None]
+    noise_shares = (weights + TINY) / (signal.weights + TINY)
     rough_values = (spare * (1 - noise_shares / (1 + signal.unevenness.square())[:, None, None])).sum((1, 2))
     # Roughness is an error of the array once it is well beyond chance.
     is_rough = (-(spare * noise_shares.log()).sum((1, 2)) / ROUGHNESS_COST - 2).clamp(0, 1) * signal.noise_known
@@ -198,4 +199,4 @@ def _steadiness(guess: Guess, amplitudes: Tensor, signal: Signal, weights: Tenso
     variance = (energy((after - before * turn).flatten(2)) * (free > 0)).sum(1) / (2 * total + TINY)
     noise = (free * weights[:, 1:, 0].clamp(min=1).reciprocal()).sum(1) / (total + TINY)
     refund = -total * (guess.count.clamp(min=1) * variance.maximum(noise) * math.e + TINY).log()
-    return (refund - TERM_COST).clamp(min=0)
+    return (refund / signal.repeats - TERM_COST).clamp(min=0)

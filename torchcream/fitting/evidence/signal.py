@@ -51,6 +51,8 @@ class Signal(Batched):
     """(B, M) of the noise, on an arbitrary scale for each capture."""
     freedom: Tensor
     """(B,) ν of the noise's own error."""
+    repeats: Tensor
+    """(B,) how many subcarriers are worth one, where neighbours share their noise. It divides the log-likelihood."""
     noise_kept: Tensor
     """(B, models + 1) the models of the noise that are kept, and last its own error."""
     is_strained: Tensor
@@ -158,6 +160,7 @@ def weighed(spectrum: Spectrum, ranks: Ranks, count: Tensor, models: int, rest: 
         clear=rank,
         levels=levels * spectrum.active,
         freedom=ranks.freedom,
+        repeats=torch.ones_like(count),
         noise_kept=count.new_zeros(len(count), models + 1) > 0,
         is_strained=count < 0,
         whitener=None,
@@ -180,6 +183,7 @@ def without_noise(spectrum: Spectrum, most: int, models: int) -> Signal:
         clear=most * active,
         levels=active.double(),
         freedom=torch.full_like(mean[:, 0], torch.inf),
+        repeats=torch.ones_like(mean[:, 0]),
         noise_kept=mean.new_zeros(len(mean), models + 1) > 0,
         is_strained=mean[:, 0] < 0,
         whitener=None,

@@ -57,8 +57,8 @@ class Chain:
     def responses(self, coordinates: Tensor, local: Tensor, shared: Tensor, slopes: bool = False) -> Responses:
         """At (B, K, A) coordinates. Each term acts on the derivatives that came before it, and adds its own."""
         manifold = self.manifold
-        rows = manifold.steering(coordinates, slopes=True) if slopes else manifold.steering(coordinates)[..., None, :]
-        directions = manifold.chart.directions(coordinates, slopes) if self.terms else coordinates
+        directions = manifold.chart.directions(coordinates, slopes)
+        rows = manifold.steering_along(coordinates[:, None], directions[:, None])
         widths = [1, rows.shape[-2] - 1]
         last: list[Tensor] = []
         for term in self.terms:

@@ -57,7 +57,7 @@ class SourceErrors:
     @cached_property
     def modes(self) -> Tensor:
         """(N, N) columns."""
-        return torch.tensor(self._coherence[1] + 0j, device=self._manifold.device)
+        return torch.tensor(self._coherence[1], device=self._manifold.device)
 
     @cached_property
     def shapes(self) -> Tensor:
@@ -79,5 +79,5 @@ class SourceErrors:
 
     def factors(self, errors: Tensor, directions: Tensor) -> Tensor:
         """(B, M, K, N) what the responses are multiplied by, for (B, Q, K, N) errors of the modes."""
-        at_channels = errors @ self.modes.T * self.turns(directions)[:, None]
+        at_channels = errors @ (self.modes.T + 0j) * self.turns(directions)[:, None]
         return 1 + torch.einsum("mq,bqkn->bmkn", self.profiles, at_channels)
