@@ -51,17 +51,20 @@ def warn(message: str | TorchcreamWarning) -> None:
     warnings.warn(message, TorchcreamWarning, stacklevel=level)
 
 
+def captures_text(numbers: Sequence[int]) -> str:
+    """Such as "capture 3" or "captures 0, 4"."""
+    more = f" and {len(numbers) - _MOST_LISTED} more" if len(numbers) > _MOST_LISTED else ""
+    return f"capture{'s' if len(numbers) > 1 else ''} {', '.join(map(str, numbers[:_MOST_LISTED]))}{more}"
+
+
 def warn_of(template: str, flags: Sequence[bool]) -> None:
     """Warn about the captures that are flagged, if any are. Their numbers take the place of `{}` in the template."""
     numbers = [number for number, flag in enumerate(flags) if flag]
     if not numbers:
         return
+    where = f" in {captures_text(numbers)}"
     if len(numbers) == len(flags):
         where = " in every capture" if len(flags) > 1 else ""
-    else:
-        where = f" in capture{'s' if len(numbers) > 1 else ''} {', '.join(map(str, numbers[:_MOST_LISTED]))}"
-        if len(numbers) > _MOST_LISTED:
-            where += f" and {len(numbers) - _MOST_LISTED} more"
     warning = CaptureWarning(template.replace("{}", where))
     warning.captures, warning.doubt = numbers, template.replace("{}", "")
     warn(warning)

@@ -16,8 +16,6 @@ class Method:
         options: arguments of the class that make it this method.
         solver: the method that a warm start hands over to. It gets every option but `checkpoint`.
         couplings: each value of `coupling` that it takes, with the arguments that stand for it.
-        takes_calibration: whether it honours a stored calibration.
-        drops_dead_channels: a network has an input for every element, and cannot do without one.
     """
 
     summary: str
@@ -27,8 +25,16 @@ class Method:
     options: Mapping[str, Any] = field(default_factory=dict)
     solver: str | None = None
     couplings: Mapping[str, Mapping[str, Any]] = field(default_factory=lambda: {"none": {}})
-    takes_calibration: bool = True
-    drops_dead_channels: bool = True
+
+    @property
+    def has_network(self) -> bool:
+        """A network has an input for every element, so it cannot leave out a dead channel."""
+        return self.target.startswith("learned.")
+
+    @property
+    def takes_calibration(self) -> bool:
+        """A network honours a stored calibration only through its solver."""
+        return not self.has_network or self.solver is not None
 
 
 DEFAULT_METHOD = "joint"
@@ -81,31 +87,14 @@ METHODS = {
         "o",
         couplings={name: {"coupling": name} for name in CAPTURE_COUPLINGS},
     ),
-    "learned": Method(
-        "a trained network alone",
-        "learned.estimators:Learned",
-        "#CC79A7",
-        "P",
-        couplings=_BANDED,
-        takes_calibration=False,
-        drops_dead_channels=False,
-    ),
-    "cream-warm": Method(
-        "cream, started by the network",
-        _WARM,
-        "#D55E00",
-        "X",
-        solver="cream",
-        couplings=_BANDED,
-        drops_dead_channels=False,
-    ),
+    "learned": Method("a trained network alone", "learned.estimators:Learned", "#CC79A7", "P", couplings=_BANDED),
+    "cream-warm": Method("cream, started by the network", _WARM, "#D55E00", "X", solver="cream", couplings=_BANDED),
     "joint-warm": Method(
         "joint, started by the network",
         _WARM,
         "#6A3D9A",
         "h",
         solver="joint",
-        drops_dead_channels=False,
         couplings={name: {"coupling": name} for name in ("auto", "banded")},
     ),
     "subspace-net": Method(
@@ -113,8 +102,6 @@ METHODS = {
         "learned.trained:SubspaceNet",
         "#FF6F91",
         "*",
-        takes_calibration=False,
-        drops_dead_channels=False,
     ),
     "beamformer": Method(
         "the delay-and-sum beamformer, summed over subcarriers", "estimators.classical.beams:Beamformer", "#8C564B", "<"

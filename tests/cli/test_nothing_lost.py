@@ -17,7 +17,7 @@ from safetensors.torch import load_file, save_file
 
 import torchcream as tc
 from torchcream.experiments import results, sweep
-from torchcream.experiments.locks import locked
+from torchcream.experiments.folders import locked
 from torchcream.learned.checkpoint import find_checkpoint, read_record
 
 SMALL = ("array=line16", "array.subcarriers=2", "scene.snapshots=4")

@@ -84,10 +84,9 @@ def estimate(
     row, build = row_of(method), builder(method, coupling, options, near_field)
     view = View(field_of_view_deg, elevation_deg)
     require_choice("precision", precision, ("single", "double"))
-    if calibration is not None and not row.takes_calibration:
-        raise OptionError(f"the {method} method takes no calibration; fine-tune it on your captures instead")
-    if pattern is not None and not row.takes_calibration:
-        raise OptionError(f"the {method} method takes no pattern; fine-tune it on your captures instead")
+    for name, given in (("calibration", calibration), ("pattern", pattern)):
+        if given is not None and not row.takes_calibration:
+            raise OptionError(f"the {method} method takes no {name}; fine-tune it on your captures instead")
     calibration = load_calibration(calibration) if _is_path(calibration) else as_calibration(calibration)
     capture = _captured(capture, calibration, switching_s)
     noise = None if noise is None else _captured(noise, calibration)
@@ -104,13 +103,9 @@ def estimate(
     for number, dead in enumerate(dead_sets):
         rows = (owner == number).nonzero()[:, 0]
         if dead.any():
-            remedy = (
-                "and left out"
-                if row.drops_dead_channels
-                else "which the network was not trained for; joint leaves it out"
-            )
+            remedy = "which the network was not trained for; joint leaves it out" if row.has_network else "and left out"
             warn_of(f"{channels.describe(dead)}{{}}, {remedy}", (owner == number).tolist())
-        dead = dead & row.drops_dead_channels
+        dead = dead & (not row.has_network)
         one = capture[(0,) * max(1, len(batch))]
         model = channels.without(one, dead).model(calibration, pattern=pattern)
         model.view, model.noise = view, None if noise is None else _known_noise(noise, capture, ~dead)

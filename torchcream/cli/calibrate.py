@@ -14,19 +14,17 @@ from torchcream._files import refuse_overwriting
 from torchcream._text import band_text, counted, printable
 from torchcream.calibration.calibrate import Calibrated, calibrate
 from torchcream.calibration.measured import calibration_from_responses
-from torchcream.cli.backups import replacing
-from torchcream.cli.inputs import about, file_options, list_inputs, pattern_of
+from torchcream.cli.inputs import Inputs, about, file_options, list_inputs, pattern_of
 from torchcream.errors import CalibrationError, OptionError, warn
+from torchcream.io.backups import replacing
 from torchcream.io.calibrations import read_responses, save_calibration
 from torchcream.io.captures import read_parts
-from torchcream.io.kinds import RECORDING_KINDS, kind_of, warn_of_shell_order
+from torchcream.io.kinds import warn_of_shell_order
 from torchcream.io.parts import Part, spacing_in_metres
 from torchcream.io.positions import read_positions
 from torchcream.io.touchstone import is_touchstone, load_touchstone, port_count
 from torchcream.model.capture import Capture
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS
-
-_Inputs = list[tuple[Path, list[Path]]]
 
 
 def run(options: Namespace) -> None:
@@ -35,9 +33,7 @@ def run(options: Namespace) -> None:
     refuse_overwriting(options.output, paths)
     networks = [name for name, _ in inputs if is_touchstone(name)]
     inputs = [(name, files) for name, files in inputs if name not in networks]
-    responses = {
-        name: read_responses(name) for name, files in inputs if kind_of(files[0], options.raw) not in RECORDING_KINDS
-    }
+    responses = {name: read_responses(files[0], options.raw) for name, files in inputs}
     pairs = [fields for fields in responses.values() if fields and "uncoupled_response" in fields]
     is_fitted = options.coupling not in ("auto", "full") or options.azimuth or options.elevation or options.range
     if (networks or pairs) and (is_fitted or len(networks) > 1 or len(inputs) > 1):
@@ -72,7 +68,7 @@ def run(options: Namespace) -> None:
         plot_calibration(calibration, options.plot, measured_hz, references_deg)
 
 
-def _references(inputs: _Inputs, responses: dict[Path, dict[str, Any] | None], options: Namespace) -> list[Capture]:
+def _references(inputs: Inputs, responses: dict[Path, dict[str, Any] | None], options: Namespace) -> list[Capture]:
     """The usable captures of every input, with the directions that the flags give them."""
     reading = file_options(options)
     files: list[list[Part]] = []
@@ -83,10 +79,10 @@ def _references(inputs: _Inputs, responses: dict[Path, dict[str, Any] | None], o
         else:
             files.append(list(read_parts(paths, reading)))
     # Recordings of different lengths can get different frames. With the shortest, they share their subcarriers.
-    if len(frames := {parts[0].frame or 0 for parts in files} - {0}) > 1:
+    if len(frames := {parts[0].transform.frame for parts in files if parts[0].transform}) > 1:
         reading = replace(reading, frame=min(frames))
         files = [
-            list(read_parts(paths, reading)) if parts[0].frame else parts
+            list(read_parts(paths, reading)) if parts[0].transform else parts
             for (_, paths), parts in zip(inputs, files, strict=True)
         ]
     if options.elevation and not options.azimuth:
@@ -101,7 +97,7 @@ def _references(inputs: _Inputs, responses: dict[Path, dict[str, Any] | None], o
             for index, reason in part.unusable.items():
                 warn(about(name, f"capture {first - first_of_file + index} {reason}, and is skipped"))
             if part.usable:
-                capture, rows = part.batch(), [first + index for index in part.usable]
+                capture, rows = part.usable_batch(), [first + index for index in part.usable]
                 if azimuths is not None:
                     elevation_deg = None if elevations is None else elevations[rows]
                     capture = replace(capture, azimuth_deg=azimuths[rows], elevation_deg=elevation_deg)
@@ -163,7 +159,7 @@ def _fit(captures: list[Capture], options: Namespace) -> Calibrated:
     return fit
 
 
-def _positions_m(network: Path, inputs: _Inputs, options: Namespace) -> Any:
+def _positions_m(network: Path, inputs: Inputs, options: Namespace) -> Any:
     reading = file_options(options)
     if inputs:
         return next(read_parts(inputs[0][1], reading)).capture.positions_m

@@ -32,9 +32,9 @@ PER_SOURCE = (
 _PER_CAPTURE = ("sources", "band", "iterations", "converged", "resolved", "misfit", "mismatch")
 
 
-def entries_of(result: Estimate, capture: Capture, coefficients: bool, model: ArrayModel | None = None) -> list[Entry]:
+def entries_of(result: Estimate, capture: Capture, coefficients: bool, model: ArrayModel) -> list[Entry]:
     """An entry for each capture of a (B,) batch; with `coefficients`, also what was fitted at each subcarrier."""
-    others = ambiguities(model or capture.model(), result.azimuth_deg, result.elevation_deg)
+    others = ambiguities(model, result.azimuth_deg, result.elevation_deg)
     entries = []
     for index, count in enumerate(result.sources.tolist()):
         one = result[index]

@@ -4,23 +4,47 @@ from argparse import Namespace
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from torchcream._text import printable
 from torchcream.errors import OptionError
 from torchcream.io.calibrations import load_calibration
-from torchcream.io.captures import captures_in, is_one_channel, load_recordings
+from torchcream.io.captures import captures_in, is_one_channel
 from torchcream.io.options import FileOptions
-from torchcream.io.touchstone import is_touchstone
+from torchcream.io.touchstone import is_touchstone, load_touchstone
+from torchcream.model.calibration import Calibration
 from torchcream.model.capture import Capture
 from torchcream.model.pattern import Pattern
 
+Inputs = list[tuple[Path, list[Path]]]
+"""Each input's name and its files."""
 
-def file_options(options: Namespace) -> FileOptions:
-    """What the flags say about reading."""
+
+def stored_calibration(options: Namespace) -> Calibration | None:
+    """That of --calibration. A Touchstone file must wait for a capture's positions."""
+    path = options.calibration
+    return None if path is None or is_touchstone(path) else load_calibration(path)
+
+
+def file_options(options: Namespace, stored: Calibration | None = None) -> FileOptions:
+    """What the flags say about reading. A `stored` calibration gives the positions of a file that has none."""
     given = vars(options) | (options.spacing or {}) | {"variables": dict(options.variable or ())}
-    if given.get("calibration") is not None and not is_touchstone(options.calibration):
-        given["default_positions_m"] = load_calibration(options.calibration).positions_m.numpy()
-    return FileOptions.among(given)
+    return FileOptions.among(given | {"default_positions_m": None if stored is None else stored.positions_m.numpy()})
+
+
+def estimate_arguments(options: Namespace, stored: Calibration | None, capture: Capture, **own: Any) -> dict[str, Any]:
+    """The arguments of `estimate` that were given, among a command's `own` and those that every command has."""
+    calibration = stored
+    if stored is None and options.calibration is not None:
+        calibration = load_touchstone(options.calibration, capture.positions_m, options.load_ohm)
+    arguments = own | {
+        "sources": options.sources,
+        "calibration": calibration,
+        "device": options.device,
+        "field_of_view_deg": options.field_of_view and tuple(options.field_of_view),
+        "elevation_deg": options.elevation and tuple(options.elevation),
+    }
+    return {name: value for name, value in arguments.items() if value is not None}
 
 
 def pattern_of(options: Namespace) -> Pattern | None:
@@ -32,11 +56,10 @@ def pattern_of(options: Namespace) -> Pattern | None:
     return Pattern(options.pattern, options.boresights and [angle for some in options.boresights for angle in some])
 
 
-def list_inputs(paths: Sequence[str], options: Namespace) -> list[tuple[Path, list[Path]]]:
-    """Each input's name and its files.
+def list_inputs(paths: Sequence[str], options: Namespace) -> Inputs:
+    """A folder stands for its captures, apart from those that other flags name.
 
-    A folder stands for its captures, apart from those that other flags name. Recordings of one channel each, in a
-    folder or side by side on the command line, are one input.
+    Recordings of one channel each, in a folder or side by side on the command line, are one input.
     """
     flagged = [getattr(options, flag, None) for flag in ("output", "calibration", "noise")]
     others = {Path(path).resolve() for path in flagged if path}
@@ -53,16 +76,6 @@ def list_inputs(paths: Sequence[str], options: Namespace) -> list[tuple[Path, li
         joined = len(files) > 1 and all(map(is_mono, files))
         inputs += [(word, files)] if joined else [(file, [file]) for file in files]
     return inputs
-
-
-def load_inputs(paths: Sequence[str], options: Namespace) -> list[tuple[Path, Capture]]:
-    """Each input's capture or batch, whole and in order. A file with several recordings is listed once for each."""
-    reading = file_options(options)
-    return [
-        (name, capture)
-        for name, files in list_inputs(paths, options)
-        for capture in load_recordings(files, reading).values()
-    ]
 
 
 def about(name: Path, message: str) -> str:

@@ -4,8 +4,11 @@ import csv
 import io
 import json
 import math
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from typing import Any
+
+from tqdm import tqdm
 
 from torchcream._text import counted, printable, runs_text, spreadsheet_safe
 from torchcream.cli.entries import PER_SOURCE, Entry
@@ -42,12 +45,7 @@ _SOURCE_COLUMNS = {
 _MOST_LOBES = 6
 
 
-def as_json(entries: Sequence[Entry]) -> str:
-    public = [{key: value for key, value in entry.items() if not key.startswith("_")} for entry in entries]
-    return json.dumps({"captures": [entry | {"format_version": FORMAT_VERSION} for entry in public]}, allow_nan=False)
-
-
-def as_csv(entries: Sequence[Entry], header: bool = True) -> str:
+def _as_csv(entries: Sequence[Entry], header: bool) -> str:
     """A row for each source, and one for each capture that has none."""
 
     def cell(value: Any) -> Any:
@@ -70,21 +68,37 @@ def as_csv(entries: Sequence[Entry], header: bool = True) -> str:
     return text.getvalue().removesuffix("\n")
 
 
-class Table:
-    """The columns that hold anything, a few rows at a time. The headings come again when the columns change."""
+class Printer:
+    """Prints rows a few captures at a time, and at the end whatever needs all of them."""
 
-    def __init__(self, calibrated: bool, several_files: bool) -> None:
-        self._plain = "calibrated" if calibrated else "ideal"
+    def __init__(self, options: Namespace, several_files: bool) -> None:
+        self._options, self._is_first = options, True
+        self._plain = "calibrated" if options.calibration else "ideal"
         self._used = {"capture", "source", "azimuth_deg", "model"} | ({"file"} if several_files else set())
         self._widths: dict[str, int] = {}
         self._notes: dict[str, int] = {}
 
-    def lines(self, entries: Sequence[Entry], has_clock: bool) -> list[str]:
+    def rows(self, entries: Sequence[Entry]) -> None:
+        if not self._options.json:
+            _print([_as_csv(entries, self._is_first)] if self._options.csv else self._table(entries))
+            self._is_first = False
+
+    def finish(self, entries: Sequence[Entry]) -> None:
+        if self._options.json:
+            public = [{key: value for key, value in entry.items() if not key.startswith("_")} for entry in entries]
+            document = {"captures": [entry | {"format_version": FORMAT_VERSION} for entry in public]}
+            _print([json.dumps(document, allow_nan=False)])
+        elif not self._options.csv:
+            footnotes = [printable(f"[{number}] {text}") for text, number in self._notes.items()]
+            _print(footnotes + self._explanations(entries) + _scores(entries) + _ambiguities(entries))
+
+    def _table(self, entries: Sequence[Entry]) -> list[str]:
+        """The columns that hold anything. The headings come again when the columns change."""
         headings = {"file": "file", "recording": "recording", "capture": "capture"}
-        headings |= {"time_s": "time (s)" if has_clock else "snapshot", "source": "source"}
+        headings |= {"time_s": "time (s)" if entries[0]["_has_clock"] else "snapshot", "source": "source"}
         headings |= {key: heading for key, (heading, _) in _SOURCE_COLUMNS.items()}
         headings |= {key: key for key in ("model", "misfit", "warnings")}
-        rows = [row for entry in entries for row in self._rows(entry)]
+        rows = [row for entry in entries for row in self._cells(entry)]
         self._used |= {key for row in rows for key, cell in row.items() if cell not in ("", "-") and key != "file"}
         widths = {
             key: max(self._widths.get(key, 0), *(len(row[key]) for row in (headings, *rows)))
@@ -94,20 +108,16 @@ class Table:
         rows, self._widths = rows if widths == self._widths else [headings, *rows], widths
         return ["  ".join(row[key].rjust(width) for key, width in widths.items()).rstrip() for row in rows]
 
-    def footnotes(self) -> list[str]:
-        """The warnings that the last column refers to."""
-        return [printable(f"[{number}] {text}") for text, number in self._notes.items()]
-
-    def explanations(self, entries: Sequence[Entry]) -> list[str]:
+    def _explanations(self, entries: Sequence[Entry]) -> list[str]:
         """What was tried for each capture, best first."""
-        lines, several_files = [], _several_files(entries)
-        for entry in entries:
+        lines = []
+        for entry, place in zip(entries, _places(entries), strict=True):
             if tried := [_explained(one, self._plain) for one in entry.get("explanations", ())]:
-                lines.append(f"{_place(entry, several_files)}, explanations by their probability:")
+                lines.append(f"{place}, explanations by their probability:")
                 lines += [printable(f"{share:>10}  {sources:<11} {model}".rstrip()) for share, sources, model in tried]
         return lines
 
-    def _rows(self, entry: Entry) -> Iterator[dict[str, str]]:
+    def _cells(self, entry: Entry) -> Iterator[dict[str, str]]:
         numbers = [self._notes.setdefault(text, len(self._notes) + 1) for text in entry["warnings"]]
         place = {key: printable(_cell(entry[key], "")).replace("\n", " ") for key in ("file", "recording", "capture")}
         place["time_s"] = _cell(entry["time_s"], ".6g")
@@ -126,9 +136,14 @@ class Table:
             yield place | cells | (dict.fromkeys(about, "") if source else about)
 
 
-def scores(entries: Sequence[Entry], known_counts: Sequence[int]) -> list[str]:
-    """The RMSE against known directions, with what it leaves out. `known_counts` has each capture's known sources."""
-    labelled = [(entry, count) for entry, count in zip(entries, known_counts, strict=True) if count]
+def _print(lines: Sequence[str]) -> None:
+    with tqdm.external_write_mode():
+        print(*lines, sep="\n", end="\n" if lines else "", flush=True)
+
+
+def _scores(entries: Sequence[Entry]) -> list[str]:
+    """The RMSE against known directions, with what it leaves out."""
+    labelled = [(entry, entry["_known"]) for entry in entries if entry["_known"]]
     if not labelled:
         return []
     figures = []
@@ -148,15 +163,17 @@ def scores(entries: Sequence[Entry], known_counts: Sequence[int]) -> list[str]:
     ]
 
 
-def grating_lobes(entries: Sequence[Entry]) -> list[str]:
-    remarks, several_files = [], _several_files(entries)
-    for entry in entries:
-        place = _place(entry, several_files)
+def _ambiguities(entries: Sequence[Entry]) -> list[str]:
+    remarks = []
+    for entry, place in zip(entries, _places(entries), strict=True):
         direction = "{:.2f}° at elevation {:.2f}°" if "elevation_deg" in entry else "{:.2f}°"
         for source, lobes in enumerate(entry["grating_deg"]):
             if lobes:
                 listed = "; ".join(direction.format(*lobe) for lobe in lobes[:_MOST_LOBES])
                 remarks.append(f"{place}, source {source} could be a grating lobe of azimuth {listed}")
+    for rank, shape in ((1, "line"), (2, "planar")):
+        if any(entry["_array_rank"] == rank for entry in entries):
+            remarks.append(f"A {shape} array cannot tell a source from its mirror image behind the array.")
     return remarks
 
 
@@ -165,12 +182,10 @@ def _explained(explanation: Entry, plain: str) -> tuple[str, str, str]:
     return f"{explanation['probability']:.3g}", counted(explanation["sources"], "source"), model
 
 
-def _place(entry: Entry, several_files: bool) -> str:
-    return f"Capture {entry['capture']}" + (f" of {printable(entry['file'])}" if several_files else "")
-
-
-def _several_files(entries: Sequence[Entry]) -> bool:
-    return len({entry["file"] for entry in entries}) > 1
+def _places(entries: Sequence[Entry]) -> list[str]:
+    """Each capture's name, with its file if there are several."""
+    several_files = len({entry["file"] for entry in entries}) > 1
+    return [f"Capture {entry['capture']}" + f" of {printable(entry['file'])}" * several_files for entry in entries]
 
 
 def _value(entry: Entry, key: str, source: int | None) -> Any:

@@ -2,17 +2,19 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 from torchcream import __version__
 from torchcream._text import printable
 from torchcream.cli import quantities
-from torchcream.cli.compare_flags import METHOD_NAMES, add_compare, method_name
 from torchcream.methods import CAPTURE_COUPLINGS, DEFAULT_METHOD, METHODS, REFERENCE_COUPLINGS
 
 HYDRA_COMMANDS = {"evaluate": "torchcream.experiments.sweep", "train": "torchcream.cli.train"}
 _CALIBRATION_MODELS = tuple(dict.fromkeys((*CAPTURE_COUPLINGS, *REFERENCE_COUPLINGS, "table")))
 _METHODS = "methods:\n" + "\n".join(f"  {name:<14}{method.summary}" for name, method in METHODS.items())
+# Those that serve any array, and need no trained network.
+_USUAL_METHODS = "joint,bsc,beamformer,srp-phat,capon,norm-music,cssm"
 _SCENE_GROUPS = """\
   array=paper|line16|rectangle|circle|solved|own   (own reads the array from array.file=FILE)
   scene=paper|paper90|rectangle|circle|paths
@@ -82,18 +84,15 @@ def build_parser() -> argparse.ArgumentParser:
 
     _add_estimate(command("estimate", "find the directions in captures or recordings", _METHODS))
     _add_calibrate(command("calibrate", "fit the array's coupling, gains or positions, and write a calibration"))
-    compare = command("compare", "run several methods side by side on your captures")
-    add_compare(compare)
-    _add_shared(compare)
+    _add_compare(command("compare", "run several methods side by side on your captures"))
     simulate = command("simulate", "write a simulated capture", _SIMULATE)
     simulate.add_argument("-o", "--output", required=True, metavar="CAPTURE", help="an .npz or .mat file")
     evaluate = command("evaluate", "compare estimators and the bound on simulated trials", _EVALUATE)
     evaluate.add_argument("-m", "--multirun", action="store_true", help="sweep over comma-separated values")
     for hydra in (simulate, evaluate, command("train", "train or fine-tune a network", _TRAIN)):
         hydra.add_argument("words", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
-    command("report", "write tables, figures and a page for a folder of results").add_argument(
-        "folder", metavar="FOLDER"
-    )
+    report = command("report", "write tables, figures and a page for a folder of results")
+    report.add_argument("folder", metavar="FOLDER")
     return parser
 
 
@@ -103,8 +102,8 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add("--sources", type=quantities.whole_number, metavar="K", help="number of sources (default: estimated)")
     add(
         "--method",
-        type=method_name,
-        choices=METHOD_NAMES,
+        type=quantities.method_name,
+        choices=quantities.METHOD_NAMES,
         default=DEFAULT_METHOD,
         metavar="NAME",
         help=f"one of those below, or your own class, such as mine.MyMethod (default: {DEFAULT_METHOD})",
@@ -128,13 +127,10 @@ def _add_estimate(parser: argparse.ArgumentParser) -> None:
     add("--precision", choices=("single", "double"), default="single", help="of the bulk of the work (default: single)")
 
     scene = parser.add_argument_group("what you know of the scene")
-    limits: dict[str, Any] = {"type": quantities.angle_deg, "nargs": 2, "metavar": ("LOW", "HIGH")}
-    scene.add_argument("--field-of-view", help="azimuths at which sources can be, in degrees", **limits)
-    scene.add_argument("--elevation", help="elevations at which sources can be; 0 0 is the horizon", **limits)
-    scene.add_argument("--noise", metavar="FILE", help="a capture without sources, or its covariances")
-    scene.add_argument(
-        "--channel-response", action="store_true", help="the snapshots are CSI or pilots: find each path and its delay"
-    )
+    add = scene.add_argument
+    _add_limits(add)
+    add("--noise", metavar="FILE", help="a capture without sources, or its covariances")
+    add("--channel-response", action="store_true", help="the snapshots are CSI or pilots: find each path and its delay")
     add = scene.add_mutually_exclusive_group().add_argument
     add("--near-field", action="store_const", const=True, help="fit each source's range (default: if the data need it)")
     add("--far-field", dest="near_field", action="store_const", const=False, help="assume plane waves")
@@ -196,6 +192,30 @@ def _add_calibrate(parser: argparse.ArgumentParser) -> None:
     _add_shared(parser)
 
 
+def _add_compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("words", nargs="+", metavar="FILE", help="captures, or a folder of them")
+    add(
+        "--methods",
+        type=quantities.method_names,
+        default=_USUAL_METHODS,
+        metavar="A,B,C",
+        help=f"all, or any of {', '.join(METHODS)} and mine.MyMethod (default: {_USUAL_METHODS})",
+    )
+    add("--sources", type=quantities.whole_number, metavar="K", help="number of sources (default: each method counts)")
+    add("--calibration", metavar="FILE", help="from torchcream calibrate, or a Touchstone file")
+    add("--checkpoint", metavar="FILE", help="a trained network (default: the shipped one that fits)")
+    _add_limits(add)
+    add("-o", "--output", metavar="FOLDER", help="for the report (default: a new folder in outputs)")
+    _add_shared(parser)
+
+
+def _add_limits(add: Callable[..., object]) -> None:
+    limits = {"type": quantities.angle_deg, "nargs": 2, "metavar": ("LOW", "HIGH")}
+    add("--field-of-view", help="azimuths at which sources can be, in degrees", **limits)
+    add("--elevation", help="elevations at which sources can be; 0 0 is the horizon", **limits)
+
+
 def _add_pattern(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--pattern",
@@ -228,7 +248,7 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what the file lacks, or gets wrong").add_argument
     add(
         "--variable",
-        type=_assignment,
+        type=quantities.assignment,
         action="append",
         metavar="OURS=ITS",
         help="its name for an array, such as snapshots=Y or 'snapshots=frame_*'; repeatable",
@@ -267,8 +287,3 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add(
         "--frame", type=count, metavar="SAMPLES", help="of a recording's Fourier transform (default: to suit the array)"
     )
-
-
-def _assignment(text: str) -> tuple[str, str]:
-    ours, equals, its = text.partition("=")
-    return (ours, its) if equals else ("snapshots", text)

@@ -7,6 +7,8 @@ from argparse import ArgumentTypeError
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 
+from torchcream.methods import METHODS
+
 _QUANTITY = re.compile(r"([+-]?(?:\d[\d_]*\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?|inf)\s*(.*)", re.I)
 _PREFIXES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _HERTZ = {prefix + unit: factor for prefix, factor in _PREFIXES.items() for unit in ("", "hz", "sps", "s/s")}
@@ -78,3 +80,32 @@ def channels(text: str) -> list[int]:
             raise ArgumentTypeError(f"{text!r} is not a list of channels; write it like 1-4 or 0,2,5-7")
         listed += range(int(found[1]), int(found[2] or found[1]) + 1)
     return listed
+
+
+def assignment(text: str) -> tuple[str, str]:
+    ours, equals, its = text.partition("=")
+    return (ours, its) if equals else ("snapshots", text)
+
+
+class _MethodNames(list[str]):
+    """The rows of the table. The dotted name of a user's class counts as one of them."""
+
+    def __contains__(self, name: object) -> bool:
+        return "." in str(name) or super().__contains__(name)
+
+
+METHOD_NAMES = _MethodNames(METHODS)
+
+
+def method_name(text: str) -> str:
+    return text if "." in text else text.lower()
+
+
+def method_names(text: str) -> list[str]:
+    names = list(dict.fromkeys(map(method_name, text.replace(",", " ").split())))
+    if names == ["all"]:
+        return list(METHODS)
+    for name in names or [""]:
+        if name not in METHOD_NAMES:
+            raise ArgumentTypeError(f"unknown method {name!r}; choose from {', '.join(METHODS)}")
+    return names

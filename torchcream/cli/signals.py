@@ -6,22 +6,23 @@ from collections.abc import Iterable, Sequence
 from contextlib import closing, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from torchcream._files import refuse_overwriting
 from torchcream.api.separate import require_snapshots
-from torchcream.cli.backups import replacing
 from torchcream.cli.entries import Entry
+from torchcream.cli.inputs import Inputs
 from torchcream.errors import OptionError, TorchcreamWarning, warn
+from torchcream.io.backups import replacing
 from torchcream.io.captures import read_parts, write_arrays
 from torchcream.io.memory import require_memory
 from torchcream.io.options import FileOptions
-from torchcream.io.parts import Part
 from torchcream.io.signals import FORMAT_VERSION, RECORDING_SUFFIXES, files_of, save_recording
 
 
-def check_signals(path: Path, inputs: Sequence[tuple[Path, list[Path]]], others: Iterable[str | None]) -> None:
+def check_signals(path: Path, inputs: Inputs, others: Iterable[str | None]) -> None:
     """Refuse before the work what would fail after it. `others` are the further files that the command reads."""
     if path.suffix.lower() not in (".npz", ".mat", *RECORDING_SUFFIXES):
         raise OptionError(f"--signals writes .npz, .mat, .wav or .sigmf-meta, and {path} is none of them")
@@ -61,18 +62,14 @@ def write_signals(path: Path, files: list[Path], reading: FileOptions, entries: 
         signals: list[np.ndarray] = []
         for part in parts:
             require_snapshots(part.capture)
-            signals += [filters(len(signals) + row) @ one for row, one in enumerate(_snapshots(part))]
+            for snapshots in part.capture[:].snapshots.numpy(force=True):
+                signals.append(filters(len(signals)) @ snapshots)
             require_memory("the signals", 2 * len(entries) * signals[0].nbytes, "use a part with --duration")
         azimuth_deg = np.full((len(entries), count), np.nan)
         for row, own, entry in zip(azimuth_deg, places, entries, strict=True):
             row[own] = entry["azimuth_deg"]
         chosen = 0 if part.capture.snapshots.ndim == 3 else slice(None)
-        arrays = {"signals": np.stack(signals)[chosen], "azimuth_deg": azimuth_deg[chosen]}
+        arrays: dict[str, Any] = {"signals": np.stack(signals)[chosen], "azimuth_deg": azimuth_deg[chosen]}
+        arrays |= {"frequencies_hz": part.capture.frequencies_hz, "format_version": FORMAT_VERSION}
         with replacing(path, "estimate") as temporary:
-            write_arrays(
-                temporary, arrays | {"frequencies_hz": part.capture.frequencies_hz, "format_version": FORMAT_VERSION}
-            )
-
-
-def _snapshots(part: Part) -> np.ndarray:
-    return part.batch(range(part.count)).snapshots.numpy(force=True)
+            write_arrays(temporary, arrays)

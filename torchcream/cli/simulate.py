@@ -6,9 +6,9 @@ from typing import Any
 from omegaconf import ListConfig
 
 from torchcream._text import printable
-from torchcream.cli.backups import replacing
 from torchcream.errors import require_count
 from torchcream.experiments.config import build, compose, short_errors
+from torchcream.io.backups import replacing
 from torchcream.io.captures import save_capture
 from torchcream.io.memory import require_memory
 from torchcream.simulation.simulator import simulate

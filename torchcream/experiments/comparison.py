@@ -1,9 +1,7 @@
 """Several methods on a user's own captures: their estimates, their scores, and a report."""
 
-import csv
-import io
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -50,42 +48,39 @@ _MOST_PRINTED = 6
 
 @dataclass(frozen=True)
 class Input:
-    """A file's captures as one flat batch, and the arguments of `estimate` for each method."""
+    """A file's captures as a (B,) batch, and the arguments of `estimate` that all methods share."""
 
     name: str
     capture: Capture
-    arguments: Mapping[str, Mapping[str, Any]]
+    arguments: Mapping[str, Any]
 
-    @classmethod
-    def of(cls, name: str, capture: Capture, arguments: Mapping[str, Mapping[str, Any]]) -> "Input":
-        snapshots = capture.snapshots.reshape(-1, *capture.snapshots.shape[-3:])
-        known = {key: getattr(capture, key) for key in ("azimuth_deg", "elevation_deg")}
-        flat = {
-            key: values.reshape(len(snapshots), values.shape[-1]) for key, values in known.items() if values is not None
-        }
-        return cls(name, replace(capture, snapshots=snapshots, **flat), arguments)
+    def blind(self) -> Capture:
+        """What a method is shown: the captures without their known directions."""
+        return replace(self.capture, azimuth_deg=None, elevation_deg=None)
 
 
 @dataclass
 class Run:
-    """What one method gave for each input that it could serve, by the input's place in the list."""
+    """What one method gave for each input that it could serve, by the input's place in the list.
 
+    `estimate` is that function with the method and its own options filled in.
+    """
+
+    estimate: Callable[..., Estimate]
     estimates: dict[int, Estimate] = field(default_factory=dict)
     seconds: float = 0.0
     notes: list[str] = field(default_factory=list)
 
 
-def run_method(method: str, inputs: Sequence[Input]) -> Run:
+def run_method(method: str, inputs: Sequence[Input], **options: Any) -> Run:
     """A refusal or a doubt becomes a note, so that one method's trouble does not stop the others."""
-    run = Run()
+    run = Run(partial(estimate, method=method, **options))
     for place, one in enumerate(inputs):
-        arguments = one.arguments[method]
         prefix = f"{one.name}: " if len(inputs) > 1 else ""
-        # The method is not shown the known directions.
-        blind = replace(one.capture, azimuth_deg=None, elevation_deg=None)
+        call = partial(run.estimate, one.blind(), **one.arguments)
         with warnings.catch_warnings(record=True, action="always", category=TorchcreamWarning) as doubts:
             try:
-                found, seconds = timed(partial(estimate, blind, **arguments), resolve_device(arguments["device"]))
+                found, seconds = timed(call, resolve_device(one.arguments["device"]))
                 run.estimates[place], run.seconds = found.to("cpu"), run.seconds + seconds
             except TorchcreamError as error:
                 run.notes.append(f"left out: {prefix}{error}")
@@ -144,9 +139,9 @@ def write_comparison(folder: Path, runs: Mapping[str, Run], inputs: Sequence[Inp
     images = {"Each capture's azimuths": folder / "azimuths.png"}
     _plot_azimuths(runs, inputs, folder / "azimuths.png", folder / "azimuths.pdf")
     if spectra := _first_spectra(runs, inputs[0]):
-        first = inputs[0].capture
-        azimuth, elevation = (None if known is None else known[0] for known in (first.azimuth_deg, first.elevation_deg))
-        plot_side_by_side(spectra, (azimuth, elevation), folder / "spectra.png", folder / "spectra.pdf")
+        first = inputs[0].capture[0]
+        known_deg = (first.azimuth_deg, first.elevation_deg)
+        plot_side_by_side(spectra, known_deg, folder / "spectra.png", folder / "spectra.pdf")
         images["Spectra of the first capture"] = folder / "spectra.png"
     summaries = {method: METHODS[method].summary if method in METHODS else "your own class" for method in runs}
     notes = [f"{method}: {note}" for method, run in runs.items() for note in run.notes]
@@ -180,18 +175,15 @@ def _directions(runs: Mapping[str, Run], inputs: Sequence[Input]) -> list[list[s
 
 
 def _estimates_csv(runs: Mapping[str, Run], inputs: Sequence[Input]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(["file", "capture", "method", *_LISTED_FIELDS, "format_version"])
+    lines: list[list[Any]] = [["file", "capture", "method", *_LISTED_FIELDS, "format_version"]]
     firsts = _firsts(inputs)
     for method, run in runs.items():
         for place, found in run.estimates.items():
             columns = [getattr(found, name) for name in _LISTED_FIELDS]
             for row, source in found.azimuth_deg.isfinite().nonzero().tolist():
                 values = ["" if column is None else column[row, source].item() for column in columns]
-                line = [inputs[place].name, firsts[place] + row, method, *values, FORMAT_VERSION]
-                writer.writerow(map(tables.inert, line))
-    return text.getvalue()
+                lines.append([inputs[place].name, firsts[place] + row, method, *values, FORMAT_VERSION])
+    return tables.csv_text(lines)
 
 
 def _plot_azimuths(runs: Mapping[str, Run], inputs: Sequence[Input], *paths: Path) -> None:
@@ -214,11 +206,10 @@ def _plot_azimuths(runs: Mapping[str, Run], inputs: Sequence[Input], *paths: Pat
 
 
 def _first_spectra(runs: Mapping[str, Run], one: Input) -> dict[str, Estimate]:
-    first = replace(one.capture, snapshots=one.capture.snapshots[0], azimuth_deg=None, elevation_deg=None)
     spectra = {}
     with warnings.catch_warnings(action="ignore", category=TorchcreamWarning):
         for method in (method for method, run in runs.items() if 0 in run.estimates):
             # The first capture may be an empty one, which is refused when it is alone.
             with suppress(TorchcreamError):
-                spectra[method] = estimate(first, spectrum=True, **one.arguments[method])
+                spectra[method] = runs[method].estimate(one.blind()[0], spectrum=True, **one.arguments)
     return spectra

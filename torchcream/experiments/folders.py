@@ -1,11 +1,15 @@
-"""Writing a report into a folder without losing files that the same command did not write."""
+"""Taking over a folder: keeping other commands out, and keeping the files that this command did not write."""
 
 import base64
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from filelock import FileLock, Timeout
+
 from torchcream._files import reading
+from torchcream.errors import FileError
 from torchcream.io.backups import keep_backup
 
 _PAGE = rb'(?s).*<meta name="torchcream-format-version".*'
@@ -24,6 +28,27 @@ _BEGINNINGS = {
 }
 
 
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system holds the lock, and frees it when the process ends, so a killed command leaves none behind."""
+    lock = FileLock(folder / ".torchcream.lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        # Some file systems of clusters have no locks.
+        with suppress(NotImplementedError):
+            lock.acquire()
+    except Timeout:
+        raise FileError(
+            f"{folder} is in use by another torchcream command; wait for it, or choose another folder"
+        ) from None
+    except OSError as error:
+        raise FileError(f"cannot write {folder}: {error.strerror or error}") from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
 def make_room(folder: Path, command: str, figures: Iterable[str]) -> None:
     """Keep a backup of each file that the report would replace, unless `command` wrote it.
 
@@ -37,8 +62,7 @@ def make_room(folder: Path, command: str, figures: Iterable[str]) -> None:
         if not image or image not in page:
             foreign += [f"{name}.png", f"{name}.pdf"]
     for name in foreign:
-        if (folder / name).is_file():
-            keep_backup(folder / name)
+        keep_backup(folder / name)
 
 
 def _contents(path: Path) -> bytes:

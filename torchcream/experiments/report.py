@@ -10,7 +10,7 @@ import yaml
 from jinja2 import Environment, PackageLoader
 
 from torchcream._files import PathLike, write_text
-from torchcream._text import prefixed, printable
+from torchcream._text import aligned, prefixed, printable
 from torchcream.experiments import tables
 from torchcream.experiments.folders import make_room
 from torchcream.experiments.latex import as_latex
@@ -67,7 +67,7 @@ def write_report(folder: PathLike) -> str:
         record=record,
         config=yaml.safe_dump(record["config"], sort_keys=False, default_flow_style=None, allow_unicode=True),
     )
-    return f"{tables.as_text(rows, axes)}\nreport: {printable(str(folder / 'report.html'))}"
+    return f"{aligned(tables.cells(rows, axes))}\nreport: {printable(str(folder / 'report.html'))}"
 
 
 def write_page(folder: Path, template: str, images: dict[str, Path], methods: dict[str, str], **values: Any) -> None:

@@ -72,8 +72,7 @@ def claim(folder: Path, config: dict[str, Any], write: bool) -> bool:
             raise OptionError(f"{folder} holds a training with another {', '.join(changed)}; choose another folder")
     if write:
         for name in (*STATES, "curves.png", path.name) if stored is None else ():
-            if (folder / name).is_file():
-                keep_backup(folder / name)
+            keep_backup(folder / name)
         write_text(path, json.dumps({"format_version": _FORMAT_VERSION, "config": config}, indent=1))
     return resumes
 
@@ -99,8 +98,7 @@ def make_room_for_network(path: Path, config: dict[str, Any]) -> None:
     with suppress(FileError, LookupError, TypeError):
         if not _changes(read_record(path)["config"], config):
             return
-    if path.is_file():
-        keep_backup(path)
+    keep_backup(path)
 
 
 def _changes(stored: dict[str, Any], config: dict[str, Any]) -> list[str]:

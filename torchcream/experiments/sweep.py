@@ -19,7 +19,7 @@ from torchcream._text import printable
 from torchcream.errors import CalibrationError, FileError, OptionError, require_choice, warn
 from torchcream.experiments.arrays import array_of, calibrated
 from torchcream.experiments.config import build, differences, in_callback, launch, plain, versions, with_later_keys
-from torchcream.experiments.locks import locked
+from torchcream.experiments.folders import locked
 from torchcream.experiments.overrides import key_of
 from torchcream.experiments.report import write_report
 from torchcream.experiments.results import Point, load_point, load_record, path_of, result_files, save_point, value_of

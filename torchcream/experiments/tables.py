@@ -6,8 +6,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torchcream._text import aligned
-
 Row = dict[str, Any]
 HEADINGS = {
     "rmse_deg": "RMSE (°)",
@@ -55,28 +53,23 @@ def cells(rows: Sequence[Row], axes: Sequence[str], headings: Mapping[str, str] 
     ]
 
 
-def as_text(rows: Sequence[Row], axes: Sequence[str]) -> str:
-    return aligned(cells(rows, axes))
-
-
 def as_csv(rows: Sequence[Row], axes: Sequence[str], version: int) -> str:
     figures = [key for key in rows[0] if key not in ("point", "method")]
+    heading = [*(f"swept_{axis}" if axis in figures else axis for axis in axes), "method", *figures, "format_version"]
+    lines = [[*row["point"].values(), row["method"], *(row[key] for key in figures), version] for row in rows]
+    return csv_text([heading, *lines])
+
+
+def csv_text(lines: Sequence[Sequence[Any]]) -> str:
     text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(
-        map(inert, [*(f"swept_{a}" if a in figures else a for a in axes), "method", *figures, "format_version"])
-    )
-    for row in rows:
-        values = [*(row["point"][axis] for axis in axes), row["method"], *(row[key] for key in figures), version]
-        writer.writerow(map(inert, values))
+    csv.writer(text).writerows(map(_inert, line) for line in lines)
     return text.getvalue()
 
 
 def _cell(row: Row, key: str) -> str:
     if key == "interval":
-        return (
-            "-" if math.isnan(row["rmse_deg"]) else f"{number(row['rmse_low_deg'])} to {number(row['rmse_high_deg'])}"
-        )
+        interval = f"{number(row['rmse_low_deg'])} to {number(row['rmse_high_deg'])}"
+        return "-" if math.isnan(row["rmse_deg"]) else interval
     value = row[key]
     if isinstance(value, int | str):
         return str(value)
@@ -85,7 +78,7 @@ def _cell(row: Row, key: str) -> str:
     return number(value, 3 if key == "error_over_bound" else 2)
 
 
-def inert(value: Any) -> Any:
+def _inert(value: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
     if isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")):
         return f"'{value}"

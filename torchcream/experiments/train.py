@@ -23,7 +23,7 @@ from torchcream._text import printable
 from torchcream.errors import OptionError, require_count, warn
 from torchcream.experiments.arrays import array_of, capture_of
 from torchcream.experiments.config import build, plain, versions
-from torchcream.experiments.locks import locked
+from torchcream.experiments.folders import locked
 from torchcream.experiments.plots import plot_curves
 from torchcream.experiments.resuming import (
     STATES,

@@ -78,9 +78,9 @@ def load_calibration(path: PathLike) -> Calibration:
         )
 
 
-def read_responses(path: PathLike) -> dict[str, Any] | None:
+def read_responses(path: PathLike, raw: str | None) -> dict[str, Any] | None:
     """The arrays of a file that holds an (M, D, N) `response` to D directions instead of snapshots; else None."""
-    if kind_of(path) in RECORDING_KINDS:
+    if kind_of(path, raw) in RECORDING_KINDS:
         return None
     with open_arrays(path) as arrays:
         if "response" not in arrays or "snapshots" in arrays:

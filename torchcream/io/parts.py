@@ -1,7 +1,7 @@
 """What the readers of snapshots and of recordings share: the array's geometry, and captures that cannot be used."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from torchcream._tensors import as_tensor
 from torchcream.errors import CaptureError, OptionError
 from torchcream.io.options import FileOptions
 from torchcream.io.transform import Transform
-from torchcream.model.capture import PER_CAPTURE, Capture
+from torchcream.model.capture import Capture
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, rectangle_positions
 
 PART_BYTES = 2**25
@@ -39,10 +39,6 @@ class Part:
     transform: Transform | None = None
 
     @property
-    def frame(self) -> int | None:
-        return None if self.transform is None else self.transform.frame
-
-    @property
     def count(self) -> int:
         return self.capture.snapshots.shape[:-3].numel()
 
@@ -50,21 +46,9 @@ class Part:
     def usable(self) -> list[int]:
         return [index for index in range(self.count) if index not in self.unusable]
 
-    def batch(self, rows: Sequence[int] | None = None) -> Capture:
-        """Some of the captures as a (B,) batch; by default the usable ones."""
-        rows = self.usable if rows is None else rows
-        index = slice(None) if len(rows) == self.count else list(rows)
-        single = self.capture.snapshots.ndim == 3
-        fields = {name: getattr(self.capture, name) for name in PER_CAPTURE}
-        chosen = {name: (it[None] if single else it)[index] for name, it in fields.items() if it is not None}
-        return replace(self.capture, **chosen)
-
-    def with_same_subcarriers(self, options: FileOptions) -> FileOptions:
-        """Options under which another recording, of any length, gets this one's subcarriers."""
-        if self.frame is None:
-            return options
-        frequencies_hz = self.capture.frequencies_hz
-        return replace(options, frame=self.frame, band_hz=(float(frequencies_hz.min()), float(frequencies_hz.max())))
+    def usable_batch(self) -> Capture:
+        """The usable captures as a (B,) batch."""
+        return self.capture[self.usable if self.unusable else slice(None)]
 
 
 def blank_unusable(data: np.ndarray, windowed: bool) -> dict[int, str]:

@@ -37,7 +37,7 @@ def save_recording(path: Path, blocks: Iterable[np.ndarray], like: Recording) ->
             with temporary.open("wb") as file:
                 file.writelines(block.T.astype("<c8" if like.is_complex else "<f4").tobytes() for block in blocks)
         if not _is_signed(path):
-            for old in filter(Path.is_file, files_of(path)):
+            for old in files_of(path):
                 keep_backup(old)
     if not is_wav:
         header = {
