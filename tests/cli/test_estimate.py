@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 import torchcream as tc
 from torchcream.cli import estimate as command, quantities
 from torchcream.errors import warn_of
-from torchcream.experiments.track_plot import draw_track
+from torchcream.experiments.source_plots import draw_track
 from torchcream.methods import METHODS
 
 

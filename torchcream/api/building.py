@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import Any
 
 from torch import nn
@@ -13,8 +13,6 @@ from torchcream.errors import IdentifiabilityError, OptionError, require_choice
 from torchcream.estimators.base import Estimator
 from torchcream.methods import CAPTURE_COUPLINGS, METHODS, REFERENCE_COUPLINGS, Method
 from torchcream.model.array import ArrayModel
-
-Builder = Callable[[ArrayModel], Estimator]
 
 
 def row_of(method: str | Callable[..., Estimator]) -> Method:
@@ -36,11 +34,11 @@ def builder(
     coupling: str | None,
     options: Mapping[str, Any],
     near_field: bool | None = None,
-) -> Builder:
+) -> Callable[[ArrayModel], Estimator]:
     """What makes the method's module from an array model. Refuses options that the method lacks."""
     row, method = row_of(method), _own(method)
     name = getattr(method, "__name__", "given") if callable(method) else method.lower()
-    kind = method if callable(method) else _class_of(row)
+    kind = method if callable(method) else resolve_name(f"torchcream.{row.target}")
     if "channel_response" in options and "channel_response" not in _arguments(kind):
         if options["channel_response"]:
             raise OptionError(f"the {name} method finds no delays in a channel's response; joint does")
@@ -56,19 +54,14 @@ def builder(
             raise OptionError(f"the {name} method takes sources as far; joint and the MUSIC family find their range")
         elif row.solver is not None:
             chosen["near_field"] = False
-    if row.solver is None:
-        _require_known(name, options, _arguments(kind))
+    solver = None if row.solver is None else resolve_name(f"torchcream.{METHODS[row.solver].target}")
+    known = _arguments(kind) if solver is None else [*_arguments(solver), "checkpoint"]
+    for option in options:
+        require_choice(f"option of {name}:", option, known)
+    if solver is None:
         return partial(kind, **chosen)
-    solver = _class_of(METHODS[row.solver])
-    _require_known(name, options, [*_arguments(solver), "checkpoint"])
     checkpoint = chosen.pop("checkpoint", None)
     return partial(kind, solver=partial(solver, **chosen), checkpoint=checkpoint)
-
-
-def require_suited(coupling: str | None, model: ArrayModel) -> None:
-    """Refuse what has no meaning for directional elements."""
-    if coupling == "impedance" and (model.table is not None or model.chart().rank > model.layout.rank):
-        raise OptionError("--coupling impedance cannot be added to a table, or to elements that face different sides")
 
 
 def _own(method: str | Callable[..., Estimator]) -> str | Callable[..., Estimator]:
@@ -97,16 +90,6 @@ def _coupling_options(name: str, row: Method, coupling: str | None) -> Mapping[s
     return row.couplings[coupling]
 
 
-def _class_of(row: Method) -> Callable[..., Estimator]:
-    module, name = row.target.split(":")
-    return getattr(import_module(f"torchcream.{module}"), name)
-
-
 def _arguments(kind: Callable[..., Estimator]) -> list[str]:
     """The names of a class's arguments after the array model."""
     return list(inspect.signature(kind).parameters)[1:]
-
-
-def _require_known(name: str, options: Mapping[str, Any], known: list[str]) -> None:
-    for option in options:
-        require_choice(f"option of {name}:", option, known)

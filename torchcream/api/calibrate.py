@@ -35,19 +35,7 @@ def calibrate(
     directions `error_before_deg` and `error_after_deg`, the unexplained shares `misfit_before` and `misfit_after`, and
     the number of captures that were `held_out` to measure those.
     """
-    return fitting.calibrate(
-        _loaded(captures),
-        coupling,
-        gain_phase=gain_phase,
-        position_errors=position_errors,
-        band=band,
-        sectors=sectors,
-        blind=blind,
-        sources=sources,
-        frequency_bins=frequency_bins,
-        pattern=pattern,
-        terms=terms,
-    )
+    return fitting.calibrate(**locals() | {"captures": _loaded(captures)})
 
 
 def _loaded(given: Any) -> list[Capture]:

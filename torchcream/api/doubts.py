@@ -13,6 +13,12 @@ _HALF_WAVELENGTH = 0.51
 # or outdoors reach about a tenth.
 _HARMFUL_BEAMWIDTHS = 0.15
 
+# These take the numbers of the channels at fault.
+_CHANNEL_MESSAGES = {
+    "swapped": "channels {0} and {1} (counting from 0) look swapped{{}}; check their cables, and the positions",
+    "inverted": "channel {0} (counting from 0) looks inverted{{}}; check its polarity, or leave it out with --channels",
+    "deaf": "channel {0} (counting from 0) has noise but little signal{{}}; check its antenna and its cable",
+}
 _MESSAGES = {
     "axes": "the data look like a plane wave with two axes exchanged{}; give their order with --axes",
     "speed": "no real direction fits{}: the phase changes faster across the array than a wave allows, so the speed, "
@@ -49,17 +55,7 @@ def warn_of_doubts(result: Estimate, model: ArrayModel, coupling: str | None) ->
         warn(f"elements are {spacing:.2f} wavelengths apart at the top of the band, so directions can alias")
 
     raised, culprits = doubts_of(result)
-    for name, message in (
-        (
-            "swapped",
-            "channels {0} and {1} (counting from 0) look swapped{{}}; check their cables, and the positions",
-        ),
-        (
-            "inverted",
-            "channel {0} (counting from 0) looks inverted{{}}; check its polarity, or leave it out with --channels",
-        ),
-        ("deaf", "channel {0} (counting from 0) has noise but little signal{{}}; check its antenna and its cable"),
-    ):
+    for name, message in _CHANNEL_MESSAGES.items():
         for pair in culprits[raised[name]].unique(dim=0) if raised[name].any() else ():
             warn_of(message.format(*pair.tolist()), (raised[name] & (culprits == pair).all(-1)).tolist())
     explained = empty | raised["swapped"] | raised["inverted"]

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeGuard
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from torchcream._files import PathLike
 from torchcream._precision import full_precision
 from torchcream._records import with_batch_shape
 from torchcream._tensors import unit_scale
-from torchcream.api.building import builder, require_suited, row_of
+from torchcream.api.building import builder, row_of
 from torchcream.api.doubts import warn_of_doubts
 from torchcream.calibration.calibrate import Calibrated
 from torchcream.errors import CaptureError, OptionError, require_choice, warn, warn_of
@@ -87,7 +87,9 @@ def estimate(
     for name, given in (("calibration", calibration), ("pattern", pattern)):
         if given is not None and not row.takes_calibration:
             raise OptionError(f"the {method} method takes no {name}; fine-tune it on your captures instead")
-    calibration = load_calibration(calibration) if _is_path(calibration) else as_calibration(calibration)
+    if isinstance(calibration, str | os.PathLike):
+        calibration = load_calibration(calibration)
+    calibration = as_calibration(calibration)
     capture = _captured(capture, calibration, switching_s)
     noise = None if noise is None else _captured(noise, calibration)
     if not isinstance(device, str | int | torch.device | None):
@@ -111,7 +113,10 @@ def estimate(
         model.view, model.noise = view, None if noise is None else _known_noise(noise, capture, ~dead)
         model = model.to(target)
         if number == 0:
-            require_suited(coupling, model)
+            if coupling == "impedance" and (model.table is not None or model.chart().rank > model.layout.rank):
+                raise OptionError(
+                    "--coupling impedance cannot be added to a table, or to elements that face different sides"
+                )
             _tell_coverage(model)
         estimator = build(model)
         if not callable(estimator):
@@ -150,14 +155,10 @@ def _estimates(
     return in_parts(solved, len(snapshots), chunk_length(snapshots[0].nbytes, device, 2**27))
 
 
-def _is_path(given: object) -> TypeGuard[PathLike]:
-    return isinstance(given, str | os.PathLike)
-
-
 def _captured(
     given: Capture | Trials | PathLike, calibration: Calibration | None, switching_s: float | None = None
 ) -> Capture:
-    if _is_path(given):
+    if isinstance(given, str | os.PathLike):
         positions_m = None if calibration is None else calibration.positions_m.numpy(force=True)
         return load_capture(given, switching_s=switching_s, default_positions_m=positions_m)
     capture, checked_s = as_capture(given), FileOptions(switching_s=switching_s).switching_s

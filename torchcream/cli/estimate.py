@@ -95,6 +95,7 @@ def _estimate_input(
                     entry["track"] = tracker.numbers(entry, float(model.layout.beamwidths.min()))
                 if panels and not entry["skipped"]:
                     title = f"{name.name}, capture {len(entries)}: {options.method}"
+                    # A list as the index makes a copy, so that the rest of the part can be freed.
                     entry["_panel"] = (title, part.capture[[index]][0], arguments)
                     panels -= 1
                 entries.append(entry)
@@ -197,9 +198,9 @@ def _warn_again(name: Path, entries: Sequence[Entry], named: bool) -> None:
 
 
 def _plot(entries: Sequence[Entry], options: Namespace) -> None:
+    from torchcream.experiments.source_plots import plot_tracks
     from torchcream.experiments.spectra import plot_spectra
     from torchcream.experiments.style import check_figure_path
-    from torchcream.experiments.track_plot import plot_tracks
 
     check_figure_path(options.plot)
     if options.window_s is not None:

@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NoReturn
 
 from torchcream import __version__
@@ -86,9 +86,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_calibrate(command("calibrate", "fit the array's coupling, gains or positions, and write a calibration"))
     _add_compare(command("compare", "run several methods side by side on your captures"))
     simulate = command("simulate", "write a simulated capture", _SIMULATE)
-    simulate.add_argument("-o", "--output", required=True, metavar="CAPTURE", help="an .npz or .mat file")
+    _add(simulate, "-o --output CAPTURE", "an .npz or .mat file", required=True)
     evaluate = command("evaluate", "compare estimators and the bound on simulated trials", _EVALUATE)
-    evaluate.add_argument("-m", "--multirun", action="store_true", help="sweep over comma-separated values")
+    _add(evaluate, "-m --multirun", "sweep over comma-separated values")
     for hydra in (simulate, evaluate, command("train", "train or fine-tune a network", _TRAIN)):
         hydra.add_argument("words", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
     report = command("report", "write tables, figures and a page for a folder of results")
@@ -96,194 +96,139 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add(group: Any, usage: str, summary: str | None, reader: Any = None, **options: Any) -> None:
+    """Add a flag, written as its help shows it. `reader` turns the text of each value into the value.
+
+    "--json" is a switch, "--band LOW HIGH" takes two values, and "--range R ..." takes one or more.
+    """
+    flags = [word for word in usage.split() if word.startswith("-")]
+    values = usage.split()[len(flags) :]
+    if not values:
+        options.setdefault("action", "store_true")
+    elif len(values) == 1:
+        options |= {"type": reader, "metavar": values[0]}
+    elif values[-1] == "...":
+        options |= {"type": reader, "metavar": values[0], "nargs": "+"}
+    else:
+        options |= {"type": reader, "metavar": tuple(values), "nargs": len(values)}
+    group.add_argument(*flags, help=summary, **options)
+
+
+def _add_files(parser: argparse.ArgumentParser, summary: str) -> None:
+    parser.add_argument("words", nargs="+", metavar="FILE", help=summary)
+
+
 def _add_estimate(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("words", nargs="+", metavar="FILE", help=".npz, .npy, .mat, HDF5, SigMF or audio files, or a folder of them")
-    add("--sources", type=quantities.whole_number, metavar="K", help="number of sources (default: estimated)")
-    add(
-        "--method",
-        type=quantities.method_name,
-        choices=quantities.METHOD_NAMES,
-        default=DEFAULT_METHOD,
-        metavar="NAME",
-        help=f"one of those below, or your own class, such as mine.MyMethod (default: {DEFAULT_METHOD})",
-    )
-    add(
-        "--coupling",
-        type=str.lower,
-        choices=_CALIBRATION_MODELS,
-        metavar="MODEL",
-        help=f"what to fit within each capture: {', '.join(CAPTURE_COUPLINGS)} (default: auto)",
-    )
-    add(
-        "--coefficients",
-        type=quantities.whole_number,
-        metavar="L",
-        help="fix the number of banded coupling's coefficients, counting the leading 1",
-    )
-    add("--calibration", metavar="FILE", help="from torchcream calibrate, or a Touchstone file")
+    _add_files(parser, ".npz, .npy, .mat, HDF5, SigMF or audio files, or a folder of them")
+    add, count = partial(_add, parser), quantities.whole_number
+    add("--sources K", "number of sources (default: estimated)", count)
+    methods = f"one of those below, or your own class, such as mine.MyMethod (default: {DEFAULT_METHOD})"
+    add("--method NAME", methods, quantities.method_name, choices=quantities.METHOD_NAMES, default=DEFAULT_METHOD)
+    models = f"what to fit within each capture: {', '.join(CAPTURE_COUPLINGS)} (default: auto)"
+    add("--coupling MODEL", models, str.lower, choices=_CALIBRATION_MODELS)
+    add("--coefficients L", "fix the number of banded coupling's coefficients, counting the leading 1", count)
+    add("--calibration FILE", "from torchcream calibrate, or a Touchstone file")
     _add_pattern(parser)
-    add("--checkpoint", metavar="FILE", help="a trained network (default: the shipped one that fits)")
-    add("--precision", choices=("single", "double"), default="single", help="of the bulk of the work (default: single)")
+    add("--checkpoint FILE", "a trained network (default: the shipped one that fits)")
+    precision = "of the bulk of the work (default: single)"
+    add("--precision {single,double}", precision, choices=("single", "double"), default="single")
 
     scene = parser.add_argument_group("what you know of the scene")
-    add = scene.add_argument
-    _add_limits(add)
-    add("--noise", metavar="FILE", help="a capture without sources, or its covariances")
-    add("--channel-response", action="store_true", help="the snapshots are CSI or pilots: find each path and its delay")
-    add = scene.add_mutually_exclusive_group().add_argument
-    add("--near-field", action="store_const", const=True, help="fit each source's range (default: if the data need it)")
-    add("--far-field", dest="near_field", action="store_const", const=False, help="assume plane waves")
+    _add_limits(scene)
+    _add(scene, "--noise FILE", "a capture without sources, or its covariances")
+    _add(scene, "--channel-response", "the snapshots are CSI or pilots: find each path and its delay")
+    add = partial(_add, scene.add_mutually_exclusive_group(), action="store_const", dest="near_field")
+    add("--near-field", "fit each source's range (default: if the data need it)", const=True)
+    add("--far-field", "assume plane waves", const=False)
 
     output = parser.add_argument_group("output")
-    add = output.add_mutually_exclusive_group().add_argument
-    add("--json", action="store_true", help="print one JSON document")
-    add("--csv", action="store_true", help="print a flat table, with a row for each source")
-    add = output.add_argument
-    add(
-        "--plot", metavar="FILE", help="draw the spectra of the first 6 captures, or with --window, each source's track"
-    )
-    add("--explain", action="store_true", help="list the explanations that were tried, with their probabilities")
-    add(
-        "--signals",
-        metavar="FILE",
-        help="write each source's signal: .npz or .mat; for a recording, .wav or .sigmf-meta",
-    )
+    add = partial(_add, output.add_mutually_exclusive_group())
+    add("--json", "print one JSON document")
+    add("--csv", "print a flat table, with a row for each source")
+    add = partial(_add, output)
+    add("--plot FILE", "draw the spectra of the first 6 captures, or with --window, each source's track")
+    add("--explain", "list the explanations that were tried, with their probabilities")
+    add("--signals FILE", "write each source's signal: .npz or .mat; for a recording, .wav or .sigmf-meta")
     _add_shared(parser)
 
 
 def _add_calibrate(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "words",
-        nargs="+",
-        metavar="FILE",
-        help="captures of one array or a folder of them, a file of responses, or a Touchstone file",
-    )
-    add("-o", "--output", required=True, metavar="FILE")
-    known: dict[str, Any] = {"type": quantities.angles_deg, "nargs": "+"}
-    add("--azimuth", metavar="A", help="the known direction of each capture or each file, in order", **known)
-    add("--elevation", metavar="E", help="likewise, or one value for all", **known)
-    add(
-        "--range",
-        type=quantities.ranges_m,
-        nargs="+",
-        metavar="R",
-        help="likewise, each source's distance from the array's centre, such as 2.5 or 80cm (default: far)",
-    )
+    _add_files(parser, "captures of one array or a folder of them, a file of responses, or a Touchstone file")
+    add, count = partial(_add, parser), quantities.whole_number
+    add("-o --output FILE", None, required=True)
+    add("--azimuth A ...", "the known direction of each capture or each file, in order", quantities.angles_deg)
+    add("--elevation E ...", "likewise, or one value for all", quantities.angles_deg)
+    distance = "likewise, each source's distance from the array's centre, such as 2.5 or 80cm (default: far)"
+    add("--range R ...", distance, quantities.ranges_m)
     _add_pattern(parser)
-    add(
-        "--coupling",
-        type=str.lower,
-        choices=_CALIBRATION_MODELS,
-        default="auto",
-        metavar="MODEL",
-        help=f"{', '.join(_CALIBRATION_MODELS)} (default: auto, which keeps the best on held-out directions)",
-    )
-    add("--gain-phase", action="store_true", help="also fit each element's gain and phase")
-    add("--position-errors", action="store_true", help="also fit the elements' positions")
-    count = quantities.whole_number
-    add("--coefficients", type=count, metavar="L", help="coefficients of the banded model (default: 5)")
-    add("--sectors", type=count, default=1, metavar="S", help="sectors of azimuth for the banded model")
-    add("--frequency-bins", type=count, metavar="F", help="fit this many frequencies (default: each subcarrier)")
-    add("--blind", action="store_true", help="ignore the captures' known directions")
-    add("--sources", type=count, metavar="K", help="in captures without known directions (default: estimated)")
-    add("--plot", metavar="FILE", help="draw the error over direction before and after, and what was fitted")
+    models = f"{', '.join(_CALIBRATION_MODELS)} (default: auto, which keeps the best on held-out directions)"
+    add("--coupling MODEL", models, str.lower, choices=_CALIBRATION_MODELS, default="auto")
+    add("--gain-phase", "also fit each element's gain and phase")
+    add("--position-errors", "also fit the elements' positions")
+    add("--coefficients L", "coefficients of the banded model (default: 5)", count)
+    add("--sectors S", "sectors of azimuth for the banded model", count, default=1)
+    add("--frequency-bins F", "fit this many frequencies (default: each subcarrier)", count)
+    add("--blind", "ignore the captures' known directions")
+    add("--sources K", "in captures without known directions (default: estimated)", count)
+    add("--plot FILE", "draw the error over direction before and after, and what was fitted")
     _add_shared(parser)
 
 
 def _add_compare(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("words", nargs="+", metavar="FILE", help="captures, or a folder of them")
-    add(
-        "--methods",
-        type=quantities.method_names,
-        default=_USUAL_METHODS,
-        metavar="A,B,C",
-        help=f"all, or any of {', '.join(METHODS)} and mine.MyMethod (default: {_USUAL_METHODS})",
-    )
-    add("--sources", type=quantities.whole_number, metavar="K", help="number of sources (default: each method counts)")
-    add("--calibration", metavar="FILE", help="from torchcream calibrate, or a Touchstone file")
-    add("--checkpoint", metavar="FILE", help="a trained network (default: the shipped one that fits)")
-    _add_limits(add)
-    add("-o", "--output", metavar="FOLDER", help="for the report (default: a new folder in outputs)")
+    _add_files(parser, "captures, or a folder of them")
+    add = partial(_add, parser)
+    methods = f"all, or any of {', '.join(METHODS)} and mine.MyMethod (default: {_USUAL_METHODS})"
+    add("--methods A,B,C", methods, quantities.method_names, default=_USUAL_METHODS)
+    add("--sources K", "number of sources (default: each method counts)", quantities.whole_number)
+    add("--calibration FILE", "from torchcream calibrate, or a Touchstone file")
+    add("--checkpoint FILE", "a trained network (default: the shipped one that fits)")
+    _add_limits(parser)
+    add("-o --output FOLDER", "for the report (default: a new folder in outputs)")
     _add_shared(parser)
 
 
-def _add_limits(add: Callable[..., object]) -> None:
-    limits = {"type": quantities.angle_deg, "nargs": 2, "metavar": ("LOW", "HIGH")}
-    add("--field-of-view", help="azimuths at which sources can be, in degrees", **limits)
-    add("--elevation", help="elevations at which sources can be; 0 0 is the horizon", **limits)
+def _add_limits(group: Any) -> None:
+    _add(group, "--field-of-view LOW HIGH", "azimuths at which sources can be, in degrees", quantities.angle_deg)
+    _add(group, "--elevation LOW HIGH", "elevations at which sources can be; 0 0 is the horizon", quantities.angle_deg)
 
 
 def _add_pattern(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--pattern",
-        type=str.lower,
-        choices=("cosine", "cardioid", "dipole"),
-        metavar="NAME",
-        help="of each element: cosine, cardioid or dipole (default: the calibration's, or the same in all directions)",
-    )
-    parser.add_argument(
-        "--boresights",
-        type=quantities.angles_deg,
-        nargs="+",
-        metavar="A",
-        help="the azimuth that each element faces (default: outwards on a ring, and otherwise to the front)",
-    )
+    pattern = "of each element: cosine, cardioid or dipole (default: the calibration's, or the same in all directions)"
+    _add(parser, "--pattern NAME", pattern, str.lower, choices=("cosine", "cardioid", "dipole"))
+    facing = "the azimuth that each element faces (default: outwards on a ring, and otherwise to the front)"
+    _add(parser, "--boresights A ...", facing, quantities.angles_deg)
 
 
 def _add_shared(parser: argparse.ArgumentParser) -> None:
     hertz, seconds, count = quantities.frequency_hz, quantities.time_s, quantities.whole_number
-    add = parser.add_argument
-    add(
-        "--load-ohm",
-        type=quantities.impedance_ohm,
-        default=50,
-        metavar="Z",
-        help="load for a Touchstone file, such as 50 or 30-12j",
-    )
-    add("--device", default="auto", metavar="D", help="auto, cpu, cuda or cuda:N (default: auto)")
+    add = partial(_add, parser)
+    add("--load-ohm Z", "load for a Touchstone file, such as 50 or 30-12j", quantities.impedance_ohm, default=50)
+    add("--device D", "auto, cpu, cuda or cuda:N (default: auto)", default="auto")
 
-    add = parser.add_argument_group("what the file lacks, or gets wrong").add_argument
-    add(
-        "--variable",
-        type=quantities.assignment,
-        action="append",
-        metavar="OURS=ITS",
-        help="its name for an array, such as snapshots=Y or 'snapshots=frame_*'; repeatable",
-    )
-    add(
-        "--axes",
-        metavar="ORDER",
-        help="of B (capture), M (subcarrier), P (channel) and T (time), such as PTM; RCT is a panel's rows and columns",
-    )
-    add("--raw", type=str.lower, metavar="TYPE", help="the file is bare samples of a SigMF type: cf32_le, ci16_le, cu8")
-    add("--raw-channels", type=count, metavar="N", help="channels that are interleaved in each such file (default: 1)")
-    add("--spacing", type=quantities.spacing, metavar="LENGTH", help="pitch of a line or panel: 0.05, 5cm or 0.5lambda")
-    add("--positions", dest="positions_m", metavar="CSV", help="one element a row: y, or x,y,z, in metres")
-    add("--carrier", dest="carrier_hz", type=hertz, metavar="HZ", help="centre of the band, such as 2.4GHz")
-    add("--bandwidth", dest="bandwidth_hz", type=hertz, metavar="HZ", help="width that the subcarriers divide evenly")
-    add("--rate", dest="rate_hz", type=hertz, metavar="HZ", help="time samples, or snapshots, in a second")
-    add("--speed", dest="speed_mps", type=quantities.speed_mps, metavar="M/S", help="default: light, or 343 for sound")
-    add("--conjugate", action="store_true", help="the data use the opposite phase sign")
-    add("--switching", dest="switching_s", type=seconds, metavar="SECONDS", help="from one channel's turn to the next")
-    add("--snapshot-count", type=count, metavar="T", help="snapshots behind covariances")
+    add = partial(_add, parser.add_argument_group("what the file lacks, or gets wrong"))
+    variable = "its name for an array, such as snapshots=Y or 'snapshots=frame_*'; repeatable"
+    add("--variable OURS=ITS", variable, quantities.assignment, action="append")
+    axes = "of B (capture), M (subcarrier), P (channel) and T (time), such as PTM; RCT is a panel's rows and columns"
+    add("--axes ORDER", axes)
+    add("--raw TYPE", "the file is bare samples of a SigMF type: cf32_le, ci16_le, cu8", str.lower)
+    add("--raw-channels N", "channels that are interleaved in each such file (default: 1)", count)
+    add("--spacing LENGTH", "pitch of a line or panel: 0.05, 5cm or 0.5lambda", quantities.spacing)
+    add("--positions CSV", "one element a row: y, or x,y,z, in metres", dest="positions_m")
+    add("--carrier HZ", "centre of the band, such as 2.4GHz", hertz, dest="carrier_hz")
+    add("--bandwidth HZ", "width that the subcarriers divide evenly", hertz, dest="bandwidth_hz")
+    add("--rate HZ", "time samples, or snapshots, in a second", hertz, dest="rate_hz")
+    add("--speed M/S", "default: light, or 343 for sound", quantities.speed_mps, dest="speed_mps")
+    add("--conjugate", "the data use the opposite phase sign")
+    add("--switching SECONDS", "from one channel's turn to the next", seconds, dest="switching_s")
+    add("--snapshot-count T", "snapshots behind covariances", count)
 
-    add = parser.add_argument_group("which part of the file").add_argument
-    add("--recording", metavar="NAME", help="one of a file's several recordings, by name or number")
-    add("--channels", type=quantities.channels, metavar="LIST", help="counting from 0, such as 1-4 or 0,2,5-7")
-    add("--band", dest="band_hz", type=hertz, nargs=2, metavar=("LOW_HZ", "HIGH_HZ"), help="use only these frequencies")
-    add("--start", dest="start_s", type=seconds, metavar="SECONDS", help="skip this much")
-    add("--duration", dest="duration_s", type=seconds, metavar="SECONDS", help="use only this much")
-    add(
-        "--window",
-        dest="window_s",
-        type=seconds,
-        metavar="SECONDS",
-        help="a capture for each window; snapshots without a --rate count as one a second",
-    )
-    add("--hop", dest="hop_s", type=seconds, metavar="SECONDS", help="from one window to the next (default: a window)")
-    add(
-        "--frame", type=count, metavar="SAMPLES", help="of a recording's Fourier transform (default: to suit the array)"
-    )
+    add = partial(_add, parser.add_argument_group("which part of the file"))
+    add("--recording NAME", "one of a file's several recordings, by name or number")
+    add("--channels LIST", "counting from 0, such as 1-4 or 0,2,5-7", quantities.channels)
+    add("--band LOW_HZ HIGH_HZ", "use only these frequencies", hertz, dest="band_hz")
+    add("--start SECONDS", "skip this much", seconds, dest="start_s")
+    add("--duration SECONDS", "use only this much", seconds, dest="duration_s")
+    window = "a capture for each window; snapshots without a --rate count as one a second"
+    add("--window SECONDS", window, seconds, dest="window_s")
+    add("--hop SECONDS", "from one window to the next (default: a window)", seconds, dest="hop_s")
+    add("--frame SAMPLES", "of a recording's Fourier transform (default: to suit the array)", count)

@@ -23,7 +23,7 @@ from torchcream.experiments.folders import make_room
 from torchcream.experiments.report import FORMAT_VERSION, write_page
 from torchcream.experiments.scoring import as_seen, pair_up
 from torchcream.experiments.spectra import plot_side_by_side
-from torchcream.experiments.style import figure, literal, styles_of
+from torchcream.experiments.style import figure, literal, shared_legend, styles_of
 from torchcream.experiments.summary import median, rms
 from torchcream.experiments.trials import timed
 from torchcream.methods import METHODS
@@ -201,8 +201,7 @@ def _plot_azimuths(runs: Mapping[str, Run], inputs: Sequence[Input], *paths: Pat
             if (known := one.capture.azimuth_deg) is not None:
                 numbers = np.indices(known.shape)[0].ravel() + first
                 plot.hlines(known.flatten(), numbers - 0.43, numbers + 0.43, "k", linewidth=0.8, label="known")
-        entries = dict(zip(*reversed(plot.get_legend_handles_labels()), strict=True))
-        drawing.legend(entries.values(), entries.keys(), loc="outside right center")
+        shared_legend(drawing)
 
 
 def _first_spectra(runs: Mapping[str, Run], one: Input) -> dict[str, Estimate]:

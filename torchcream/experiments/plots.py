@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter
 from torchcream._files import PathLike
 from torchcream._text import natural_order
 from torchcream.errors import FileError
-from torchcream.experiments.style import figure, literal, styles_of
+from torchcream.experiments.style import figure, literal, shared_legend, styles_of
 from torchcream.experiments.tables import Row, label
 
 METRICS = {
@@ -63,12 +63,7 @@ def plot_metric(rows: Sequence[Row], axes: Sequence[str], metric: str, *paths: P
             plot.remove()
         for place, plot in enumerate(grid):
             plot.yaxis.label.set_visible(place % columns == 0)
-        entries = {
-            name: handle
-            for plot in grid[: len(panels)]
-            for handle, name in zip(*plot.get_legend_handles_labels(), strict=True)
-        }
-        drawing.legend(entries.values(), entries.keys(), loc="outside right center")
+        shared_legend(drawing)
 
 
 def draw_metric(

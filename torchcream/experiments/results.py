@@ -42,11 +42,8 @@ def value_of(record: dict[str, Any], key: str) -> Any:
 def path_of(folder: Path, record: dict[str, Any]) -> Path:
     digest = hashlib.sha256(json.dumps(record["identity"], sort_keys=True).encode()).hexdigest()[:12]
     words = [f"{key}={value_of(record, key)}" for key in record["swept"]]
-    return (
-        folder
-        / "results"
-        / (re.sub(r"[^\w.=+-]", "_", "_".join(words), flags=re.ASCII)[:100] + f"{'_' * bool(words)}{digest}.npz")
-    )
+    name = re.sub(r"[^\w.=+-]", "_", "_".join(words), flags=re.ASCII)[:100]
+    return folder / "results" / (f"{name}_{digest}.npz" if name else f"{digest}.npz")
 
 
 def result_files(folder: PathLike) -> list[Path]:

@@ -1,7 +1,7 @@
 """Figures of spectra: a curve for a line array, a polar map for a ring, and a map for any other array."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from torchcream._files import PathLike
 from torchcream.errors import OptionError
 from torchcream.estimators.display import are_apart_in_band
 from torchcream.estimators.result import Estimate
-from torchcream.experiments.band_plot import draw_band, draw_paths
+from torchcream.experiments.source_plots import draw_band, draw_paths
 from torchcream.experiments.style import figure, literal, style_of
 from torchcream.model.capture import Capture
 
@@ -95,17 +95,15 @@ def draw_spectrum(
     """
     azimuth_deg, elevation_deg, level_db = _spectrum(estimate)
     known = [None if angles is None else np.atleast_1d(_host(angles)) for angles in known_deg]
+    vectors = _vectors(azimuth_deg, elevation_deg)
     # The directions that a line can see lie in one plane.
-    if np.linalg.matrix_rank(_vectors(azimuth_deg, elevation_deg), 1e-3) < 3 or np.ptp(elevation_deg) < 1e-3:
+    if np.linalg.matrix_rank(vectors, 1e-3) < 3 or np.ptp(elevation_deg) < 1e-3:
         upright = bool(np.ptp(elevation_deg) > np.ptp(azimuth_deg) + 1)
-        _draw_curve(
-            plot, elevation_deg if upright else azimuth_deg, level_db, estimate, method, known[upright], upright
-        )
+        along_deg = elevation_deg if upright else azimuth_deg
+        _draw_curve(plot, along_deg, level_db, estimate, method, known[upright], upright)
         _name_curves(plot, method if named else None)
     else:
-        _draw_map(
-            plot, _vectors(azimuth_deg, elevation_deg), level_db, bool((abs(_host(estimate.azimuth_deg)) > 90).any())
-        )
+        _draw_map(plot, vectors, level_db, all_round=bool((estimate.azimuth_deg.abs() > 90).any()))
         _mark_on_map(plot, estimate, *known)
     handles, labels = plot.get_legend_handles_labels()
     if handles:
@@ -153,28 +151,22 @@ def _draw_curve(
 ) -> None:
     scale = math.pi / 180 if plot.name == "polar" else 1
     found_deg = _host(estimate.azimuth_deg)
-    if (
-        not upright
-        and ((found_deg < along_deg.min() - _AT_THE_END_DEG) | (found_deg > along_deg.max() + _AT_THE_END_DEG)).any()
-    ):
+    is_beyond = (found_deg < along_deg.min() - _AT_THE_END_DEG) | (found_deg > along_deg.max() + _AT_THE_END_DEG)
+    if not upright and is_beyond.any():
         # A field of view has put a source behind the line, where the spectrum is the mirror image of that in front.
         behind_deg = (along_deg.min() + along_deg.max() - along_deg) % 360 - 180
         along_deg, level_db = np.concatenate([along_deg, behind_deg]), np.tile(level_db, 2)
     order = along_deg.argsort()
     left, right, bottom_db, top_db = (*plot.get_xlim(), *plot.get_ylim()) if _curves(plot) else (np.inf, -np.inf, 0, 0)
     plot.plot(scale * along_deg[order], level_db[order], color=style_of(method)["color"], gid=_CURVE)
-    angles, deviations = (
-        (estimate.elevation_deg, estimate.elevation_std_deg)
-        if upright
-        else (estimate.azimuth_deg, estimate.azimuth_std_deg)
-    )
+    angles = _host(estimate.elevation_deg if upright else estimate.azimuth_deg)
+    deviations = _host(estimate.elevation_std_deg if upright else estimate.azimuth_std_deg)
     # The marks stand above the curve, so that they hide no peak, and above those of earlier curves.
     gap_db = 0.07 * max(np.ptp(level_db), -bottom_db, 1e-3)
     above_db = top_db + gap_db
-    for source in _sources(estimate):
-        angle, bar = scale * _host(angles)[source], scale * _host(deviations)[source]
-        look = _look(estimate, source)
-        plot.plot(angle, above_db, "v", markerfacecolor="none", label=_described(estimate, source), color=look)
+    for source, look, text in _marks(estimate):
+        angle, bar = scale * angles[source], scale * deviations[source]
+        plot.plot(angle, above_db, "v", markerfacecolor="none", label=text, color=look)
         plot.plot([angle - bar, angle + bar], [above_db] * 2, color=look, scalex=False)
         plot.annotate(
             str(source), (angle, above_db), (0, 5), textcoords="offset points", ha="center", color=look, fontsize=8
@@ -241,11 +233,10 @@ def _round_ticks(norm: PowerNorm, floor_db: float) -> list[float]:
 
 
 def _mark_on_map(plot: Axes, estimate: Estimate, azimuth_deg: Any, elevation_deg: Any) -> None:
-    for source in _sources(estimate):
+    for source, look, text in _marks(estimate):
         place = _on_map(plot, _host(estimate.azimuth_deg)[source], _host(estimate.elevation_deg)[source])
-        look = _look(estimate, source)
         ring: dict[str, Any] = {"markersize": 13, "markerfacecolor": "none", "clip_on": False}
-        plot.plot(*place, "o", color=look, path_effects=_HALO, label=_described(estimate, source), **ring)
+        plot.plot(*place, "o", color=look, path_effects=_HALO, label=text, **ring)
         plot.annotate(
             str(source),
             place,
@@ -277,17 +268,25 @@ def _label_azimuths(plot: Axes) -> None:
     plot.set_xlim(0, 2 * math.pi)
 
 
-def _described(estimate: Estimate, source: int) -> str:
+def _marks(estimate: Estimate) -> Iterator[tuple[int, str, str]]:
+    """Each source's number, colour and text. It is grey if its method gives error bars, and does not vouch for it."""
+    for source in estimate.azimuth_deg.isfinite().nonzero()[:, 0].tolist():
+        if estimate.azimuth_std_deg[source].isnan():
+            colour, verdict = _FOUND, "no error bar"
+        elif estimate.reliable is None or estimate.reliable[source]:
+            colour, verdict = _FOUND, "reliable"
+        else:
+            colour, verdict = _DOUBTED, "not reliable"
+        yield source, colour, _described(estimate, source, verdict)
+
+
+def _described(estimate: Estimate, source: int, verdict: str) -> str:
     """Such as "0: 20.03 ± 0.05°, 0.62 m away, reliable", numbered as in the tables."""
     angles = [_with_bar(estimate.azimuth_deg, estimate.azimuth_std_deg, source, "°")]
     if estimate.elevation_deg is not None:
         angles.append(f"elevation {_with_bar(estimate.elevation_deg, estimate.elevation_std_deg, source, '°')}")
     if estimate.range_m is not None and np.isfinite(_host(estimate.range_m)[source]):
         angles.append(f"{_with_bar(estimate.range_m, estimate.range_std_m, source, ' m')} away")
-    if np.isnan(_host(estimate.azimuth_std_deg)[source]):
-        verdict = "no error bar"
-    else:
-        verdict = "reliable" if _look(estimate, source) == _FOUND else "not reliable"
     lines = [f"{source}:"]
     for part in (*(f"{angle}," for angle in angles), verdict):
         if len(lines[-1]) + len(part) > _LEGEND_CHARACTERS:
@@ -302,16 +301,6 @@ def _with_bar(values: Tensor, deviations: Tensor | None, source: int, unit: str)
         return f"{value:.2f}{unit}"
     decimals = int(np.clip(1 - math.floor(math.log10(bar)), 0, 6))
     return f"{value:.{decimals}f} ± {bar:.{decimals}f}{unit}"
-
-
-def _look(estimate: Estimate, source: int) -> str:
-    """A source is grey if its method gives error bars, and does not vouch for it."""
-    judged = estimate.reliable is not None and not np.isnan(_host(estimate.azimuth_std_deg)[source])
-    return _DOUBTED if judged and not _host(estimate.reliable)[source] else _FOUND
-
-
-def _sources(estimate: Estimate) -> list[int]:
-    return np.flatnonzero(np.isfinite(_host(estimate.azimuth_deg))).tolist()
 
 
 def _spectrum(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchcream._files import PathLike, writing
@@ -50,13 +49,10 @@ def style_of(method: str) -> dict[str, Any]:
     return styles_of([method])[method]
 
 
-def source_colour(number: int) -> str:
-    return f"C{number % 10}"
-
-
-def numbered(plot: Axes, number: int, place: tuple[float, float]) -> None:
-    """Write a source's or a track's number beside a point."""
-    plot.annotate(str(number), place, (4, 3), textcoords="offset points", color=source_colour(number), fontsize=8)
+def shared_legend(drawing: Figure) -> None:
+    """One legend beside all the panels, with each name once."""
+    entries = {name: art for plot in drawing.axes for art, name in zip(*plot.get_legend_handles_labels(), strict=True)}
+    drawing.legend(entries.values(), entries.keys(), loc="outside right center")
 
 
 def literal(text: str) -> str:

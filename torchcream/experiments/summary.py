@@ -46,16 +46,12 @@ def summarise(outcomes: Outcomes, method: str) -> dict[str, float]:
         "time_ms": 1e3 * float(np.mean(found["seconds"])),
     }
     counted = "found" in found
-    return (
-        figures
-        | _range_figures(truth, found, kept)
-        | {
-            "miss_rate": 1 - float(kept.mean()) if counted else np.nan,
-            "false_sources": float(found["false_sources"].mean()) if counted else np.nan,
-            "count_right": float(np.mean(found["sources"] == errors_deg.shape[1])) if counted else np.nan,
-        }
-        | _delay_figures(truth, found, kept)
-    )
+    counts = {
+        "miss_rate": 1 - float(kept.mean()) if counted else np.nan,
+        "false_sources": float(found["false_sources"].mean()) if counted else np.nan,
+        "count_right": float(np.mean(found["sources"] == errors_deg.shape[1])) if counted else np.nan,
+    }
+    return figures | _range_figures(truth, found, kept) | counts | _delay_figures(truth, found, kept)
 
 
 def _delay_figures(truth: dict[str, np.ndarray], found: dict[str, np.ndarray], kept: np.ndarray) -> dict[str, float]:
@@ -79,9 +75,8 @@ def _range_figures(truth: dict[str, np.ndarray], found: dict[str, np.ndarray], k
     errors_m, std_m = found["range_m"][ranged] - truth["range_m"][ranged], found["range_std_m"][ranged]
     bound_m = truth["range_bound_m"][ranged] if "range_bound_m" in truth else np.nan
     coverage = np.nan if np.isnan(std_m).all() else float(np.mean(abs(errors_m) <= _INTERVAL_95 * std_m))
-    return dict(
-        zip(names, (rms(errors_m), rms(errors_m / bound_m), coverage, 1 - ranged.sum() / near.sum()), strict=True)
-    )
+    taken_as_far = 1 - ranged.sum() / near.sum()
+    return dict(zip(names, (rms(errors_m), rms(errors_m / bound_m), coverage, taken_as_far), strict=True))
 
 
 def bootstrap_interval(sums: np.ndarray, counts: np.ndarray) -> tuple[float, float]:

@@ -21,20 +21,11 @@ from torch import nn
 from torchcream._names import imported
 from torchcream._text import printable
 from torchcream.errors import OptionError, require_count, warn
+from torchcream.experiments import resuming
 from torchcream.experiments.arrays import array_of, capture_of
 from torchcream.experiments.config import build, plain, versions
 from torchcream.experiments.folders import locked
 from torchcream.experiments.plots import plot_curves
-from torchcream.experiments.resuming import (
-    STATES,
-    AtomicCheckpoints,
-    MovableCheckpoint,
-    Stopping,
-    claim,
-    cluster_plugins,
-    first_whole,
-    make_room_for_network,
-)
 from torchcream.learned import checkpoint
 from torchcream.learned.batches import Batches, LineBatches
 from torchcream.learned.data import SceneData
@@ -71,16 +62,16 @@ def _train(config: DictConfig, command: list[str], stack: ExitStack) -> None:
     network = _network(kind, network_options, copy.deepcopy(data.batches.model), config.start_from)
     steps = config.trainer.max_epochs * data.batches_per_epoch
     module = NetworkTraining(network, steps, config.learning_rate, config.weight_decay)
-    best = MovableCheckpoint(folder, "best", monitor="val_loss", enable_version_counter=False)
-    last = MovableCheckpoint(folder, "last", enable_version_counter=False)
+    best = resuming.MovableCheckpoint(folder, "best", monitor="val_loss", enable_version_counter=False)
+    last = resuming.MovableCheckpoint(folder, "last", enable_version_counter=False)
     options = plain(config.trainer)
     if options["accelerator"] == "auto" and not torch.cuda.is_available():
         options["accelerator"] = "cpu"  # MPS lacks double precision.
     try:
         trainer = Trainer(
             **options,
-            callbacks=[Stopping("val_loss", patience=config.patience), best, last],
-            plugins=[AtomicCheckpoints(), *cluster_plugins()],
+            callbacks=[resuming.Stopping("val_loss", patience=config.patience), best, last],
+            plugins=[resuming.AtomicCheckpoints(), *resuming.cluster_plugins()],
             logger=CSVLogger(folder, "curves"),
             reload_dataloaders_every_n_epochs=1,
             use_distributed_sampler=False,
@@ -92,7 +83,8 @@ def _train(config: DictConfig, command: list[str], stack: ExitStack) -> None:
     record = {key: value for key, value in plain(config).items() if key != "folder"}
     if trainer.is_global_zero:
         stack.enter_context(locked(folder))
-    resume = first_whole([folder / name for name in STATES]) if claim(folder, record, trainer.is_global_zero) else None
+    states = [folder / name for name in resuming.STATES]
+    resume = resuming.first_whole(states) if resuming.claim(folder, record, trainer.is_global_zero) else None
     try:
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     except MisconfigurationException as error:
@@ -103,13 +95,13 @@ def _train(config: DictConfig, command: list[str], stack: ExitStack) -> None:
     if own_folder != folder:
         with suppress(OSError):
             own_folder.rmdir()
-    chosen = first_whole([folder / name for name in reversed(STATES)])
+    chosen = resuming.first_whole([folder / name for name in reversed(resuming.STATES)])
     (figures,) = trainer.test(module, datamodule=data, ckpt_path=chosen, weights_only=True, verbose=False)
     if trainer.is_global_zero:
         test = {name.removeprefix("test_"): value for name, value in figures.items()}
         path = folder / "network.safetensors"
         minutes = round((time.monotonic() - started) / 60, 1)
-        make_room_for_network(path, record)
+        resuming.make_room_for_network(path, record)
         checkpoint.save_network(
             path,
             network,

@@ -99,9 +99,7 @@ def _run_batch(
         found, seconds = timed(call, device)
         results[name] = _score(name, model, found, batch, true_response, counted=sources is None)
         # Each method is charged for the whole subspace, as if it ran alone.
-        results[name]["seconds"] = torch.full(
-            (len(batch.snapshots),), (seconds + shared_seconds) / len(batch.snapshots)
-        )
+        results[name]["seconds"] = torch.full((len(batch),), (seconds + shared_seconds) / len(batch))
     return results
 
 
@@ -174,11 +172,8 @@ def _score(
     if elevation_deg is not None:
         scores["elevation_error_deg"] = pairing.of(elevation_deg) - true_elevation
     if isinstance(found, Estimate):
-        responses = pad(
-            model.response(azimuth_deg, elevation_deg, found.coupling, range_m=found.range_m),
-            (0, sources),
-            value=torch.nan,
-        )
+        responses = model.response(azimuth_deg, elevation_deg, found.coupling, range_m=found.range_m)
+        responses = pad(responses, (0, sources), value=torch.nan)
         scores["response_error"] = response_error(pick(responses.mT, pairing.order[:, None], 2).mT, true_response)
         # Other terms than banded coupling show only in the fitted response, which lies after the combiner.
         others = [bool(set(terms) - {"banded", "impedance", "range"}) for terms in found.model]

@@ -9,18 +9,10 @@ import numpy as np
 from torchcream._files import require_version
 from torchcream._tensors import as_tensor
 from torchcream.errors import CaptureError, FileError, OptionError, require_choice
+from torchcream.io import axes
 from torchcream.io.arrays import Arrays, as_numbers, is_pattern
-from torchcream.io.axes import (
-    arrange,
-    as_complex,
-    as_directions,
-    as_position_rows,
-    as_vector,
-    for_each_capture,
-    order_of,
-)
 from torchcream.io.options import FileOptions
-from torchcream.io.parts import PART_BYTES, Part, blank_unusable, geometry, overridden, require_positions
+from torchcream.io.parts import PART_BYTES, Part, blank_unusable, geometry, overridden
 from torchcream.io.recordings import Recording, shifted
 from torchcream.io.subcarriers import parts_of_recording
 from torchcream.io.unsigned import as_signed, half_step
@@ -75,9 +67,9 @@ def _parts(arrays: Arrays, name: str, key: str, options: FileOptions) -> Iterato
     if name == "samples" or (name == "snapshots" and has_rate and not has_subcarriers):
         return parts_of_recording(str(arrays.path), _recording(arrays, key, options), options)
     options.refuse("snapshots; time samples need --rate", frame=options.frame)
-    data = as_complex(name, arrays[key])
-    fields = overridden(_fields(arrays, options, (*_ARRAYS, "speed_mps", "snapshot_count", "rate_hz")), options)
-    require_positions(str(arrays.path), fields, options)
+    data = axes.as_complex(name, arrays[key])
+    fields = _fields(arrays, options, (*_ARRAYS, "speed_mps", "snapshot_count", "rate_hz"))
+    fields = overridden(str(arrays.path), fields, options)
     own_hz, carrier_hz = fields.pop("frequencies_hz", None), options.carrier_hz
     if own_hz is None and carrier_hz is None and (carrier_hz := _carrier_hz(arrays, options)) is None:
         raise CaptureError(
@@ -91,11 +83,12 @@ def _parts(arrays: Arrays, name: str, key: str, options: FileOptions) -> Iterato
         subcarriers = 1
     # Frames are stacked along a first axis, which MATLAB's habit of (P, T, M) does not describe.
     matlab = arrays.column_major and not is_pattern(key)
-    data, rows = arrange(name, data, options.axes, subcarriers, _channels(fields, options, data.shape), matlab)
+    data, rows = axes.arrange(name, data, options.axes, subcarriers, _channels(fields, options, data.shape), matlab)
     frequencies_hz = _frequencies(own_hz, carrier_hz, options.bandwidth_hz, data.shape[-3])
     fields |= geometry(fields, options, data.shape[-2], rows, carrier_hz or _centre(frequencies_hz))
-    labels = {label: as_directions(np.asarray(fields[label]), data.shape[:-3]) for label in _LABELS if label in fields}
-    fields |= for_each_capture(labels, data.shape[:-3], data.shape[-2])
+    batch = data.shape[:-3]
+    labels = {label: axes.as_directions(np.asarray(fields[label]), batch) for label in _LABELS if label in fields}
+    fields |= axes.for_each_capture(labels, batch, data.shape[-2])
     if options.band_hz is not None and frequencies_hz.shape == data.shape[-3:-2]:
         low_hz, high_hz = options.band_hz
         kept = (frequencies_hz >= low_hz) & (frequencies_hz <= high_hz)
@@ -173,11 +166,11 @@ def _fields(arrays: Arrays, options: FileOptions, wanted: tuple[str, ...]) -> di
         fields["snapshot_count"] = int(fields["snapshot_count"])
     if not 0 < fields.get("rate_hz", 1) < np.inf:
         raise FileError(f"{arrays.path}: rate_hz must be positive and finite, not {fields['rate_hz']}")
-    for name, shaped in (("frequencies_hz", as_vector), ("positions_m", as_position_rows)):
+    for name, shaped in (("frequencies_hz", axes.as_vector), ("positions_m", axes.as_position_rows)):
         if name in fields:
             fields[name] = shaped(fields[name])
     if np.ndim(fields.get("combiner", 0)) == 3:
-        fields["combiner"] = as_complex("combiner", fields["combiner"])
+        fields["combiner"] = axes.as_complex("combiner", fields["combiner"])
     return fields
 
 
@@ -207,9 +200,9 @@ def _recording(arrays: Arrays, key: str, options: FileOptions) -> Recording:
     fields |= {label: fields[label].ravel() for label in _LABELS if label in fields}
     samples = arrays.on_disk[key]() if key in arrays.on_disk else arrays[key]
     if len(samples.shape) > 2 and samples.shape[-1] == 2 and samples.dtype.kind != "c":
-        samples = as_complex("samples", samples)
+        samples = axes.as_complex("samples", samples)
     if options.axes is not None:
-        order = order_of("samples", options.axes, samples.shape)
+        order = axes.order_of("samples", options.axes, samples.shape)
     elif len(samples.shape) == 2:
         order = "PT" if samples.shape[0] <= samples.shape[1] else "TP"
     else:

@@ -1,7 +1,6 @@
 """How to read a file: what it lacks, and which part of it is wanted."""
 
 import math
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -66,16 +65,16 @@ class FileOptions:
 
     def __post_init__(self) -> None:
         for name in (*_POSITIVE, "start_s"):
-            if getattr(self, name) is not None and not _are_numbers(getattr(self, name), 1):
-                raise OptionError(f"{name} must be a plain number, without a unit, not {getattr(self, name)!r}")
-        if self.band_hz is not None and not _are_numbers(self.band_hz, 2):
-            raise OptionError(f"band_hz must be two plain numbers, without a unit, not {self.band_hz!r}")
-        for name in _POSITIVE:
-            number = getattr(self, name)
-            if number is not None and not 0 < number < math.inf:
+            if (number := getattr(self, name)) is None:
+                continue
+            if not _are_numbers(number, 1):
+                raise OptionError(f"{name} must be a plain number, without a unit, not {number!r}")
+            if name in _POSITIVE and not 0 < number < math.inf:
                 raise OptionError(f"{name} must be positive and finite, not {number}")
         if self.start_s is not None and not 0 <= self.start_s < math.inf:
             raise OptionError(f"start_s must be finite and not negative, not {self.start_s}")
+        if self.band_hz is not None and not _are_numbers(self.band_hz, 2):
+            raise OptionError(f"band_hz must be two plain numbers, without a unit, not {self.band_hz!r}")
         if sum(given is not None for given in (self.positions_m, self.spacing_m, self.spacing_wavelengths)) > 1:
             raise OptionError("give --positions or --spacing, not both")
         if self.hop_s is not None and self.window_s is None:
@@ -87,7 +86,7 @@ class FileOptions:
         if self.channels is not None:
             for channel in self.channels:
                 require_count("each channel", channel, 0)
-            if len(self.channels) < 2 or max(Counter(self.channels).values()) > 1:
+            if len(self.channels) < 2 or len(set(self.channels)) < len(self.channels):
                 raise OptionError("--channels must list at least 2 channels, each once")
 
     @classmethod

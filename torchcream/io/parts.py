@@ -62,20 +62,18 @@ def blank_unusable(data: np.ndarray, windowed: bool) -> dict[int, str]:
     return unusable
 
 
-def overridden(own: dict[str, Any], options: FileOptions) -> dict[str, Any]:
-    """A file's own fields of a capture, with those that the options replace."""
+def overridden(label: str, own: dict[str, Any], options: FileOptions) -> dict[str, Any]:
+    """A file's own fields of a capture, with those that the options replace. Positions must be among them."""
     given = {name: getattr(options, name) for name in ("positions_m", "speed_mps", "azimuth_deg", "elevation_deg")}
     if options.default_positions_m is not None:
         own = {"positions_m": options.default_positions_m} | own
     replaced = ["positions_m"] if options.has_spacing else []
     replaced += ["elevation_deg", "range_m"] if options.azimuth_deg is not None else []
     kept = {name: value for name, value in own.items() if name not in replaced}
-    return kept | {name: value for name, value in given.items() if value is not None}
-
-
-def require_positions(label: str, fields: dict[str, Any], options: FileOptions) -> None:
+    fields = kept | {name: value for name, value in given.items() if value is not None}
     if "positions_m" not in fields and not options.has_spacing:
         raise CaptureError(f"{label} has no positions_m; give --spacing, --positions or --variable positions_m=NAME")
+    return fields
 
 
 def geometry(

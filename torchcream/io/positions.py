@@ -40,9 +40,8 @@ def read_positions(path: PathLike) -> np.ndarray:
         if len(cells) > width or len(cells) <= max(column for column, _ in columns.values()):
             raise FileError(f"{path}, line {line}: expected {width} columns, found {len(cells)}")
         for axis, (column, metres) in columns.items():
-            if not _NUMBER.fullmatch(cells[column]) or not math.isfinite(
-                value := float(cells[column].replace(",", "."))
-            ):
+            value = float(cells[column].replace(",", ".")) if _NUMBER.fullmatch(cells[column]) else math.nan
+            if not math.isfinite(value):
                 raise FileError(f"{path}, line {line}: {cells[column]!r} is not a finite number")
             position[axis] = value * metres
     return positions

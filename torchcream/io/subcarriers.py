@@ -1,8 +1,7 @@
 """Captures from time samples, by a short-time Fourier transform with Hann frames that overlap by half."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from torchcream._tensors import as_tensor
 from torchcream.errors import CaptureError, OptionError, require_count, warn
 from torchcream.io.memory import require_memory
 from torchcream.io.options import FileOptions
-from torchcream.io.parts import NOT_FINITE, PART_BYTES, Part, blank_unusable, geometry, overridden, require_positions
+from torchcream.io.parts import NOT_FINITE, PART_BYTES, Part, blank_unusable, geometry, overridden
 from torchcream.io.recordings import SPEED_OF_SOUND_MPS, Recording
 from torchcream.io.transform import Transform
 from torchcream.model.capture import Capture
@@ -50,8 +49,7 @@ def parts_of_recording(label: str, recording: Recording, options: FileOptions) -
     if recording.channels < 2:
         raise CaptureError(f"{label} has one channel, and an array needs at least 2; give all its files together")
     speed_mps = SPEED_OF_SOUND_MPS if recording.is_sound and not carrier_hz else SPEED_OF_LIGHT_MPS
-    fields = overridden({"speed_mps": speed_mps} | recording.fields, options)
-    require_positions(label, fields, options)
+    fields = overridden(label, {"speed_mps": speed_mps} | recording.fields, options)
     fields |= geometry(fields, options, recording.channels, recording.rows, carrier_hz, recording.elements)
     if options.has_spacing and "positions_m" in recording.fields:
         warn(f"--spacing replaces the positions that {label} holds, and numbers the channels along +y")
@@ -103,11 +101,15 @@ def parts_of_recording(label: str, recording: Recording, options: FileOptions) -
             progress.update(block.shape[-1])
             yield block
 
-    gather: Callable[[Iterator[np.ndarray]], np.ndarray] = condense if condensed else _concatenated
+    def snapshots_at(start: int) -> np.ndarray:
+        if condensed:
+            return condense(blocks(start))
+        return np.concatenate([block.astype(np.complex64, order="C") for block in blocks(start)], -1)
+
     fields["snapshot_count"] = frames if condensed else None
     with progress:
         if options.window_s is None:
-            snapshots = gather(blocks(starts[0]))
+            snapshots = snapshots_at(starts[0])
             if not np.isfinite(snapshots).all():
                 raise CaptureError(f"{label} {NOT_FINITE}; --window skips them, and --start and --duration avoid them")
             yield Part(Capture(as_tensor(snapshots), **fields), transform=transform)
@@ -115,10 +117,10 @@ def parts_of_recording(label: str, recording: Recording, options: FileOptions) -
         size = max(1, min(PART_BYTES // (snapshot_bytes * columns), _PART_VALUES // (length * channels)))
         for first in range(0, len(starts), size):
             own = starts[first : first + size]
-            snapshots = np.stack([gather(blocks(start)) for start in own])
+            snapshots = np.stack([snapshots_at(start) for start in own])
             unusable = blank_unusable(snapshots, windowed=True)
-            part = Part(Capture(as_tensor(snapshots), **fields), unusable, transform=transform)
-            yield replace(part, times_s=[(start + length / 2) / rate_hz for start in own])
+            times_s = [(start + length / 2) / rate_hz for start in own]
+            yield Part(Capture(as_tensor(snapshots), **fields), unusable, times_s, transform=transform)
 
 
 def condense(blocks: Iterator[np.ndarray]) -> np.ndarray:
@@ -142,10 +144,6 @@ def condense(blocks: Iterator[np.ndarray]) -> np.ndarray:
     values, vectors = np.linalg.eigh(gram - steady @ steady.conj().swapaxes(-1, -2))
     columns = np.concatenate([steady, vectors * np.sqrt(values.clip(min=0))[:, None, :]], -1)
     return fft.fft(columns, norm="ortho").astype(np.complex64)
-
-
-def _concatenated(blocks: Iterator[np.ndarray]) -> np.ndarray:
-    return np.concatenate([block.astype(np.complex64, order="C") for block in blocks], -1)
 
 
 def _frame(crossing: float, shortest: int, longest: float, length: int, channels: int) -> int:

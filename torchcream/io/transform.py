@@ -90,9 +90,8 @@ class Transform:
             nearest = nearest.clip(0, len(self.starts) - 1)
             signals = np.concatenate([filters(one) @ spectra[..., nearest == one] for one in np.unique(nearest)], -1)
             whole = np.zeros((signals.shape[1], frame if is_complex else frame // 2 + 1, len(starts)), np.complex64)
-            whole[:, self.bins] = (signals.conj() if self.options.conjugate and not is_complex else signals).swapaxes(
-                0, 1
-            )
+            signals = signals.conj() if self.options.conjugate and not is_complex else signals
+            whole[:, self.bins] = signals.swapaxes(0, 1)
             # The result starts in the middle of the first frame.
             samples = torch.istft(
                 torch.from_numpy(whole), frame, hop, window=window, length=hop + size, return_complex=is_complex

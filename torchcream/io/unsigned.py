@@ -36,9 +36,8 @@ def centred(values: np.ndarray, shift: complex) -> np.ndarray:
     if not shift or values.size < 2:
         return values
     length = max(values.shape)
-    series = np.moveaxis(values, values.shape.index(length), -1)[..., :MOST_VALUES].reshape(
-        -1, min(length, MOST_VALUES)
-    )
+    series = np.moveaxis(values, values.shape.index(length), -1)[..., :MOST_VALUES]
+    series = series.reshape(-1, series.shape[-1])
     return values + shift if needs_shift(series, np.full(len(series), shift)) else values
 
 
