@@ -35,7 +35,8 @@ def calibrate(
     directions `error_before_deg` and `error_after_deg`, the unexplained shares `misfit_before` and `misfit_after`, and
     the number of captures that were `held_out` to measure those.
     """
-    return fitting.calibrate(**locals() | {"captures": _loaded(captures)})
+    arguments = locals() | {"captures": _loaded(captures)}
+    return fitting.calibrate(**arguments)
 
 
 def _loaded(given: Any) -> list[Capture]:
