@@ -14,6 +14,7 @@ import torchcream as tc
 from torchcream.cli import estimate as command, quantities
 from torchcream.errors import warn_of
 from torchcream.experiments.source_plots import draw_track
+from torchcream.io import calibrations
 from torchcream.methods import METHODS
 
 
@@ -67,6 +68,17 @@ def test_a_general_warning_belongs_to_every_capture(cli, clean, monkeypatch):
     table = cli("estimate", "a.npz").out
     assert "[1] [2]\n" in table and "\n[1] all\n[2] second\n" in table
     assert "reliable" not in table and "range" not in table
+
+
+@pytest.mark.parametrize("words", [["estimate", "--method", "bsc"], ["compare", "--methods", "bsc", "-o", "out"]])
+def test_a_calibration_is_read_once_for_all_inputs(cli, clean, monkeypatch, words):
+    tc.save_calibration("c.npz", tc.Calibration(clean["positions_m"], clean["frequencies_hz"]))
+    np.savez("a.npz", **clean)
+    np.savez("no_positions.npz", snapshots=clean["snapshots"], frequencies_hz=clean["frequencies_hz"])
+    opened, open_arrays = [], calibrations.open_arrays
+    monkeypatch.setattr(calibrations, "open_arrays", lambda path: opened.append(path) or open_arrays(path))
+    cli(*words, "a.npz", "no_positions.npz", "--calibration", "c.npz", "--sources", 2)
+    assert opened == ["c.npz"]
 
 
 def test_csv_has_the_jsons_values_and_no_formula(cli, clean):

@@ -2,7 +2,8 @@
 
 import json
 import resource
-from contextlib import contextmanager
+import warnings
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import psutil
@@ -133,6 +134,61 @@ def test_bare_samples_on_the_command_line(cli):
     assert "SigMF data type" in cli("estimate", *words, "--raw", "float", status=2).err
     words += ["--raw", "cf32_le", "--rate", "1M"]
     assert cli("estimate", *words, "--json").captures[0]["azimuth_deg"] == pytest.approx([25], abs=0.1)
+
+
+def write_bare(path, dtype, level):
+    values = level * np.random.default_rng(0).normal(size=8000)
+    if np.dtype(dtype).kind != "f":
+        limits = np.iinfo(dtype)
+        values = (values + (limits.min + limits.max + 1) / 2).round().clip(limits.min, limits.max)
+    values.astype(dtype).tofile(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("dtype", "level", "given", "likely"),
+    [
+        ("<f4", 0.01, "ci16_le", "cf32_le"),
+        ("<f4", 300, "cu8", "cf32_le"),
+        ("<f4", 1, "cf32_be", "cf32_le"),
+        ("<f8", 1, "cf32_le", "cf64_le"),
+        ("<i2", 20, "cf32_le", "ci16_le"),
+        ("<i2", 2000, "cf32_le", "ci16_le"),
+        ("<i2", 15000, "cf32_le", "integers"),
+        (">i2", 2000, "ci16_le", "ci16_be"),
+        ("u1", 10, "ci8", "cu8"),
+        ("i1", 10, "cu8", "ci8"),
+    ],
+)
+def test_a_wrong_type_of_bare_samples_is_named(tmp_path, dtype, level, given, likely):
+    path = write_bare(tmp_path / "a.bin", dtype, level)
+    # Some wrong types end in an error too.
+    with pytest.warns(tc.TorchcreamWarning, match=f"{given} is probably wrong.*{likely}"), suppress(tc.CaptureError):
+        tc.load_capture(path, **RADIO, rate_hz=1e6, carrier_hz=1e9, raw=given, raw_channels=4)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "given", "levels"),
+    [
+        ("<f4", "cf32_le", [1e-12, 1, 1e9]),
+        (">f8", "cf64_be", [1e-12, 1e9]),
+        ("<i2", "ci16_le", [0.3, 100, 1e4, 3e4]),
+        ("u1", "cu8", [0.3, 20, 60, 200]),
+        ("i1", "ci8", [0.3, 20, 60, 200]),
+    ],
+)
+def test_the_right_type_is_not_doubted_however_faint_or_clipped(tmp_path, dtype, given, levels):
+    for level in levels:
+        path = write_bare(tmp_path / "a.bin", dtype, level)
+        with warnings.catch_warnings(action="error"):
+            assert snapshots(path, **RADIO, rate_hz=1e6, carrier_hz=1e9, raw=given, raw_channels=4).any()
+
+
+@pytest.mark.parametrize(("dtype", "given", "likely"), [("<i2", "cf32_le", "ci16_le"), ("<f4", "ci16_le", "cf32_le")])
+def test_the_command_tells_of_a_wrong_type_whether_or_not_it_fails(cli, dtype, given, likely):
+    words = [write_bare("a.bin", dtype, 100), "--raw", given, "--raw-channels", 4, "--rate", "1M", "--carrier", "1G"]
+    done = cli("estimate", *words, "--spacing", 0.1, "--method", "capon", status=2 if given == "cf32_le" else 0)
+    assert f"look like {likely}" in done.err.splitlines()[0]
 
 
 def test_windows_are_printed_as_they_finish_and_condensing_changes_no_angle(cli, tmp_path, monkeypatch, capsys):

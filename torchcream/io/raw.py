@@ -1,5 +1,6 @@
 """Interleaved samples without a header, as in a SigMF dataset or from GNU Radio's file sink."""
 
+import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,14 +13,27 @@ from torchcream.io.options import FileOptions
 from torchcream.io.recordings import Reader, Recording
 from torchcream.io.unsigned import as_signed
 
-_DATATYPE = re.compile(r"([cr])(f32|f64|[iu](?:8|16|32))(?:_([lb]e))?")
+_DATATYPE = re.compile(r"[cr](f32|f64|[iu](8|16|32))(_[lb]e)?")
+# The types that a wrong one is compared with, the most common first, without their c or r.
+_LIKELY_TYPES = ("f32_le", "f64_le", "i16_le", "i8", "u8", "u16_le", "f32_be", "f64_be", "i16_be")
+# The type is judged by this many bytes from the middle of the file, if they hold this many numbers other than zero.
+_JUDGED_BYTES, _FEWEST_NUMBERS = 2**16, 100
+# No receiver's floats lie this far from 1, and half of all patterns of 32 bits do.
+_WILD_FLOAT = 1e20
+# Bytes of another type give a quarter or a half of wild numbers, and a receiver with some headroom gives hardly any.
+_SUSPECT_SHARE, _FITTING_SHARE = 0.2, 0.02
 
 
 def sample_type(datatype: object) -> tuple[np.dtype, bool] | None:
     """The type of each number of a SigMF data type, and whether two make a complex sample."""
-    if (found := _DATATYPE.fullmatch(str(datatype))) is None:
+    if not isinstance(datatype, str) or _DATATYPE.fullmatch(datatype) is None:
         return None
-    return np.dtype(f"{'>' if found[3] == 'be' else '<'}{found[2][0]}{int(found[2][1:]) // 8}"), found[1] == "c"
+    return _number_type(datatype), datatype.startswith("c")
+
+
+def _number_type(datatype: str) -> np.dtype:
+    name, _, byte_order = datatype[1:].partition("_")
+    return np.dtype(f"{'>' if byte_order == 'be' else '<'}{name[0]}{int(name[1:]) // 8}")
 
 
 @dataclass(frozen=True)
@@ -62,6 +76,7 @@ def raw_recording(path: Path, options: FileOptions) -> Recording:
     samples = Samples(path, *stored, options.raw_channels or 1)
     with reading(path, "samples"):
         length, rest = divmod(path.stat().st_size, samples.step_bytes)
+        _warn_of_wrong_type(path, str(options.raw))
     if rest:
         warn(f"{path} ends within a sample: it is truncated, or --raw or --raw-channels is wrong")
     return Recording(
@@ -74,3 +89,30 @@ def raw_recording(path: Path, options: FileOptions) -> Recording:
         is_sound=True,
         read_shifted=samples.reader(shift=0.5) if samples.dtype.kind == "u" else None,
     )
+
+
+def _warn_of_wrong_type(path: Path, datatype: str) -> None:
+    """Loud integers are wild too, so they are doubted only if another type fits."""
+    # The middle is past a receiver's settling. It starts on a whole number of any type.
+    middle = max(0, path.stat().st_size - _JUDGED_BYTES) // 16 * 8
+    stored = np.fromfile(path, np.uint8, _JUDGED_BYTES, offset=middle)
+    if not _wild_share(stored, datatype) > _SUSPECT_SHARE:
+        return
+    others = [datatype[0] + name for name in _LIKELY_TYPES]
+    fitting = [other for other in others if _wild_share(stored, other) < _FITTING_SHARE]
+    if fitting or "f" in datatype:
+        likely = " or ".join(fitting[:2]) or "integers"
+        warn(f"--raw {datatype} is probably wrong: the bytes of {path} make no sense as that, and look like {likely}")
+
+
+def _wild_share(stored: np.ndarray, datatype: str) -> float:
+    """The share of integers beyond half of full scale, or of floats of an absurd size. NaN if too few can be judged."""
+    dtype = _number_type(datatype)
+    numbers = stored[: len(stored) // 8 * 8].view(dtype)
+    # Zeros and NaN mark gaps in any type.
+    sizes = abs(as_signed(numbers[(numbers != 0) & ~np.isnan(numbers)]))
+    if len(sizes) < _FEWEST_NUMBERS:
+        return math.nan
+    if dtype.kind == "f":
+        return float(np.mean((sizes > _WILD_FLOAT) | (sizes < 1 / _WILD_FLOAT)))
+    return float(np.mean(sizes > 2 ** (8 * dtype.itemsize - 2)))
