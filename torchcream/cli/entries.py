@@ -13,7 +13,11 @@ from torchcream.model.capture import Capture
 from torchcream.performance.metrics import match_sources, wrap_deg
 
 Entry = dict[str, Any]
-"""Keys that start with an underscore are for the command's own use, and are not printed."""
+"""Keys that start with an underscore are for the command's own use, and are not printed.
+
+Among them, `_known` counts the known sources, `_array_rank` is 1 for a line and 2 for a plane, and `_has_clock` is
+false where times count snapshots.
+"""
 PER_SOURCE = (
     "azimuth_deg",
     "azimuth_std_deg",
