@@ -13,7 +13,11 @@ from torchcream.model.capture import Capture
 from torchcream.performance.metrics import match_sources, wrap_deg
 
 Entry = dict[str, Any]
-"""Keys that start with an underscore are for the command's own use, and are not printed."""
+"""Keys that start with an underscore are for the command's own use, and are not printed.
+
+Among them, `_known` counts the known sources, `_array_rank` is 1 for a line and 2 for a plane, and `_has_clock` is
+false where times count snapshots.
+"""
 PER_SOURCE = (
     "azimuth_deg",
     "azimuth_std_deg",
@@ -32,9 +36,9 @@ PER_SOURCE = (
 _PER_CAPTURE = ("sources", "band", "iterations", "converged", "resolved", "misfit", "mismatch")
 
 
-def entries_of(result: Estimate, capture: Capture, coefficients: bool, model: ArrayModel | None = None) -> list[Entry]:
+def entries_of(result: Estimate, capture: Capture, coefficients: bool, model: ArrayModel) -> list[Entry]:
     """An entry for each capture of a (B,) batch; with `coefficients`, also what was fitted at each subcarrier."""
-    others = ambiguities(model or capture.model(), result.azimuth_deg, result.elevation_deg)
+    others = ambiguities(model, result.azimuth_deg, result.elevation_deg)
     entries = []
     for index, count in enumerate(result.sources.tolist()):
         one = result[index]
