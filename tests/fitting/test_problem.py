@@ -38,7 +38,7 @@ def test_the_equations_hold_the_slope_and_the_curvature_of_the_cost(combined, ne
     def along(data):
         problem = Problem([replace(captures, data=data)], [chain])
         costs = [problem.cost(replace(truth, moves=truth.moves + step * direction))[0] for step in (-STEP, 0, STEP)]
-        return problem.linearise(truth).normal.shared[0], costs
+        return problem.linearise(truth).shared[0], costs
 
     equations, (before, _, after) = along(exact + 0.1 * torch.tensor(gaussian(random, *exact.shape)))
     assert_close(-2 * equations[:, -1] @ direction, (after - before) / (2 * STEP), rtol=1e-5, atol=0)

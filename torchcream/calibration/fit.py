@@ -8,18 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcream._algebra import energy, identity
+from torchcream._algebra import identity
 from torchcream._tensors import as_pairs, copied_to
 from torchcream.calibration.identifiability import MOST_REFINED, Checks
 from torchcream.calibration.measured import aligned
 from torchcream.calibration.references import References, gather
-from torchcream.calibration.start import channel_start
 from torchcream.calibration.uncertainty import add_drift, uncertainty_of
 from torchcream.errors import OptionError, warn
-from torchcream.fitting.closed_form import starting_point
 from torchcream.fitting.descent import Descent, Stopping
 from torchcream.fitting.priors import within_noise
 from torchcream.fitting.problem import Captures, FitStep, Point
+from torchcream.fitting.starts import channel_start, starting_point
 from torchcream.fitting.structure import Structure
 from torchcream.model.array import ArrayModel
 from torchcream.model.calibration import Calibration, Uncertainty
@@ -42,7 +41,7 @@ _LARGEST_TURN, _MOST_STEPS = 0.1, 2049
 _MOST_ITERATIONS = 50
 # Of the `state_dict`. One without a version is of the first.
 _STATE_VERSION = 2
-_HELD = ("_problem", "_power", "_solved", "_uncertainty")
+_HELD = ("_problem", "_solved", "_uncertainty")
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,6 @@ class CalibrationFit(nn.Module):
         self._structure, self._empty, self._references = structure, empty, None
         self._verdict = Verdict()
         self._problem = structure.problem(groups, len(empty.frequencies_hz), empty.band_hz, self._offset_axes)
-        self._power = sum(energy(group.data.flatten()) for group in groups)
         self._solved = self._problem.neutral()
         self._uncertainty: Uncertainty | None = None
         self.coefficients = nn.Parameter(as_pairs(self._solved.local[0]))
@@ -152,7 +150,7 @@ class CalibrationFit(nn.Module):
 
     def forward(self) -> Tensor:
         """The share of the captures' signal power that the model leaves unexplained."""
-        return (self._problem.cost(self._point()) / self._power)[0]
+        return (self._problem.cost(self._point()) / self._problem.power)[0]
 
     @torch.no_grad()
     def solve(self, max_iterations: int = _MOST_ITERATIONS) -> Self:
@@ -179,7 +177,7 @@ class CalibrationFit(nn.Module):
         if problem.chain.local_size <= MOST_REFINED:
             # Most degenerate fits show at once; do not iterate on them.
             if self._offset_axes or problem.unknowns > problem.shared:
-                checks.require_separable(problem.linearise(point).normal, None)
+                checks.require_separable(problem.linearise(point), None)
             stop = Stopping(max_iterations, fixed=False)
             descent = problem.solve(point, stop) if like is not None else self._descend(point, stop, checks.left)
             point, noise = descent.point, checks.noise(descent.point)
@@ -188,8 +186,9 @@ class CalibrationFit(nn.Module):
             checks.require_separable(normal, posterior)
             if problem.chain.terms:
                 self._uncertainty = uncertainty_of(problem, point, normal, posterior, noise)
-                self._uncertainty.variances[:, 1:] *= _repeated_error(point, noise)
-                doubts.append(checks.require_certain(self._uncertainty, self._power))
+                # Unlike noise, the model's error does not average out over the band.
+                self._uncertainty.variances[:, 1:] *= (point.dispersion / noise).clamp(min=1)
+                doubts.append(checks.require_certain(self._uncertainty))
             if checks.left < 1:
                 doubts.append(
                     "the references are only just enough: the fit is exact, so nothing checks the model; add more"
@@ -202,7 +201,7 @@ class CalibrationFit(nn.Module):
             cost = misfit / noise + checks.values * noise.log() + descent.step.penalty + volume
             self._verdict = Verdict(cost=float(cost), doubts=list(filter(None, doubts)))
             if (expected := checks.expected_misfit(descent.step.fitted)) is not None:
-                power = float(self._power)
+                power = float(self._problem.power)
                 self._verdict = replace(self._verdict, misfit=float(misfit) / power, noise=expected / power)
             for doubt in self._verdict.doubts:
                 warn(doubt)
@@ -242,10 +241,8 @@ class CalibrationFit(nn.Module):
         for term in self._problem.chain.terms:
             if isinstance(term, SectorCoupling):
                 bands = point.local[0, :, : term.size].unflatten(-1, (-1, term.band))
-                parts |= {
-                    "sector_coupling": bands / bands[..., :1],
-                    "sector_edges_deg": bands.real.new_tensor(term.edges_deg),
-                }
+                parts["sector_coupling"] = bands / bands[..., :1]
+                parts["sector_edges_deg"] = bands.real.new_tensor(term.edges_deg)
             elif isinstance(term, PositionErrors):
                 offsets_m = term.offsets_m(point.moves[0, :offsets])
                 parts["position_offsets_m"] = offsets_m - offsets_m.mean(0)
@@ -275,11 +272,6 @@ class CalibrationFit(nn.Module):
         return replace(self._solved, local=local[None], moves=self.moves.double()[None])
 
 
-def _repeated_error(point: Point, noise: Tensor) -> Tensor:
-    """The factor on a direction's variance: unlike noise, the model's error does not average out over the band."""
-    return (point.dispersion / noise).clamp(min=1)
-
-
 def _widened(frequencies_hz: Tensor, band_hz: tuple[float, float], steepest: float) -> Tensor:
     """The frequencies at which a smooth calibration is stored, if a phase turns by `steepest` over half the band."""
     low_hz, high_hz = band_hz
@@ -288,6 +280,5 @@ def _widened(frequencies_hz: Tensor, band_hz: tuple[float, float], steepest: flo
     steps = int(min(2 * steepest / _LARGEST_TURN, _MOST_STEPS))
     own_hz = frequencies_hz.numpy(force=True)[: _MOST_STORED * (len(frequencies_hz) <= _MOST_STORED)]
     inside_hz = np.linspace(low_hz, high_hz, max(steps, _EVEN_STEPS))
-    return frequencies_hz.new_tensor(
-        np.unique(np.r_[own_hz, inside_hz, even_hz[(even_hz < low_hz) | (even_hz > high_hz)]])
-    )
+    outside_hz = even_hz[(even_hz < low_hz) | (even_hz > high_hz)]
+    return frequencies_hz.new_tensor(np.unique(np.r_[own_hz, inside_hz, outside_hz]))

@@ -11,18 +11,16 @@ from torch import Tensor
 from torchcream._algebra import TINY, diagonal, energy, inner
 from torchcream._devices import chunk_length
 from torchcream._records import Batched, concatenate
-from torchcream.calibration.table import distinct_directions, on_the_horizon
+from torchcream.calibration.references import on_the_horizon
 from torchcream.calibration.uncertainty import manifold_of
-from torchcream.fitting.angles import visible_angles
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.problem import Captures, Point, Problem
+from torchcream.fitting.starts import visible_angles
 from torchcream.model.calibration import Calibration
 from torchcream.model.chart import unit_vectors
 from torchcream.model.manifold import Manifold
 from torchcream.model.terms.chain import Chain
 
-# Few directions are missed more when some are held out, so they get more folds.
-_FOLDS, _FEW_DIRECTIONS, _FOLDS_OF_MANY = 10, 64, 4
 _SETTLING_STEPS = 8
 # Models are compared by the misfit that they add to the noise's. The noise is known to about a tenth.
 _NOISE_ERROR, _LEAST_SHARE_LEFT = 0.1, 0.02
@@ -41,8 +39,6 @@ _UNCHECKED = 4.0
 _LEVEL_RAD = 0.05
 # Another direction takes a source if it explains this much more of its power, on a mesh of so many points a beamwidth.
 _CLEARLY_BETTER, _MESH_DENSITY, _SCANNED_SUBCARRIERS = 0.1, 3, 8
-
-Fold = tuple[list[Captures], list[Captures]]
 
 
 @dataclass(frozen=True)
@@ -100,26 +96,6 @@ class Tried(Batched):
         return float(errors_deg.mean()) ** weight * self.excess ** ((1 - weight) / 2)
 
 
-def directions_of(groups: Sequence[Captures]) -> Sequence[Tensor]:
-    """For each group, a number for each capture, by azimuth. Captures of the same known direction share theirs."""
-    return distinct_directions([group if 0 in group.free else on_the_horizon(group) for group in groups])[1]
-
-
-def folds_of(groups: Sequence[Captures]) -> list[Fold]:
-    """The references that are kept and those that are held out, so that each direction is held out once."""
-    owners = directions_of(groups)
-    directions = 1 + max(int(own.max()) for own in owners)
-    count = min(_FOLDS, directions) if directions <= _FEW_DIRECTIONS else _FOLDS_OF_MANY
-
-    def chosen(marks: list[Tensor]) -> list[Captures]:
-        return [group.captures(rows) for group, rows in zip(groups, marks, strict=True) if rows.any()]
-
-    return [
-        (chosen([own % count != fold for own in owners]), chosen([own % count == fold for own in owners]))
-        for fold in range(count if count > 1 else 0)
-    ]
-
-
 def tried(calibration: Calibration, groups: Sequence[Captures]) -> Tried:
     """The misfit of references once their unknown angles have settled, and then where their sources move to."""
     return concatenate([_tried(calibration, group) for group in groups])
@@ -134,21 +110,20 @@ def _tried(calibration: Calibration, group: Captures) -> Tried:
     manifold = manifold.near() if group.manifold.chart.has_range else manifold
     group = on_the_horizon(group) if model.view.covered else group
     # Each capture is a problem of its own.
-    group = replace(
-        group, manifold=manifold, data=group.data.transpose(0, 1), coordinates=group.coordinates.transpose(0, 1)
-    )
+    data, coordinates = group.data.transpose(0, 1), group.coordinates.transpose(0, 1)
+    group = replace(group, manifold=manifold, data=data, coordinates=coordinates)
     problem, point, known = _settled(group)
     sources = known.shape[1]
-    power, costs = energy(group.data.flatten(1)), problem.cost(point)
     angles_deg = known.flatten(0, 1).rad2deg()
     places = chart.coordinates(*angles_deg.unbind(-1))
     stated = places.new_zeros(len(places), 2) if model.uncertainty is None else model.uncertainty.at(places)
-    shared = (torch.stack([power, costs, group.values * group.noise_known], -1) / sources).repeat_interleave(sources, 0)
+    figures = torch.stack([problem.power, problem.cost(point), problem.values * group.noise_known], -1)
+    shared = (figures / sources).repeat_interleave(sources, 0)
     misfits = torch.cat([shared[:, 1:], shared[:, :1] * stated[:, :1]], -1)
     if 0 in group.free:
         return Tried(shared[:, 0], misfits, angles_deg, torch.nan * shared[:, 0], torch.nan * misfits)
 
-    is_level = manifold.layout.rank == 2 and abs(manifold.layout.frame[2, 2]) > 0.99
+    is_level = manifold.layout.is_level
     in_plane = is_level and 1 not in group.free and bool((known[..., 1].abs() < _LEVEL_RAD).all())
     free = (0,) if in_plane or (is_level and chart.axes == 1) else visible_angles(manifold)
     problem, point, found = _settled(replace(group, free=free))

@@ -31,7 +31,7 @@ class Checks:
         self.structure, self.problem = structure, problem
         first = next(iter(problem.chain.terms), None)
         self._offsets = first if isinstance(first, PositionErrors) else None
-        self.values = sum(int(group.values) for group in problem.groups)
+        self.values = int(problem.values)
         self.left = self.values - problem.local_unknowns - float((1 - problem.prior.has_prior).sum()) / 2
         """The misfit that noise alone would leave."""
 
@@ -70,12 +70,11 @@ class Checks:
         if self.left < 0:
             raise self._refusal("too few references: there are more unknowns than measured values")
         for term in problem.chain.terms:
-            if isinstance(term, SectorCoupling):
-                seen = len(term.sector(problem.chain.manifold.chart.vectors(angles)).unique())
-                if seen < structure.sectors:
-                    raise self._refusal(
-                        f"too few references: only {seen} of the {structure.sectors} sectors hold a source"
-                    )
+            if not isinstance(term, SectorCoupling):
+                continue
+            seen = len(term.sector(problem.chain.manifold.chart.vectors(angles)).unique())
+            if seen < structure.sectors:
+                raise self._refusal(f"too few references: only {seen} of the {structure.sectors} sectors hold a source")
         has_closed_form = structure.kind == "full" and not problem.unknowns
         has_closed_form &= all(g.manifold.mixing is None and len(g.knots) == problem.knots for g in groups)
         if problem.chain.local_size > MOST_REFINED and not has_closed_form:
@@ -100,9 +99,8 @@ class Checks:
             # Typical angles count: one near endfire is always poor, and does no harm.
             lost |= len(angles) > 0 and angles.min() > _LARGEST_DEVIATION
             if self._offsets is not None:
-                own = covariance[:offsets, :offsets].reshape(
-                    -1, self._offsets.axes, offsets // self._offsets.axes, self._offsets.axes
-                )
+                axes = self._offsets.axes
+                own = covariance[:offsets, :offsets].reshape(-1, axes, offsets // axes, axes)
                 centred = own - own.mean(0, keepdim=True)
                 centred = (centred - centred.mean(2, keepdim=True)).reshape(offsets, offsets)
                 lost |= diagonal(centred).max() > _LARGEST_DEVIATION**2
@@ -110,12 +108,12 @@ class Checks:
             what = "position errors" if offsets else "unknown directions"
             raise self._refusal(f"it trades off against the {what}; add references in more known directions")
 
-    def require_certain(self, uncertainty: Uncertainty, power: Tensor | int) -> str | None:
-        """`power` is that of the references' weighted signal vectors. Returns a doubt, if there is one."""
+    def require_certain(self, uncertainty: Uncertainty) -> str | None:
+        """Returns a doubt, if there is one."""
         variance = uncertainty.variances[:, 0].median()
         if not variance < _LARGEST_RESPONSE_VARIANCE:
             raise self._refusal("too few references, or too weak or too alike, to know the response in most directions")
         # A prior already keeps a term from adding more error than it removes.
-        if self.problem.chain.local_size and variance * power > self.problem.cost(self.problem.neutral()):
+        if self.problem.chain.local_size and variance * self.problem.power > self.problem.cost(self.problem.neutral()):
             return f"the {self.structure.name} model is less certain than the error it removes; add references"
         return None

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchcream._algebra import identity
 from torchcream._tensors import as_tensor
 from torchcream.errors import CalibrationError, IdentifiabilityError
-from torchcream.fitting.closed_form import regress
+from torchcream.fitting.starts import regress
 from torchcream.model.calibration import Calibration
 from torchcream.model.geometry import SPEED_OF_LIGHT_MPS, as_frequencies, as_positions
 
@@ -35,7 +35,7 @@ def calibration_from_impedance(
     if len(load) not in (1, len(frequencies)) or not (load.isfinite() & (load != 0) & (load.real >= 0)).all():
         raise CalibrationError("load_ohm must be finite, passive and not zero: one value, or one for each frequency")
     matrix = load * torch.linalg.inv_ex(impedance + load * identity(impedance)).inverse
-    return _from_matrix(positions_m, frequencies, matrix, SPEED_OF_LIGHT_MPS, "mutual impedances")
+    return _from_matrix(positions_m, frequencies, matrix, SPEED_OF_LIGHT_MPS, "full, from mutual impedances")
 
 
 def calibration_from_responses(
@@ -64,7 +64,8 @@ def calibration_from_responses(
         raise IdentifiabilityError(
             f"too few references: a full matrix needs {elements} independent directions, not {rank}"
         )
-    return _from_matrix(positions_m, frequencies, regress(coupled, uncoupled, 1e-12), speed_mps, "Z·V = U")
+    matrix = regress(coupled, uncoupled, 1e-12)
+    return _from_matrix(positions_m, frequencies, matrix, speed_mps, "full, from Z·V = U")
 
 
 def aligned(matrix: Tensor) -> Tensor:
@@ -76,13 +77,9 @@ def aligned(matrix: Tensor) -> Tensor:
 
 
 def _from_matrix(
-    positions_m: Any, frequencies_hz: Tensor, matrix: Tensor, speed_mps: float, source: str
+    positions_m: Any, frequencies_hz: Tensor, matrix: Tensor, speed_mps: float, description: str
 ) -> Calibration:
     order = frequencies_hz.argsort()
     return Calibration(
-        positions_m,
-        frequencies_hz[order],
-        matrix=matrix[order],
-        speed_mps=speed_mps,
-        description=f"full, from {source}",
+        positions_m, frequencies_hz[order], matrix=matrix[order], speed_mps=speed_mps, description=description
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,8 +14,8 @@ from torchcream._tensors import pick
 from torchcream._text import band_text
 from torchcream.errors import CalibrationError, CaptureError, require_count, warn
 from torchcream.estimators.joint import Joint
-from torchcream.fitting.angles import start_angles, visible_angles
 from torchcream.fitting.problem import Captures
+from torchcream.fitting.starts import start_angles, visible_angles
 from torchcream.fitting.subspace import Subspace, signal_subspace, whitened_chunks
 from torchcream.model import channels
 from torchcream.model.calibration import Calibration
@@ -28,6 +29,10 @@ _MOST_BINS = 4
 _ABOVE_NOISE = 1.5
 # The channels' noise is made equal to within this share, in at most so many rounds. No level falls below the last.
 _LEVELLED, _LEVELLING_ROUNDS, _LEAST_LEFT = 0.05, 12, 0.05
+# References that agree to this many decimals of a degree share their direction.
+DECIMALS = 3
+# Few directions are missed more when some are held out, so they get more folds.
+_FOLDS, _FEW_DIRECTIONS, _FOLDS_OF_MANY = 10, 64, 4
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,26 @@ class References:
     @property
     def are_tones(self) -> bool:
         return 2 * len(self.heard_hz) < len(self.subcarriers_hz)
+
+    @cached_property
+    def _owners(self) -> Sequence[Tensor]:
+        """For each group, a number for each capture, by azimuth. Captures of the same known direction share theirs."""
+        return distinct_directions([group if 0 in group.free else on_the_horizon(group) for group in self.groups])[1]
+
+    @cached_property
+    def directions(self) -> int:
+        return 1 + max(int(own.max()) for own in self._owners)
+
+    @cached_property
+    def folds(self) -> list[tuple[list[Captures], list[Captures]]]:
+        """The groups that are kept and those that are held out, so that each direction is held out once."""
+        count = min(_FOLDS, self.directions) if self.directions <= _FEW_DIRECTIONS else _FOLDS_OF_MANY
+
+        def chosen(marks: list[Tensor]) -> list[Captures]:
+            return [group.captures(rows) for group, rows in zip(self.groups, marks, strict=True) if rows.any()]
+
+        held = ([own % count == fold for own in self._owners] for fold in range(count if count > 1 else 0))
+        return [(chosen([~rows for rows in marks]), chosen(marks)) for marks in held]
 
 
 @torch.no_grad()
@@ -74,9 +99,8 @@ def gather(
     usual = len(heard_hz) if all(len(grid) == len(everywhere) for grid in grids) else _MOST_BINS
     knots_hz = binned(heard_hz, usual if bins is None else bins)
     band_hz = (float(everywhere.min()), float(everywhere.max()))
-    empty = Calibration(
-        captures[0].positions_m, knots_hz, band_hz=band_hz, speed_mps=captures[0].speed_mps, pattern=pattern
-    )
+    first = captures[0]
+    empty = Calibration(first.positions_m, knots_hz, band_hz=band_hz, speed_mps=first.speed_mps, pattern=pattern)
     for number, capture in enumerate(captures[1:], 2):
         try:
             empty.require_array(capture.model().layout, capture.speed_mps)
@@ -103,6 +127,24 @@ def nearest_knots(group: Captures, knots_hz: np.ndarray) -> Tensor:
     """(M,) the index of the knot that is nearest each subcarrier."""
     gaps_hz = abs(group.manifold.layout.frequencies_hz[:, None] - knots_hz)
     return torch.as_tensor(gaps_hz.argmin(1), device=group.data.device)
+
+
+def on_the_horizon(group: Captures) -> Captures:
+    """References as a table with limits takes them: an elevation that is not given is zero."""
+    if 1 not in group.free:
+        return group
+    coordinates = group.coordinates.clone()
+    coordinates[..., 1] = 0
+    return replace(group, coordinates=coordinates, free=tuple(axis for axis in group.free if axis != 1))
+
+
+def distinct_directions(groups: Sequence[Captures]) -> tuple[Tensor, Sequence[Tensor]]:
+    """The (D, 2) angles in degrees of the captures' first sources, by azimuth, and which one each capture has."""
+    angles_deg = torch.cat([group.coordinates[0, :, 0, :2] for group in groups]).rad2deg()
+    keys = torch.stack([angles_deg[:, 0].round(decimals=DECIMALS) % 360, angles_deg[:, 1]], -1)
+    distinct, owner = keys.round(decimals=DECIMALS).unique(dim=0, return_inverse=True)
+    first = owner.new_zeros(len(distinct)).scatter_(0, owner, torch.arange(len(owner), device=owner.device))
+    return angles_deg[first], owner.split([group.data.shape[1] for group in groups])
 
 
 def _heard(snapshots: Tensor, sources: int, whitener: Tensor | None, count: int) -> Tensor:
@@ -177,17 +219,15 @@ def _references(capture: Capture, blind: bool, sources: int | None, pattern: Pat
         if not kept.any():
             return []
         if not used.all():
-            part = replace(
-                capture, snapshots=capture.snapshots[..., used, :, :], frequencies_hz=capture.frequencies_hz[used]
-            )
+            values = capture.snapshots[..., used, :, :]
+            part = replace(capture, snapshots=values, frequencies_hz=capture.frequencies_hz[used])
             own = Manifold(part.model(pattern=pattern)).in_angles()
         if manifold.chart.has_range:
             assert capture.range_m is not None
             own = own.near()
             angles = torch.cat([angles, own.chart.range_scale_m / capture.range_m.reshape(*angles.shape[:2], 1)], -1)
-        data = (_signal_vectors(subspace, snapshots[rows], manifold.whitener, heard) * heard[..., None, None])[kept][
-            :, used
-        ][None]
+        vectors = _signal_vectors(subspace, snapshots[rows], manifold.whitener, heard) * heard[..., None, None]
+        data = vectors[kept][None, :, used]
         knots = torch.arange(data.shape[2], device=data.device)
         return [Captures(own, data, angles[kept][None], free, knots, subspace.noise_known)]
 
@@ -195,9 +235,7 @@ def _references(capture: Capture, blind: bool, sources: int | None, pattern: Pat
         azimuth_deg = capture.azimuth_deg.reshape(len(snapshots), -1)
         subspace = plain.subspace(snapshots, azimuth_deg.shape[1], snapshot_count=count)
         if capture.elevation_deg is not None or 1 not in visible_angles(manifold):
-            elevation_deg = (
-                0 * azimuth_deg if capture.elevation_deg is None else capture.elevation_deg.reshape_as(azimuth_deg)
-            )
+            elevation_deg = model.checked_angles(capture.azimuth_deg, capture.elevation_deg)[1].reshape_as(azimuth_deg)
             return group(subspace, torch.stack([azimuth_deg, elevation_deg], -1).deg2rad(), ())
         guesser = Joint(model, band=1, near_field=True) if manifold.chart.has_range else plain
         found = guesser(snapshots, azimuth_deg.shape[1], snapshot_count=count, subspace=subspace)
@@ -211,7 +249,6 @@ def _references(capture: Capture, blind: bool, sources: int | None, pattern: Pat
     for number in set(found.sources.tolist()) - {0}:
         rows = found.sources == number
         angles = start_angles(manifold, found.azimuth_deg, found.elevation_deg)[rows, :number]
-        groups += group(
-            plain.subspace(snapshots[rows], number, snapshot_count=count), angles, visible_angles(manifold), rows
-        )
+        subspace = plain.subspace(snapshots[rows], number, snapshot_count=count)
+        groups += group(subspace, angles, visible_angles(manifold), rows)
     return groups

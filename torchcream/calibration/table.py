@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,7 +10,14 @@ from torch import Tensor
 from torchcream._algebra import TINY, diagonal, eigh, energy, identity, phasor, power, solve
 from torchcream._devices import chunk_length
 from torchcream.calibration.prior import Measured, most_evident
-from torchcream.calibration.references import References, binned, nearest_knots
+from torchcream.calibration.references import (
+    DECIMALS,
+    References,
+    binned,
+    distinct_directions,
+    nearest_knots,
+    on_the_horizon,
+)
 from torchcream.calibration.uncertainty import manifold_of, probes_of, sensitivities
 from torchcream.errors import IdentifiabilityError
 from torchcream.fitting.problem import Captures
@@ -34,8 +40,6 @@ _FLAT, _UNHEARD = 0.1, 1e6
 _SMOOTHNESS = tuple(itertools.product((0.1, 0.3, 1.0, 3.0), (1e-4, 1e-2, 1.0), (1e-10, 1e-8, 1e-6, 1e-4, 1e-2)))
 # A gap of more than this many of the usual steps in azimuth is not covered.
 _WIDEST_GAP_STEPS = 2.5
-# References that agree to this many decimals of a degree share their direction.
-_DECIMALS = 3
 # A reference is before the array if it is this far out of the array's own line or plane, as a cosine.
 _IN_FRONT = 0.02
 _PROBES_ON_A_CIRCLE, _PROBES_ACROSS_A_SPHERE = 361, 37
@@ -57,10 +61,8 @@ class TableFit:
                 raise refusal("each reference must hold one source, at a known azimuth")
             if group.manifold.outputs != len(group.manifold.positions_m):
                 raise refusal("it needs a live channel for every element")
-        self._empty, self._knots_hz = (
-            references.empty,
-            binned(references.heard_hz, references.bins or _MOST_FREQUENCIES),
-        )
+        self._empty = references.empty
+        self._knots_hz = binned(references.heard_hz, references.bins or _MOST_FREQUENCIES)
         layout, device = references.groups[0].manifold.layout, references.groups[0].data.device
         frame = torch.as_tensor(layout.frame, device=device)
         angles_deg = distinct_directions([on_the_horizon(group) for group in references.groups])[0]
@@ -152,24 +154,6 @@ def _spread(count: int, most: int, device: torch.device) -> Tensor:
     return ((torch.arange(min(count, most), device=device) + 0.5) * count / min(count, most)).long()
 
 
-def on_the_horizon(group: Captures) -> Captures:
-    """References as a table with limits takes them: an elevation that is not given is zero."""
-    if 1 not in group.free:
-        return group
-    coordinates = group.coordinates.clone()
-    coordinates[..., 1] = 0
-    return replace(group, coordinates=coordinates, free=tuple(axis for axis in group.free if axis != 1))
-
-
-def distinct_directions(groups: Sequence[Captures]) -> tuple[Tensor, Sequence[Tensor]]:
-    """The (D, 2) angles in degrees of the captures' first sources, by azimuth, and which one each capture has."""
-    angles_deg = torch.cat([group.coordinates[0, :, 0, :2] for group in groups]).rad2deg()
-    keys = torch.stack([angles_deg[:, 0].round(decimals=_DECIMALS) % 360, angles_deg[:, 1]], -1)
-    distinct, owner = keys.round(decimals=_DECIMALS).unique(dim=0, return_inverse=True)
-    first = owner.new_zeros(len(distinct)).scatter_(0, owner, torch.arange(len(owner), device=owner.device))
-    return angles_deg[first], owner.split([group.data.shape[1] for group in groups])
-
-
 def _ratios(group: Captures, base: Calibration | None) -> tuple[Tensor, Tensor]:
     """(C·M, N) signal vectors before the base's matrix, over the ideal responses, and the variances of their noise."""
     manifold, rows = group.manifold, group.data[0, :, :, 0]
@@ -233,7 +217,7 @@ def _thinned(vectors: Tensor, most: int) -> Tensor:
 
 def _coverage(angles_deg: Tensor) -> tuple[list[list[float]], list[float]]:
     """The stretches of azimuth, and the limits of elevation. Each reaches half a step beyond its last reference."""
-    azimuths, elevations = (np.unique(values.round(_DECIMALS)) for values in angles_deg.cpu().numpy().T)
+    azimuths, elevations = (np.unique(values.round(DECIMALS)) for values in angles_deg.cpu().numpy().T)
     margin = np.median(np.diff(elevations)) / 2 if len(elevations) > 1 else 0
     heights = [max(-90, elevations[0] - margin), min(90, elevations[-1] + margin)]
     azimuths = np.unique(azimuths % 360)

@@ -22,9 +22,6 @@ from torchcream.model.terms.chain import Chain, Responses
 # The free coefficients' scale changes nothing, so their block is singular. This share of its diagonal pins that.
 _RIDGE = 1e-11
 
-Block = tuple[slice, Tensor]
-"""Columns of a subcarrier's products, and the (M, n) profiles that turn them into real parameters."""
-
 
 @dataclass(frozen=True)
 class Normal:
@@ -39,6 +36,8 @@ class Normal:
     """(B, F, Q, U + 1)."""
     shared: Tensor
     """(B, U, U + 1)."""
+    misfit: Tensor
+    """(B,) the negative log-likelihood."""
 
     def pinned(self) -> Tensor:
         """`own`, made regular."""
@@ -59,20 +58,15 @@ class Normal:
         return follow, self.shared - removed[:, :-1], removed[:, -1, -1]
 
 
-@dataclass(frozen=True)
-class Products:
-    """Each capture's share of the equations. Its U′ real unknowns are the array's, then its sources', and then g."""
+def products(chain: Chain, responses: Responses, data: Tensor, free: list[int]) -> tuple[Tensor, Tensor, Tensor]:
+    """Each capture's share of the equations, for (B, M, R, P) `data` and the `free` axes of each source.
 
-    shared: Tensor
-    """(B, U′ + 1, U′ + 1). The corner is the misfit."""
-    local: Tensor
-    """(B, M, Q, R·P) columns J of the free coefficients."""
-    cross: Tensor
-    """(B, M, Q, U′ + 1)."""
+    Its U′ real unknowns are the array's and then its sources', and g follows them.
 
-
-def products(chain: Chain, responses: Responses, data: Tensor, free: list[int]) -> Products:
-    """For (B, M, R, P) `data`, and the `free` axes of each source."""
+    Returns:
+        Their (B, U′ + 1, U′ + 1) block, whose corner is the misfit; the (B, M, Q, R·P) columns J of the free
+        coefficients; and the (B, M, Q, U′ + 1) block between the two.
+    """
     residual, amplitudes = residual_rows(responses.values, data)
     basis = orthonormal(responses.values)
 
@@ -91,7 +85,8 @@ def products(chain: Chain, responses: Responses, data: Tensor, free: list[int]) 
     flat = columns.flatten(-2)
     gram = inner(flat, flat)
 
-    blocks: list[Block] = []
+    # Each block has its columns among a subcarrier's products, and the (M, n) profiles of its real parameters.
+    blocks: list[tuple[slice, Tensor]] = []
     first = 0
     for term in smooth:
         blocks.append((slice(first, first + term.size), chain.profiles[term]))
@@ -109,7 +104,8 @@ def products(chain: Chain, responses: Responses, data: Tensor, free: list[int]) 
         cross = torch.cat([(p[:, None, :, None] * mixed[..., None, own]).flatten(-2) for own, p in blocks], -1)
     else:
         cross = local.new_zeros(*local.shape[:3], chain.shared_size + width - first)
-    return Products(_over_the_band(gram, blocks), local, cross)
+    shared = [[over_the_band(p, gram[..., own, other], q).real for other, q in blocks] for own, p in blocks]
+    return torch.cat([torch.cat(row, -1) for row in shared], -2), local, cross
 
 
 def _with_diagonal_term(
@@ -134,9 +130,3 @@ def over_the_band(left: Tensor, products: Tensor, right: Tensor) -> Tensor:
     weights = left.conj()[:, :, None] * right[:, None]
     total = (weights.flatten(1).T @ products.flatten(2)).view(len(products), *weights.shape[1:], *products.shape[2:])
     return total.transpose(2, 3).flatten(3).flatten(1, 2)
-
-
-def _over_the_band(gram: Tensor, blocks: list[Block]) -> Tensor:
-    """The real part of `over_the_band` for each pair of blocks."""
-    rows = [[over_the_band(p, gram[..., own, other], q).real for other, q in blocks] for own, p in blocks]
-    return torch.cat([torch.cat(row, -1) for row in rows], -2)

@@ -6,7 +6,6 @@ gradients find that from a few products with H, with the Gauss-Newton matrix as 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,19 +15,6 @@ from torchcream._algebra import TINY
 _MOST_PRODUCTS = 40
 # Of the squared residual, relative to its first value.
 _TOLERANCE = 1e-14
-
-
-class _Shift(torch.autograd.Function):
-    """Zero, with the derivative −H⁻¹ by the gradient."""
-
-    @staticmethod
-    def forward(context: Any, gradient: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
-        context.solve = solve
-        return torch.zeros_like(gradient)
-
-    @staticmethod
-    def backward(context: Any, outer: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
-        return -context.solve(outer), None
 
 
 def attached(cost: Callable[[Tensor], Tensor], minimum: Tensor, precondition: Callable[[Tensor], Tensor]) -> Tensor:
@@ -56,4 +42,7 @@ def attached(cost: Callable[[Tensor], Tensor], minimum: Tensor, precondition: Ca
             direction = corrected + size / (before + TINY) * direction
         return solution
 
-    return minimum.detach() + _Shift.apply(gradient, solve)
+    # The shift is zero in value, and the hook makes its derivative by the gradient −H⁻¹.
+    shift = gradient - gradient.detach()
+    shift.register_hook(lambda outer: None if outer is None else -solve(outer))
+    return minimum.detach() + shift

@@ -52,9 +52,8 @@ def iterated_with_derivatives(data: Tensor, rank: int) -> Attached:
     """`attached_eigenpairs` of (B, M, P, T) data, with `eigh` only for the subcarriers that have a faint vector."""
     outputs, count = data.shape[-2:]
     with torch.no_grad():
-        basis, values, rest = iterated_eigenpairs(
-            data.detach(), rank, False, replace(QUICK, tolerances=THOROUGH.tolerances)
-        )
+        effort = replace(QUICK, tolerances=THOROUGH.tolerances)
+        basis, values, rest = iterated_eigenpairs(data.detach(), rank, False, effort)
     edge = rest / (outputs * count) * (outputs**0.5 + count**0.5) ** 2
     faint = indices_where((values[..., -1] < _CLEAR_EDGES * edge).flatten())
     turned, within, trace, part = _Perturbation.apply(data, basis, values, faint)

@@ -48,6 +48,31 @@ def dispersion_of(cost: Tensor, expected: Tensor, repeats: Tensor | float) -> Te
     return 1 + repeats * excess.clamp(min=0)
 
 
+@dataclass(frozen=True)
+class Posterior:
+    """The minimum of the quadratic model with its prior."""
+
+    step: Tensor
+    """(B, U)."""
+    deviations: Tensor
+    """(B, U) S."""
+    scaled_covariance: Tensor
+    """(B, U, U) A⁻¹."""
+    occam: Tensor
+    """(B,) log det A/2."""
+    misfit_fall: Tensor
+    """(B,) F₀ − F(step)."""
+
+    def covariance(self, part: slice = slice(None)) -> Tensor:
+        deviations = self.deviations[:, part]
+        return deviations[..., None] * self.scaled_covariance[:, part, part] * deviations[:, None]
+
+    @property
+    def determined(self) -> Tensor:
+        """(B, U) how far the data, and not the prior, set each unknown: from 0 to 1."""
+        return (1 - diagonal(self.scaled_covariance)).clamp(min=0)
+
+
 class Prior:
     """The groups of U real unknowns: first a chain's smooth terms, and then some that have no prior.
 
@@ -91,73 +116,42 @@ class Prior:
         """(B,) |S⁻¹·x|²/2."""
         return (self.has_prior * values / self.deviations(variances)).square().sum(-1) / 2
 
+    def posterior(self, equations: Tensor, values: Tensor, variances: Tensor, dispersion: Tensor) -> Posterior:
+        """For (B, U, U + 1) equations [H, g] at the (B, U) `values`."""
+        normal, gradient = equations[..., :-1], equations[..., -1]
+        deviations, weight = self.deviations(variances), 2 / dispersion[:, None]
+        precision = (weight * deviations)[..., None] * normal * deviations[:, None] + identity(normal)
+        factor = torch.linalg.cholesky_ex(regularised(precision, 1e-12)).L
+        root = torch.linalg.solve_triangular(factor, identity(factor), upper=False)
+        scaled_covariance = root.mT @ root
+        pull = weight * deviations * gradient - self.has_prior * values / deviations
+        step = (deviations * (root.mT @ (root @ pull[..., None]))[..., 0]).nan_to_num(0, 0, 0)
+        fall = (step * (2 * gradient - (normal @ step[..., None])[..., 0])).sum(-1)
+        return Posterior(step, deviations, scaled_covariance, diagonal(factor).log().sum(-1), fall)
 
-@dataclass(frozen=True)
-class Posterior:
-    """The minimum of the quadratic model with its prior."""
+    def learned_variances(self, posterior: Posterior, values: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+        """One step of the (B, G) variances towards the greatest evidence, and the (B,) gain that it promises.
 
-    step: Tensor
-    """(B, U)."""
-    deviations: Tensor
-    """(B, U) S."""
-    scaled_covariance: Tensor
-    """(B, U, U) A⁻¹."""
-    occam: Tensor
-    """(B,) log det A/2."""
-    misfit_fall: Tensor
-    """(B,) F₀ − F(step)."""
+        With Γ = I − A⁻¹, the evidence is stationary where a group's Σ (x/S)² equals its trace of Γ. The curvature in
+        the logarithms of the variances is |Γ_gh|²/2. Its row sums stand in for it, so that groups that explain the same
+        thing do not both overshoot. Where the data determine every unknown, the step is v ← Σ x²/Σ Γ_ii.
 
-    def covariance(self, part: slice = slice(None)) -> Tensor:
-        deviations = self.deviations[:, part]
-        return deviations[..., None] * self.scaled_covariance[:, part, part] * deviations[:, None]
-
-    @property
-    def determined(self) -> Tensor:
-        """(B, U) how far the data, and not the prior, set each unknown: from 0 to 1."""
-        return (1 - diagonal(self.scaled_covariance)).clamp(min=0)
-
-
-def posterior_of(equations: Tensor, values: Tensor, prior: Prior, variances: Tensor, dispersion: Tensor) -> Posterior:
-    """For (B, U, U + 1) equations [H, g] at the (B, U) `values`."""
-    normal, gradient = equations[..., :-1], equations[..., -1]
-    deviations, weight = prior.deviations(variances), 2 / dispersion[:, None]
-    precision = (weight * deviations)[..., None] * normal * deviations[:, None] + identity(normal)
-    factor = torch.linalg.cholesky_ex(regularised(precision, 1e-12)).L
-    root = torch.linalg.solve_triangular(factor, identity(factor), upper=False)
-    scaled_covariance = root.mT @ root
-    pull = weight * deviations * gradient - prior.has_prior * values / deviations
-    step = (deviations * (root.mT @ (root @ pull[..., None]))[..., 0]).nan_to_num(0, 0, 0)
-    fall = _fall(equations, step)
-    return Posterior(step, deviations, scaled_covariance, diagonal(factor).log().sum(-1), fall)
-
-
-def _fall(equations: Tensor, step: Tensor) -> Tensor:
-    return (step * (2 * equations[..., -1] - (equations[..., :-1] @ step[..., None])[..., 0])).sum(-1)
-
-
-def learned_variances(posterior: Posterior, values: Tensor, prior: Prior, variances: Tensor) -> tuple[Tensor, Tensor]:
-    """One step of the (B, G) variances towards the greatest evidence, and the (B,) gain that it promises.
-
-    With Γ = I − A⁻¹, the evidence is stationary where a group's Σ (x/S)² equals its trace of Γ. The curvature in the
-    logarithms of the variances is |Γ_gh|²/2. Its row sums stand in for it, so that groups that explain the same thing
-    do not both overshoot. Where the data determine every unknown, the step is v ← Σ x²/Σ Γ_ii.
-
-    A small array shows too few values to set a variance by. So kindred groups borrow from each other, and any other
-    group must exceed chance by a margin, which fades as the data come to determine it.
-    """
-    squares = ((values + posterior.step) / posterior.deviations).square() @ prior.members
-    determined = posterior.determined @ prior.members
-    shares = (identity(posterior.scaled_covariance) - posterior.scaled_covariance).square()
-    curvature = (shares @ prior.has_prior) @ prior.members
-    is_kin = prior.kin.sum(-1) > 0
-    doubt = (2 * curvature).sqrt() * (1 - curvature / (determined + TINY)).clamp(min=0)
-    borrowed = KINDRED_VALUES * (variances @ prior.kin / variances - 1)
-    surplus = squares - determined + torch.where(is_kin, borrowed, -_EARNED_DEVIATIONS * doubt)
-    curvature = curvature + KINDRED_VALUES * (is_kin & (prior.kin.diagonal() < 1))
-    # A variance that the data hardly feel may jump at once to where they do.
-    felt = (curvature / (determined + TINY)).clamp(TINY, 1)
-    change = (surplus / (curvature + TINY)).nan_to_num(0)
-    factor = torch.minimum((1 + change).clamp(min=1 / _LARGEST_FACTOR), _LARGEST_FACTOR / felt)
-    factor = torch.maximum(factor, (_LEAST_FELT / felt).clamp(max=_LARGEST_FACTOR))
-    learned = torch.minimum(variances * factor, prior.largest)
-    return learned, (surplus * (learned / variances - 1)).abs().sum(-1) / 4
+        A small array shows too few values to set a variance by. So kindred groups borrow from each other, and any
+        other group must exceed chance by a margin, which fades as the data come to determine it.
+        """
+        squares = ((values + posterior.step) / posterior.deviations).square() @ self.members
+        determined = posterior.determined @ self.members
+        shares = (identity(posterior.scaled_covariance) - posterior.scaled_covariance).square()
+        curvature = (shares @ self.has_prior) @ self.members
+        is_kin = self.kin.sum(-1) > 0
+        doubt = (2 * curvature).sqrt() * (1 - curvature / (determined + TINY)).clamp(min=0)
+        borrowed = KINDRED_VALUES * (variances @ self.kin / variances - 1)
+        surplus = squares - determined + torch.where(is_kin, borrowed, -_EARNED_DEVIATIONS * doubt)
+        curvature = curvature + KINDRED_VALUES * (is_kin & (self.kin.diagonal() < 1))
+        # A variance that the data hardly feel may jump at once to where they do.
+        felt = (curvature / (determined + TINY)).clamp(TINY, 1)
+        change = (surplus / (curvature + TINY)).nan_to_num(0)
+        factor = torch.minimum((1 + change).clamp(min=1 / _LARGEST_FACTOR), _LARGEST_FACTOR / felt)
+        factor = torch.maximum(factor, (_LEAST_FELT / felt).clamp(max=_LARGEST_FACTOR))
+        learned = torch.minimum(variances * factor, self.largest)
+        return learned, (surplus * (learned / variances - 1)).abs().sum(-1) / 4

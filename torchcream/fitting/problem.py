@@ -22,14 +22,7 @@ from torchcream._algebra import TINY, energy, inner, residual_rows
 from torchcream._devices import chunk_length
 from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS, Descent, Step, Stopping, Unknowns, descend
 from torchcream.fitting.equations import Normal, products
-from torchcream.fitting.priors import (
-    LONGEST_TERM_STEP,
-    Posterior,
-    Prior,
-    dispersion_of,
-    learned_variances,
-    posterior_of,
-)
+from torchcream.fitting.priors import LONGEST_TERM_STEP, Posterior, Prior, dispersion_of
 from torchcream.model.manifold import Manifold
 from torchcream.model.terms.chain import Chain, Responses
 
@@ -58,9 +51,6 @@ class Captures:
     """(M,) index of the frequency whose free coefficients serve each subcarrier."""
     noise_known: bool
 
-    def problems(self, index: Tensor) -> Self:
-        return replace(self, data=self.data[index], coordinates=self.coordinates[index])
-
     def captures(self, index: Tensor | slice) -> Self:
         return replace(self, data=self.data[:, index], coordinates=self.coordinates[:, index])
 
@@ -79,11 +69,6 @@ class Captures:
     @property
     def unknowns(self) -> int:
         return self.coordinates[0, ..., 0].numel() * len(self.free)
-
-    @property
-    def values(self) -> Tensor:
-        """(B,) complex values that are left once the sources' amplitudes are fitted."""
-        return (self.data != 0).any(-1).sum((1, 2, 3)) * (self.data.shape[-1] - self.coordinates.shape[2])
 
 
 @dataclass(frozen=True)
@@ -109,20 +94,6 @@ class FitStep(Step):
     """(B,) how many real unknowns the data determine."""
 
 
-@dataclass(frozen=True)
-class Linearised:
-    """Figures are (B,), over all of a problem's captures."""
-
-    normal: Normal
-    misfit: Tensor
-    """The negative log-likelihood."""
-    values: Tensor
-    """The misfit that noise would leave if only the amplitudes were fitted."""
-    repeats: Tensor
-    """How many subcarriers would repeat an error of the model."""
-    rounding: Tensor
-
-
 class Problem:
     """B independent fits to groups of captures. Each group has its own chain, with the same kinds of terms."""
 
@@ -137,12 +108,27 @@ class Problem:
         self.local_unknowns = knots * (self.chain.local_size - scales)
         """Complex ones that the data can determine."""
 
+    @property
+    def values(self) -> Tensor:
+        """(B,) complex values that are left once the sources' amplitudes are fitted. Noise adds 1 for each."""
+        counts = [
+            (group.data != 0).any(-1).sum((1, 2, 3)) * (group.data.shape[-1] - group.coordinates.shape[2])
+            for group in self.groups
+        ]
+        return torch.stack(counts).sum(0).double()
+
+    @property
+    def power(self) -> Tensor:
+        """(B,) of the data."""
+        return torch.stack([energy(group.data.flatten(1)) for group in self.groups]).sum(0)
+
     def part(self, index: Tensor) -> Self:
         """The problems `index` alone."""
         if len(index) == self.batch:
             return self
         part = copy.copy(self)
-        part.groups, part.batch = [group.problems(index) for group in self.groups], len(index)
+        part.groups = [replace(one, data=one.data[index], coordinates=one.coordinates[index]) for one in self.groups]
+        part.batch = len(index)
         return part
 
     def neutral(self) -> Point:
@@ -175,37 +161,32 @@ class Problem:
         ]
         return torch.stack(costs).sum(0)
 
-    def linearise(self, point: Point) -> Linearised:
+    def linearise(self, point: Point) -> Normal:
         size, shared, batch = self.chain.local_size, self.shared, self.batch
         own = point.local.new_zeros(batch, self.knots, size, size)
         cross = own.new_zeros(batch, self.knots, size, self.unknowns + 1)
         real = point.moves.new_zeros(batch, self.unknowns + 1, self.unknowns + 1)
-        totals = point.moves.new_zeros(3, batch)
         rows_each = sum(term.size for term in self.chain.terms) + 4
         for group, chain, place in self.parts(point, rows_each):
             responses = self.responses(point, group, chain, slopes=True)
-            found = products(chain, responses, group.rows, list(group.free))
-            heard = (group.data != 0).any(-1).any(-1).sum((1, 2))
-            totals += torch.stack([group.values, heard, energy(group.data.flatten(1))])
+            among_real, local, mixed = products(chain, responses, group.rows, list(group.free))
             captures = group.coordinates.shape[1]
             if len(self.groups) == 1 and self.groups[0].coordinates.shape[1] == 1 and not size:
-                real = found.shared
+                real = among_real
                 continue
             # Where each capture's unknowns lie among all: the array's, its own sources', and the last column.
             every = torch.arange(self.unknowns + 1, device=self.device)
             sources = every[place].view(captures, group.unknowns // captures)
             where = torch.cat([every[:shared].expand(captures, -1), sources, every[-1:].expand(captures, -1)], 1)
             cells = (where[:, :, None] * len(every) + where[:, None]).flatten()
-            real.view(batch, -1).index_add_(1, cells, found.shared.reshape(batch, -1))
+            real.view(batch, -1).index_add_(1, cells, among_real.reshape(batch, -1))
             if size:
-                pooled = found.local.unflatten(0, (batch, captures)).permute(0, 2, 3, 1, 4).flatten(3)
+                pooled = local.unflatten(0, (batch, captures)).permute(0, 2, 3, 1, 4).flatten(3)
                 own.index_add_(1, group.knots, inner(pooled, pooled))
-                mixed = found.cross.unflatten(0, (batch, captures)).permute(0, 2, 3, 1, 4).flatten(3)
+                mixed = mixed.unflatten(0, (batch, captures)).permute(0, 2, 3, 1, 4).flatten(3)
                 spread = cross.new_zeros(*mixed.shape[:3], len(every)).index_add_(3, where.flatten(), mixed)
                 cross.index_add_(1, group.knots, spread)
-        values, heard, power = totals
-        repeats = heard / sum(group.coordinates.shape[1] for group in self.groups)
-        return Linearised(Normal(own, cross, real[:, :-1]), real[:, -1, -1], values, repeats, _ROUNDING * power)
+        return Normal(own, cross, real[:, :-1], real[:, -1, -1])
 
     def solve(self, start: Point, stop: Stopping) -> Descent[Point, FitStep]:
         """The nearest minimum. The priors' variances and the dispersion follow the data."""
@@ -213,62 +194,61 @@ class Problem:
 
     def posterior(self, point: Point) -> tuple[Normal, Posterior]:
         """The equations at a point, and the posterior of its real unknowns."""
-        normal = self.linearise(point).normal
-        return normal, posterior_of(normal.reduced()[1], point.moves, self.prior, point.variances, point.dispersion)
+        normal = self.linearise(point)
+        return normal, self.prior.posterior(normal.reduced()[1], point.moves, point.variances, point.dispersion)
 
     def _propose(self, index: Tensor, point: Point, stop: Stopping) -> tuple[Point, FitStep]:
         part, prior = self.part(index), self.prior
-        model = part.linearise(point)
-        follow, equations, local_fall = model.normal.reduced()
+        values, misfit_rounding = part.values, _ROUNDING * part.power
+        normal = part.linearise(point)
+        follow, equations, local_fall = normal.reduced()
         variances, dispersion, unsettled = point.variances, point.dispersion, torch.zeros_like(point.dispersion)
-        posterior = posterior_of(equations, point.moves, prior, variances, dispersion)
+        posterior = prior.posterior(equations, point.moves, variances, dispersion)
         for _ in range(_ROUNDS if prior.largest.numel() else 1):
-            left = model.values - self.local_unknowns - posterior.determined.sum(-1) / 2
-            remaining = (model.misfit - local_fall - posterior.misfit_fall).clamp(min=0)
-            dispersion = self._dispersion(remaining, left, model.rounding)
-            learned, unsettled = learned_variances(posterior, point.moves, prior, variances)
+            left = values - self.local_unknowns - posterior.determined.sum(-1) / 2
+            remaining = (normal.misfit - local_fall - posterior.misfit_fall).clamp(min=0)
+            dispersion = self._dispersion(remaining, left, misfit_rounding)
+            learned, unsettled = prior.learned_variances(posterior, point.moves, variances)
             # Far from the minimum, a step is partly the linearisation's error. A prior that grew to allow it would
             # let the terms run off to where they cancel each other.
             is_far = posterior.misfit_fall > _FAR_FALL * remaining
-            variances = torch.where(
-                is_far[:, None], learned.minimum(variances.maximum(prior.first_variances(1))), learned
-            )
-            posterior = posterior_of(equations, point.moves, prior, variances, dispersion)
+            held = learned.minimum(variances.maximum(prior.first_variances(1)))
+            variances = torch.where(is_far[:, None], held, learned)
+            posterior = prior.posterior(equations, point.moves, variances, dispersion)
 
         length = part._step_share(posterior.step)
         step = length[:, None] * posterior.step
-        change = (
-            length[:, None, None] * follow[..., -1]
-            - (follow[..., :-1] @ step[:, None, :, None].to(follow.dtype))[..., 0]
-        )
+        following = (follow[..., :-1] @ step[:, None, :, None].to(follow.dtype))[..., 0]
+        change = length[:, None, None] * follow[..., -1] - following
         proposal = Point(point.local + change, point.moves + step, variances, dispersion)
 
         prior_cost, end_cost = prior.cost(point.moves, variances), prior.cost(point.moves + posterior.step, variances)
         gain = (posterior.misfit_fall + local_fall) / dispersion + prior_cost - end_cost
-        rounding = model.rounding / dispersion
+        rounding = misfit_rounding / dispersion
         if stop.is_exact:
             last = gain < stop.deviations**2
         else:
             # A step of n standard deviations lowers the cost by n²/2.
-            last = gain < stop.deviations**2 * self._repetition(model, posterior, dispersion) + rounding
+            repetition = part._repetition(normal.misfit - posterior.misfit_fall, values, dispersion)
+            last = gain < stop.deviations**2 * repetition + rounding
         last &= unsettled < _SETTLED_EVIDENCE
         return proposal, FitStep(
-            cost=model.misfit / point.dispersion + prior.cost(point.moves, point.variances),
-            ceiling=model.misfit / dispersion + prior_cost + rounding,
-            last=last | ~model.misfit.isfinite(),
+            cost=normal.misfit / point.dispersion + prior.cost(point.moves, point.variances),
+            ceiling=normal.misfit / dispersion + prior_cost + rounding,
+            last=last | ~normal.misfit.isfinite(),
             penalty=end_cost + posterior.occam,
             fitted=posterior.determined.sum(-1),
         )
 
-    def _repetition(self, model: Linearised, posterior: Posterior, dispersion: Tensor) -> Tensor | int:
+    def _repetition(self, misfit: Tensor, values: Tensor, dispersion: Tensor) -> Tensor | int:
         """(B,) what the variances will be multiplied by, because a misfit repeats across the band.
 
         Terms may yet remove the misfit, so a fit that has any goes on as if it did not repeat.
         """
         if self.chain.terms or not self.groups[0].noise_known:
             return 1
-        repeated = dispersion_of(model.misfit - posterior.misfit_fall, model.values, model.repeats)
-        return (repeated / dispersion).clamp(min=1)
+        heard = torch.cat([(group.data != 0).any(-1).any(-1).sum(2) for group in self.groups], 1)
+        return (dispersion_of(misfit, values, heard.double().mean(1)) / dispersion).clamp(min=1)
 
     def _dispersion(self, misfit: Tensor, left: Tensor, rounding: Tensor) -> Tensor:
         if self.groups[0].noise_known:

@@ -121,6 +121,11 @@ class Layout:
         )
 
     @property
+    def is_level(self) -> bool:
+        """Whether the elements lie in a horizontal plane."""
+        return self.rank == 2 and abs(self.frame[2, 2]) > 0.99
+
+    @property
     def is_sound(self) -> bool:
         """Sound has a diffuse field, and no mutual coupling."""
         return _SOUND_MPS[0] < self.speed_mps < _SOUND_MPS[1]

@@ -161,7 +161,6 @@ def _as_boresights(values: Any) -> Tensor:
 def _default_boresights(layout: Layout) -> np.ndarray:
     """(N, 3) or (1, 3)."""
     # Three or four elements on a circle are a ring if they lie level, and a small panel if they stand upright.
-    is_level = abs(layout.frame[2, 2]) > 0.99
-    if layout.pairs.on_a_circle and (len(layout.positions_m) > 4 or is_level):
+    if layout.pairs.on_a_circle and (len(layout.positions_m) > 4 or layout.is_level):
         return layout.local_m @ layout.frame[:2]
     return layout.frame[None, layout.rank % 3]

@@ -10,13 +10,12 @@ from torchcream._devices import chunk_length
 from torchcream._records import concatenate, select_rows
 from torchcream.errors import OptionError
 from torchcream.estimators.result import Solution
-from torchcream.fitting.angles import start_angles, visible_angles
 from torchcream.fitting.banded.band import repetitions
-from torchcream.fitting.closed_form import starting_point
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.implicit import attached
 from torchcream.fitting.priors import within_noise
 from torchcream.fitting.problem import Captures, Point, Problem
+from torchcream.fitting.starts import start_angles, starting_point, visible_angles
 from torchcream.fitting.structure import Structure
 from torchcream.fitting.subspace import Subspace
 from torchcream.model.chart import sphere_tangents
@@ -67,24 +66,22 @@ def _refined(manifold: Manifold, subspace: Subspace, plain: Solution, stop: Stop
     chart, free = manifold.chart, visible_angles(manifold)
     start = start_angles(manifold, *chart.angles_deg(plain.coordinates.detach()))
     knots = torch.arange(len(manifold.wavenumbers), device=manifold.device)
-    group = Captures(
-        manifold.in_angles(), subspace.weighted()[:, None], start[:, None], free, knots, subspace.noise_known
-    )
+    data = subspace.weighted()[:, None]
+    group = Captures(manifold.in_angles(), data, start[:, None], free, knots, subspace.noise_known)
     problem = Structure(manifold.layout, "impedance").problem([group], len(knots))
     with torch.no_grad():
         descent = problem.solve(starting_point(problem), stop)
-        point, normal = descent.point, problem.linearise(descent.point).normal
+        point, normal = descent.point, problem.linearise(descent.point)
         cost, information = problem.cost(point), normal.reduced()[1][..., :-1]
-        left = group.values - subspace.active.sum(1) * (manifold.pairs.count - 1) - problem.unknowns / 2
+        left = problem.values - subspace.active.sum(1) * (manifold.pairs.count - 1) - problem.unknowns / 2
         noise = torch.where(left >= 1, cost / left, 1).clamp(min=1 if subspace.noise_known else 1e-30)
         mismatch = ~within_noise(cost, left.clamp(min=1)) & subspace.noise_known
         covariance = inverse(2 * information) * (noise * repetitions(noise, mismatch, subspace.active))[:, None, None]
         scale = diagonal(normal.shared[..., :-1]).clamp(min=TINY).rsqrt()
         share = eigh(information * scale[:, None] * scale[..., None])[0][:, 0]
         earned = point.moves.square().sum(1) > _REQUIRED_SHIFT * diagonal(covariance).sum(1)
-        earned &= (
-            (share > _LEAST_INFORMATION_SHARE) & (left >= 1) & (cost < _REQUIRED_FALL * problem.cost(problem.neutral()))
-        )
+        earned &= (share > _LEAST_INFORMATION_SHARE) & (left >= 1)
+        earned &= cost < _REQUIRED_FALL * problem.cost(problem.neutral())
     if gradients:
         point = _attached(problem, point)
 
@@ -95,9 +92,8 @@ def _refined(manifold: Manifold, subspace: Subspace, plain: Solution, stop: Stop
     slopes = sphere_tangents(angles.detach()) @ chart.frame[: chart.axes].T
     if chart.rank == 3:
         slopes = torch.eye(2, dtype=slopes.dtype, device=slopes.device).expand_as(slopes)
-    jacobian = (
-        torch.diag_embed(slopes[..., list(free), :].movedim(1, -1)).permute(0, 3, 2, 4, 1).flatten(3).flatten(1, 2)
-    )
+    by_source = torch.diag_embed(slopes[..., list(free), :].movedim(1, -1))
+    jacobian = by_source.permute(0, 3, 2, 4, 1).flatten(3).flatten(1, 2)
     refined = replace(
         plain,
         coordinates=coordinates,
@@ -116,7 +112,7 @@ def _attached(problem: Problem, point: Point) -> Point:
     """The minimum with gradients. Each subcarrier's first lag is held, because the scale changes nothing."""
     shape, count = point.local[..., 1:].shape, point.moves.shape[1]
     with torch.no_grad():
-        normal = problem.linearise(point).normal
+        normal = problem.linearise(point)
         own, cross = regularised(normal.own[..., 1:, 1:]), normal.cross[..., 1:, :-1]
         follow = solve(own, cross)
         reduced = regularised(normal.shared[..., :-1] - (cross.mH @ follow).real.sum(1))

@@ -1,6 +1,7 @@
-"""Starts for the coefficients that are free at each frequency, in closed form for given directions.
+"""Where a `Problem` starts: its angles, its free coefficients in closed form, and channel errors of any size.
 
-Each solves a homogeneous linear system: some linear function of the coefficients must lie in a known subspace.
+Its coordinates are azimuth and elevation, because known directions can lie on either side of the array. Each closed
+form solves a homogeneous linear system: some linear function of the coefficients must lie in a known subspace.
 """
 
 from collections.abc import Sequence
@@ -9,14 +10,40 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchcream._algebra import diagonal, eigh, energy, identity, inner, orthonormal, regularised, solve
+from torchcream._algebra import TINY, diagonal, eigh, energy, identity, inner, orthonormal, phasor, regularised, solve
 from torchcream._records import select_rows
 from torchcream.fitting.problem import Captures, Point, Problem
+from torchcream.fitting.structure import Structure
+from torchcream.model.manifold import Manifold
 from torchcream.model.terms.base import ArrayTerm
-from torchcream.model.terms.matrices import FreeTerm, FullMatrix, Impedance, SectorCoupling
+from torchcream.model.terms.channels import ChannelErrors
+from torchcream.model.terms.matrices import FreeTerm, FullMatrix, Gains, Impedance, SectorCoupling
 
+# In the plane of a planar array, the response does not change with elevation at first order.
+_LEAST_START_ELEVATION_DEG = 5.0
+# A line that is steeper than 45° measures elevation, and not azimuth.
+_STEEP = 0.7
 # Shares of a diagonal that keep a system regular where the references leave part of it open.
 _RIDGE, _FULL_RIDGE = 1e-9, 1e-8
+# Slopes of the phase are tried in these steps, in radians over half the band. A delay of one sample gives about π.
+_SLOPE_STEP, _MOST_STEPS = torch.pi / 8, 512
+# Of slopes that fit alike, as aliases do and any slope across a tone, the least is taken.
+_COST_OF_A_STEP = 2e-4
+# A dead channel has no gain to start from.
+_WEAKEST_GAIN = 1e-3
+
+
+def visible_angles(manifold: Manifold) -> tuple[int, ...]:
+    """Which of azimuth (0) and elevation (1) the array measures."""
+    return (0, 1) if manifold.layout.rank > 1 else (int(abs(manifold.layout.frame[0, 2]) > _STEEP),)
+
+
+def start_angles(manifold: Manifold, azimuth_deg: Tensor, elevation_deg: Tensor | None) -> Tensor:
+    """(..., 2) radians from which a fit can move in both angles."""
+    elevation_deg = torch.zeros_like(azimuth_deg) if elevation_deg is None else elevation_deg
+    if manifold.layout.is_level:
+        elevation_deg = elevation_deg.clamp(min=_LEAST_START_ELEVATION_DEG)
+    return torch.stack([azimuth_deg, elevation_deg], -1).deg2rad()
 
 
 def starting_point(problem: Problem) -> Point:
@@ -63,7 +90,7 @@ def _closed_form(problem: Problem, place: int) -> Tensor | None:
 
 def _confined(group: Captures, term: ArrayTerm) -> tuple[Tensor, Tensor]:
     """(b, M, n, Q, P) vectors, whose sum by the true coefficients lies in the span of a (b, M, ·, P) basis."""
-    steering, data = _steering(group), group.data.flatten(0, 1)
+    steering, data = _steering(group), group.rows
     if isinstance(term, Impedance):
         # Z·v lies in the span of the steering vectors, for each signal vector v.
         return term.pairs.expand(data, term.size), orthonormal(steering)
@@ -100,3 +127,37 @@ def regress(coupled: Tensor, uncoupled: Tensor, ridge: float) -> Tensor:
     ridged = ridge * identity(gram) * diagonal(gram).mean(-1)[..., None, None]
     level = (cross.diagonal(dim1=-2, dim2=-1).sum(-1) / diagonal(gram).sum(-1))[..., None, None]
     return solve(gram + ridged, (cross + level * ridged).mH).mH
+
+
+def channel_start(problem: Problem, knots_hz: Tensor) -> Point | None:
+    """The channels' gains in closed form, and no coupling. Smooth ones take their phase and delay from the peak of
+    the periodogram of those. None where the model has no such start, or no other.
+
+    Gauss-Newton steps alone stick where a phase wraps across the band.
+    """
+    term = next(reversed(problem.chain.terms), None)
+    is_on_top = isinstance(term, Gains) and problem.chain.local_size > term.size
+    if not (is_on_top or isinstance(term, ChannelErrors)) or all(0 in group.free for group in problem.groups):
+        return None
+    assert term is not None
+    free = Structure(problem.chain.manifold.layout, "gain-phase").problem(problem.groups, problem.knots)
+    gains, point = starting_point(free).local[0], problem.neutral()
+    if is_on_top:
+        point.local[0, :, problem.chain.places[term]] = gains
+        return point
+    sizes = gains.abs() / gains.abs().amax(-1, keepdim=True).clamp(min=TINY)
+    turns = (gains * gains[:, sizes.mean(0).argmax(), None].conj()).sgn()
+    steps = torch.arange(-_MOST_STEPS, _MOST_STEPS + 1, dtype=torch.float64, device=gains.device)
+    detuning = (knots_hz - term.centre_hz) / (term.half_width_hz or 1.0)
+    sums = phasor(-_SLOPE_STEP * steps[:, None] * detuning) @ turns
+    best = (sums.abs() * (1 - _COST_OF_A_STEP * steps.abs())[:, None]).argmax(0)
+    peaks, slopes = sums.gather(0, best[None])[0], _SLOPE_STEP * steps[best]
+    sizes = sizes.median(0).values
+    alive = sizes > _WEAKEST_GAIN
+    levels, phases = sizes.clamp(min=TINY).log(), (peaks * peaks[alive].sum().conj()).angle()
+    levels, slopes = levels - levels[alive].mean(), slopes - slopes[alive].mean()
+    values = alive * torch.stack([levels, phases, 0 * slopes, 0 * slopes, slopes])
+    point.moves[0, problem.chain.places[term]] = values[: len(term.groups())].flatten()
+    # The priors start wide enough to hold these.
+    squares = point.moves.square() @ problem.prior.members / problem.prior.members.sum(0)
+    return replace(point, variances=squares.clamp(point.variances, problem.prior.largest))
