@@ -16,7 +16,7 @@ from torchcream.estimators.spectrum import with_spectrum
 from torchcream.fitting.count import count_sources
 from torchcream.fitting.subspace import Subspace, signal_subspace
 from torchcream.model.array import ArrayModel, require_model
-from torchcream.model.capture import as_snapshots, check_snapshots
+from torchcream.model.capture import as_snapshots
 from torchcream.model.manifold import Manifold
 
 
@@ -111,7 +111,6 @@ class Estimator(nn.Module):
         return Solution.uncoupled(manifold.chart.coordinates(*angles_deg), self.model.subcarriers)
 
     def _prepare(self, snapshots: Tensor, sources: int | None) -> tuple[Tensor, Manifold]:
-        check_snapshots(snapshots, self.model)
         refuse_half_precision(self.model.positions_m.dtype)
         if snapshots.device != self.model.positions_m.device:
             raise OptionError(
@@ -189,7 +188,7 @@ class Estimator(nn.Module):
                 powers = subspace.powers(manifold.response(solution.coordinates, solution.coupling))
                 solution = replace(solution, power_db=subspace.decibels(powers))
         usable = solution.usable if subspace is None else subspace.active.any(1)
-        usable = _holds_data(snapshots) if usable is None else usable
+        usable = holds_data(snapshots) if usable is None else usable
         estimate = solution.completed(manifold).publish(self.model, manifold.chart, usable, snapshots)
         return with_spectrum(estimate, manifold, subspace) if spectrum and subspace is not None else estimate
 
@@ -200,9 +199,8 @@ class Estimator(nn.Module):
     def _count_and_estimate(
         self, manifold: Manifold, snapshots: Tensor, snapshot_count: int, spectrum: bool
     ) -> Estimate:
-        return self._estimate_each(
-            manifold, snapshots, self._count(snapshots, snapshot_count), snapshot_count, spectrum
-        )
+        counts = self._count(snapshots, snapshot_count)
+        return self._estimate_each(manifold, snapshots, counts, snapshot_count, spectrum)
 
     def _estimate_each(
         self, manifold: Manifold, snapshots: Tensor, counts: Tensor, snapshot_count: int, spectrum: bool
@@ -213,10 +211,11 @@ class Estimator(nn.Module):
         return merge(parts, list(groups.values()))
 
 
-def _holds_data(snapshots: Tensor) -> Tensor:
+def holds_data(snapshots: Tensor) -> Tensor:
     """(B,) whether a capture is finite and not all zero."""
     values = torch.view_as_real(snapshots.detach().resolve_conj()).flatten(1)
-    return values.sum(1).isfinite() & ((values.amax(1) > 0) | (values.amin(1) < 0))
+    largest = values.amax(1).maximum(-values.amin(1))
+    return largest.isfinite() & (largest > 0)
 
 
 def _broadcast(start: Start, batch: torch.Size, model: ArrayModel, sources: int) -> Start:
@@ -224,11 +223,8 @@ def _broadcast(start: Start, batch: torch.Size, model: ArrayModel, sources: int)
 
     def flat(name: str, values: Tensor) -> Tensor:
         values = as_tensor(values, torch.complex128 if name == "coupling" else torch.float64)
-        shape = (
-            (sources,)
-            if name.endswith("_deg")
-            else (model.subcarriers, sources, torch.atleast_1d(as_tensor(start.coupling)).shape[-1])
-        )
+        band = torch.atleast_1d(as_tensor(start.coupling)).shape[-1]
+        shape = (sources,) if name.endswith("_deg") else (model.subcarriers, sources, band)
         try:
             return values.to(model.positions_m.device).expand(*batch, *shape).reshape(-1, *shape)
         except RuntimeError:

@@ -88,9 +88,9 @@ def within_view(model: ArrayModel, chart: Chart, coordinates: Tensor, covariance
     error bars cannot mark it so, and moves it too.
     """
     unknown = torch.full_like(coordinates[..., 0], torch.nan)
-    deviations = (
-        (unknown, unknown) if covariance is None else chart.deviations_deg(coordinates.detach(), covariance, True)
-    )
+    deviations = (unknown, unknown)
+    if covariance is not None:
+        deviations = chart.deviations_deg(coordinates.detach(), covariance, True)
     view, used = model.view, slice(chart.direction_axes)
     if view.is_whole:
         return (*chart.angles_deg(coordinates), *deviations, unknown > 0)
@@ -98,11 +98,9 @@ def within_view(model: ArrayModel, chart: Chart, coordinates: Tensor, covariance
     side = (gaps[..., 1] < gaps[..., 0] - 1e-9).long()
     free_deg = angles_of(pick(images, side[..., None], 2)[:, :, 0])
     gap, beamwidth = pick(gaps, side[..., None], 2)[..., 0], chart.beamwidth[used]
-    blocks = (
-        torch.diag_embed(beamwidth.square()) * 1e-6
-        if covariance is None
-        else chart.own_blocks(covariance)[..., used, used]
-    )
+    blocks = torch.diag_embed(beamwidth.square()) * 1e-6
+    if covariance is not None:
+        blocks = chart.own_blocks(covariance)[..., used, used]
     outside = gap > _OUTSIDE_BEAMWIDTHS * beamwidth.min() + _OUTSIDE_DEVIATIONS * diagonal(blocks).sum(-1).sqrt()
     # Beyond a table's edge the response is a guess.
     outside = outside | (view.uncovered(images[..., 0, :]) > _EDGE_RAD)
@@ -111,26 +109,26 @@ def within_view(model: ArrayModel, chart: Chart, coordinates: Tensor, covariance
         azimuth_deg = torch.where(stays, free_deg[0], view.clamped(*free_deg)[0])
         return azimuth_deg, free_deg[1], _covering(deviations[0], azimuth_deg, free_deg[0]), deviations[1], outside
 
-    angles = torch.stack(view.clamped(*free_deg), -1).deg2rad()
-    held = (angles - torch.stack(free_deg, -1).deg2rad()).abs() > 1e-12
-    if (view.elevation_deg is not None and view.elevation_deg[0] == view.elevation_deg[1]) or not chart.has_elevation:
+    free, angles = (torch.stack(pair, -1).deg2rad() for pair in (free_deg, view.clamped(*free_deg)))
+    held = (angles - free).abs() > 1e-12
+    knows_elevation = view.elevation_deg is not None and view.elevation_deg[0] == view.elevation_deg[1]
+    if knows_elevation or not chart.has_elevation:
         held = held | torch.tensor([False, True], device=held.device)
-    if chart.rank == 3:
-        slopes_of, target = (lambda a: torch.diag_embed(torch.ones_like(a))), torch.stack(free_deg, -1).deg2rad()
-    else:
-        slopes_of, target = (lambda a: sphere_tangents(a) @ chart.frame[: chart.rank].T), coordinates[..., used]
     precision, moved = inverse(blocks), held.any(-1)
+    axes = chart.frame[: chart.rank].T
     for _ in range(_PROJECTION_STEPS):
-        slopes = slopes_of(angles) * ~held[..., None]
-        place = angles if chart.rank == 3 else unit_vectors(*angles.rad2deg().unbind(-1)) @ chart.frame[: chart.rank].T
+        if chart.rank == 3:
+            slopes, miss = torch.diag_embed(torch.ones_like(angles)), free - angles
+        else:
+            slopes = sphere_tangents(angles) @ axes
+            miss = coordinates[..., used] - unit_vectors(*angles.rad2deg().unbind(-1)) @ axes
+        slopes = slopes * ~held[..., None]
         information = slopes @ precision @ slopes.mT
-        step = (inverse(information) @ slopes @ precision @ (target - place)[..., None])[..., 0]
+        step = (inverse(information) @ slopes @ precision @ miss[..., None])[..., 0]
         step = torch.where(moved[..., None], step.nan_to_num(0).clamp(-0.2, 0.2), 0)
         angles = torch.stack(view.clamped(*(angles + step).rad2deg().unbind(-1)), -1).deg2rad()
-    angles_deg = [
-        torch.where(stays, free, kept) for free, kept in zip(free_deg, angles.rad2deg().unbind(-1), strict=True)
-    ]
-    if covariance is not None and view.elevation_deg is not None and view.elevation_deg[0] == view.elevation_deg[1]:
+    angles_deg = torch.where(stays[..., None], torch.stack(free_deg, -1), angles.rad2deg()).unbind(-1)
+    if covariance is not None and knows_elevation:
         # A known elevation sharpens the azimuth.
         sharpened = information[..., 0, 0].detach().rsqrt().rad2deg().clamp(max=180)
         deviations = (torch.where(outside, deviations[0], sharpened), torch.where(outside, deviations[1], 0))

@@ -24,6 +24,14 @@ from torchcream.model.chart import Chart
 from torchcream.model.manifold import Manifold
 from torchcream.model.pairs import widen
 
+# The fields of an estimate that have an axis of sources, and which axis that is.
+_SOURCE_AXES = {
+    **dict.fromkeys(("azimuth_deg", "azimuth_std_deg", "elevation_deg", "elevation_std_deg", "reliable"), -1),
+    **dict.fromkeys(("power_db", "range_m", "range_std_m", "delay_s", "delay_std_s", "drift_deg"), -1),
+    **dict.fromkeys(("presence", "frequency_hz", "bandwidth_hz"), -1),
+    **dict.fromkeys(("beam_split", "coupling", "response"), -2),
+}
+
 
 @dataclass(frozen=True, repr=False)
 class Estimate(Batched):
@@ -191,14 +199,11 @@ class Solution(Batched):
         """With each figure that the method has not given worked out, or else marked as unknown."""
         batch, (sources, axes) = len(self.band), self.coordinates.shape[1:]
         unknown = self.coordinates.new_full((batch, len(manifold.wavenumbers), sources), torch.nan)
+        own = manifold.near() if axes > manifold.chart.axes else manifold
         fallbacks: dict[str, Callable[[], Any]] = {
             "doubts": lambda: marks(self.band, {}),
             "culprits": lambda: self.band.new_zeros(batch, 2),
-            "response": lambda: (
-                (manifold.near() if axes > manifold.chart.axes else manifold)
-                .at_channels()
-                .response(self.coordinates, self.coupling)
-            ),
+            "response": lambda: own.at_channels().response(self.coordinates, self.coupling),
             "presence": lambda: unknown,
             "spectra": lambda: unknown,
             "delay_s": lambda: unknown[:, 0],
@@ -296,15 +301,12 @@ def _band_of(model: ArrayModel, spectra: Tensor) -> tuple[Tensor, Tensor]:
 
 def explanations_of(estimate: Estimate) -> list[dict[str, Any]]:
     """The explanations that were tried for one capture, best first: their `sources`, `model` and `probability`."""
-    if estimate._listed_probabilities is None or estimate._listed_counts is None or estimate._listed_kept is None:
+    counts, flags, probabilities = estimate._listed_counts, estimate._listed_kept, estimate._listed_probabilities
+    if counts is None or flags is None or probabilities is None:
         return []
-    listed = zip(
-        *(part.tolist() for part in (estimate._listed_counts, estimate._listed_kept, estimate._listed_probabilities)),
-        strict=True,
-    )
     return [
         {"sources": count, "model": list(compress(estimate._term_names, kept)), "probability": probability}
-        for count, kept, probability in listed
+        for count, kept, probability in zip(counts.tolist(), flags.tolist(), probabilities.tolist(), strict=True)
         if not math.isnan(probability)
     ]
 
@@ -328,33 +330,11 @@ def _padded(parts: Sequence[Estimate]) -> list[Estimate]:
 
     def padded(part: Estimate) -> Estimate:
         missing = sources - part.azimuth_deg.shape[-1]
-        changes: dict[str, Any] = {
-            name: pad(values, (0, missing), value=torch.nan if values.is_floating_point() else False)
-            for name, values in tensors_of(part).items()
-            if name in _PER_SOURCE
-        }
-        changes["beam_split"] = pad(part.beam_split, (0, 0, 0, missing), value=torch.nan)
-        if part.response is not None and part.presence is not None:
-            changes["response"] = pad(part.response, (0, 0, 0, missing), value=torch.nan) if missing else part.response
-            changes["presence"] = pad(part.presence, (0, missing), value=torch.nan)
-        changes["coupling"] = pad(widen(part.coupling, band), (0, 0, 0, missing), value=torch.nan)
+        changes: dict[str, Any] = {"coupling": widen(part.coupling, band)}
+        for name, values in (tensors_of(part) | changes).items():
+            if missing and name in _SOURCE_AXES:
+                widths = (0, missing) if _SOURCE_AXES[name] == -1 else (0, 0, 0, missing)
+                changes[name] = pad(values, widths, value=False if name == "reliable" else torch.nan)
         return replace(part, **changes)
 
     return [padded(part) for part in parts]
-
-
-_PER_SOURCE = (
-    "azimuth_deg",
-    "azimuth_std_deg",
-    "elevation_deg",
-    "elevation_std_deg",
-    "reliable",
-    "power_db",
-    "range_m",
-    "range_std_m",
-    "frequency_hz",
-    "bandwidth_hz",
-    "delay_s",
-    "delay_std_s",
-    "drift_deg",
-)

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcream._algebra import TINY, energy, inner, power, regularised, solve
 from torchcream._devices import chunk_length, indices_where
@@ -54,15 +55,12 @@ def subcarrier_spectra(
     basis = subspace.basis.to(dtype.to_complex())
     terms = []
     for where, coefficients in zip(points.split(size, 1), coupling.split(size, 2), strict=True):
-        responses = manifold.mix(
-            manifold.pairs.couple(manifold.steering(where, dtype=dtype), coefficients.to(basis.dtype))
-        )
-        responses = corrected(responses)
+        coupled = manifold.pairs.couple(manifold.steering(where, dtype=dtype), coefficients.to(basis.dtype))
+        responses = corrected(manifold.mix(coupled))
         norms = energy(responses)
         null = norms - power(inner(basis, responses)).sum(2)
-        terms.append(
-            subspace.active[..., None] * (norms if unit else 1) / null.clamp(8 * torch.finfo(dtype).eps * norms)
-        )
+        least = 8 * torch.finfo(dtype).eps * norms
+        terms.append(subspace.active[..., None] * (norms if unit else 1) / null.clamp(least))
     return torch.cat(terms, -1).double()
 
 
@@ -124,10 +122,8 @@ def climb(
             step = step * (LONGEST_STEP_BEAMWIDTHS / (step / beamwidth).norm(dim=-1, keepdim=True)).clamp(max=1)
         reached = value.reciprocal().sum(1)
         rose = reached >= height[index] * (1 - 1e-9 - 1e-14 * reached)
-        change, modelled_step[index] = (
-            step - modelled_step[index],
-            torch.where(rose[..., None], step, modelled_step[index]),
-        )
+        change = step - modelled_step[index]
+        modelled_step[index] = torch.where(rose[..., None], step, modelled_step[index])
         if number >= _PLAIN_CLIMBS:
             step = _stretched(step / beamwidth, change / beamwidth, (here - best[index]) / beamwidth) * beamwidth
         height[index] = torch.where(rose, reached, height[index])
@@ -171,43 +167,50 @@ def _towards_fitted(estimate: Estimate, manifold: Manifold, found: Tensor) -> Ca
 
 def with_spectrum(estimate: Estimate, manifold: Manifold, subspace: Subspace) -> Estimate:
     """`estimate` with its spectrum on a fine grid. It passes through each source's fitted response, at unit norm."""
-    chart, beamwidth = manifold.chart, float(manifold.layout.beamwidths[0])
-    assert estimate.range_m is not None
-    if not chart.has_range and estimate.range_m.isfinite().any():
+    assert estimate.range_m is not None and estimate.presence is not None
+    if not manifold.chart.has_range and estimate.range_m.isfinite().any():
         manifold = manifold.near()
-        chart = manifold.chart
-    per_beamwidth, per_unit = _DRAWN_POINTS[chart.direction_axes]
-    points = chart.mesh(max(per_beamwidth, per_unit * beamwidth))[0].flatten(0, 1).expand(len(estimate.band), -1, -1)
-    if chart.rank == 2:
-        points = points / points.norm(dim=-1, keepdim=True).clamp(min=1)
+    chart = manifold.chart
+    points = drawn_mesh(manifold).expand(len(estimate.band), -1, -1)
     found = chart.coordinates(estimate.azimuth_deg, estimate.elevation_deg, estimate.range_m).detach()
     offsets = (points[:, :, None] - found[:, None, :, : chart.direction_axes]) / chart.beamwidth[: chart.direction_axes]
     distance = offsets.norm(dim=-1).nan_to_num(torch.inf)
     if chart.has_range:
         # Each direction is focused at the range of the source nearest to it.
-        focus = torch.nn.functional.pad(found[..., -1].nan_to_num(0), (0, 1))
-        nearest = torch.nn.functional.pad(distance, (0, 1), value=1e30).argmin(-1)
+        focus = pad(found[..., -1].nan_to_num(0), (0, 1))
+        nearest = pad(distance, (0, 1), value=1e30).argmin(-1)
         points = torch.cat([points, focus.gather(1, nearest)[..., None]], -1)
     # A peak can be far narrower than the grid, so each estimate takes the place of its nearest point.
     nearest = distance.argmin(1)[..., None].expand_as(found)
     points = points.scatter(1, nearest, torch.where(found.isnan(), points.gather(1, nearest), found))
-    owner = torch.nn.functional.pad(distance, (1, 0), value=1).argmin(-1)
-    table = torch.nn.functional.pad(estimate.coupling.detach(), (0, 0, 1, 0))
+    owner = pad(distance, (1, 0), value=1).argmin(-1)
+    table = pad(estimate.coupling.detach(), (0, 0, 1, 0))
     table[:, :, 0, 0] = 1
-    assert estimate.presence is not None
     # A subcarrier's signal has a vector for each source that is in it, and leaves at least one to the noise.
     ranks = (estimate.presence.nan_to_num(1) > 0.5).sum(-1, keepdim=True).clamp(1, manifold.outputs - 1)
     is_signal = torch.arange(subspace.basis.shape[2], device=ranks.device) < ranks
     subspace = replace(subspace, basis=subspace.basis * is_signal[..., None])
     corrected = _towards_fitted(estimate, manifold, found)
     spectra = subcarrier_spectra(manifold, subspace, points, pick(table, owner[:, None], 2), True, corrected=corrected)
-    azimuth_deg, elevation_deg = chart.angles_deg(points)
+    has_elevation = chart.has_elevation and (chart.rank, chart.direction_axes) != (3, 1)
+    return drawn(estimate, manifold, points, spectra, has_elevation)
+
+
+def drawn_mesh(manifold: Manifold) -> Tensor:
+    """The (G, A) directions at which a spectrum is drawn."""
+    chart = manifold.chart
+    per_beamwidth, per_unit = _DRAWN_POINTS[chart.direction_axes]
+    mesh = chart.mesh(max(per_beamwidth, per_unit * float(manifold.layout.beamwidths[0])))[0].flatten(0, 1)
+    return mesh / mesh.norm(dim=-1, keepdim=True).clamp(min=1) if chart.rank == 2 else mesh
+
+
+def drawn(estimate: Estimate, manifold: Manifold, points: Tensor, terms: Tensor, has_elevation: bool) -> Estimate:
+    """`estimate` with the spectrum that is the sum of (B, M or 1, G) terms at (B, G, A) points."""
+    azimuth_deg, elevation_deg = manifold.chart.angles_deg(points)
     return replace(
         estimate,
-        spectrum=spectra.sum(1),
-        subcarrier_spectra=spectra,
+        spectrum=terms.sum(1),
+        subcarrier_spectra=terms if terms.shape[1] == len(manifold.wavenumbers) else None,
         spectrum_azimuth_deg=azimuth_deg,
-        spectrum_elevation_deg=elevation_deg
-        if chart.has_elevation and (chart.rank, chart.direction_axes) != (3, 1)
-        else None,
+        spectrum_elevation_deg=elevation_deg if has_elevation else None,
     )

@@ -32,6 +32,5 @@ class Started(Estimator):
     ) -> Solution:
         if start is not None:
             raise OptionError("a warm start makes its own start")
-        return self.solver._solve(
-            manifold, snapshots, subspace, sources, self._first_guess(manifold, snapshots, sources)
-        )
+        start = self._first_guess(manifold, snapshots, sources)
+        return self.solver._solve(manifold, snapshots, subspace, sources, start)

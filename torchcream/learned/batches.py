@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcream.errors import CaptureError, OptionError, require_count
-from torchcream.learned.inputs import network_input, spacings_of
+from torchcream.learned.features import network_input, spacings_of
 from torchcream.model.array import ArrayModel
 from torchcream.model.capture import Capture
 from torchcream.simulation.coupling import RandomCoupling
@@ -86,10 +86,8 @@ class Batches:
 
     def _from_capture(self, capture: Capture) -> Batch:
         own, layout = capture.model(), self.model.layout
-        same_band = own.subcarriers == self.model.subcarriers and np.allclose(
-            own.layout.frequencies_hz, layout.frequencies_hz
-        )
-        if not (same_band and own.outputs == self.model.outputs):
+        same_size = (own.subcarriers, own.outputs) == (self.model.subcarriers, self.model.outputs)
+        if not (same_size and np.allclose(own.layout.frequencies_hz, layout.frequencies_hz)):
             raise CaptureError("the captures for fine-tuning must all have the same subcarriers and channels")
         snapshots = capture.snapshots.reshape(-1, *capture.snapshots.shape[-3:]).to(torch.complex64)
         angles_deg = own.checked_angles(capture.azimuth_deg, capture.elevation_deg)

@@ -23,7 +23,7 @@ from torch import nn
 
 from torchcream._files import PathLike, reading, require_version, writing
 from torchcream.errors import CalibrationError, FileError
-from torchcream.learned.inputs import pitches_of, spacings_of
+from torchcream.learned.features import pitches_of, spacings_of
 from torchcream.learned.network import DirectionNetwork
 from torchcream.learned.subspace_net import SubspaceNetwork
 from torchcream.model.array import ArrayModel

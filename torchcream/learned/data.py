@@ -1,11 +1,11 @@
 """The loaders that hand numbered batches to Lightning."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from torchcream.errors import require_count
 from torchcream.learned.batches import TEST, TRAINING, VALIDATION, Batch, Batches
@@ -13,21 +13,6 @@ from torchcream.model.array import ArrayModel
 from torchcream.simulation.receiver import Receiver
 from torchcream.simulation.scene import Scene
 from torchcream.simulation.simulator import Coupling
-
-
-@dataclass(frozen=True)
-class _Numbered(Dataset[Batch]):
-    """It holds nothing of the trainer, because a spawned worker gets it by pickling."""
-
-    batches: Batches
-    role: int
-    numbers: range
-
-    def __len__(self) -> int:
-        return len(self.numbers)
-
-    def __getitem__(self, index: int) -> Batch:
-        return self.batches.batch(self.role, self.numbers[index])
 
 
 class SceneData(LightningDataModule):
@@ -85,4 +70,6 @@ class SceneData(LightningDataModule):
         return self._loader(TEST, self.held_out)
 
     def _loader(self, role: int, numbers: range) -> DataLoader[Batch]:
-        return DataLoader(_Numbered(self.batches, role, numbers), batch_size=None, num_workers=self.workers)
+        # A spawned worker gets this function by pickling, so it holds nothing of the trainer.
+        make = partial(self.batches.batch, role)
+        return DataLoader(numbers, batch_size=None, collate_fn=make, num_workers=self.workers)  # type: ignore[arg-type]

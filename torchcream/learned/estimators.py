@@ -15,7 +15,7 @@ from torchcream.estimators.result import Solution, Start
 from torchcream.estimators.started import Started
 from torchcream.fitting.subspace import Subspace
 from torchcream.learned.checkpoint import find_checkpoint, read_network
-from torchcream.learned.inputs import network_input
+from torchcream.learned.features import network_input
 from torchcream.learned.network import Refinement, peaks_only
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
@@ -47,9 +47,8 @@ class Learned(Estimator):
         found, logits = self.network.float()(signals, spacings, sources, self._cells_in_view())
         back = order.argsort()
         coupling = pad(found.coupling[:, back].to(torch.complex128), (1, 0), value=1)
-        return Refinement(
-            found.sines.double(), found.sine_std, coupling, pad(found.coupling_std[:, back].double(), (1, 0))
-        ), logits
+        coupling_std = pad(found.coupling_std[:, back].double(), (1, 0))
+        return Refinement(found.sines.double(), found.sine_std, coupling, coupling_std), logits
 
     def _cells_in_view(self) -> Tensor | None:
         """(G,) which cells of the heat map a source can be in."""

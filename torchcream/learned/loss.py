@@ -9,6 +9,7 @@ from torchcream._tensors import pick
 from torchcream.errors import OptionError
 from torchcream.learned.network import DirectionNetwork
 from torchcream.model.chart import unit_vectors
+from torchcream.model.pairs import widen
 from torchcream.performance.metrics import match_sources
 
 
@@ -30,23 +31,14 @@ def losses(
     }
     passes = network.refine(snapshots, spacings, proposed.gather(1, nearest))
     # Student's t, so that a source that is lost in the noise does not rule the gradient.
-    terms["direction"] = (
-        torch.stack(
-            [
-                2 * torch.log1p(((p.sines - sines) / p.sine_std).square() / 3) + (p.sine_std / network.cell).log()
-                for p in passes
-            ]
-        ).mean()
-        / 2
-    )
+    misses = torch.stack([torch.log1p(((p.sines - sines) / p.sine_std).square() / 3) for p in passes])
+    widths = torch.stack([(p.sine_std / network.cell).log() for p in passes])
+    terms["direction"] = (misses + widths / 2).mean()
     if coupling is not None:
-        true = torch.nn.functional.pad(coupling, (0, network.band - coupling.shape[-1]))[..., 1:]
-        terms["coupling"] = torch.stack(
-            [
-                9 * torch.log1p(power(p.coupling - true) / p.coupling_std.square() / 8) + 2 * p.coupling_std.log()
-                for p in passes
-            ]
-        ).mean()
+        true = widen(coupling, network.band)[..., 1:]
+        misses = torch.stack([torch.log1p(power(p.coupling - true) / p.coupling_std.square() / 8) for p in passes])
+        widths = torch.stack([p.coupling_std.log() for p in passes])
+        terms["coupling"] = (9 * misses + 2 * widths).mean()
     return terms
 
 

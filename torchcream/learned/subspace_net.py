@@ -22,7 +22,7 @@ from torchcream.estimators.classical.base import Task
 from torchcream.estimators.classical.focusing import null_of
 from torchcream.estimators.classical.peaks import Spectrum
 from torchcream.fitting.subspace import signal_subspace
-from torchcream.learned.inputs import pitches_of
+from torchcream.learned.features import pitches_of
 from torchcream.model.array import ArrayModel
 from torchcream.model.layout import Layout
 from torchcream.model.manifold import Manifold
@@ -136,9 +136,8 @@ class SubspaceNetwork(nn.Module):
 
     def _spectrum_of(self, snapshots: Tensor, sources: int) -> tuple[Manifold, Spectrum]:
         manifold = Manifold(self.model)
-        return manifold, self.spectrum(
-            Task(Aperture(manifold, "subspace-net"), snapshots, snapshots.shape[-1], sources)
-        )
+        task = Task(Aperture(manifold, "subspace-net"), snapshots, snapshots.shape[-1], sources)
+        return manifold, self.spectrum(task)
 
 
 def _first_matrices(layout: Layout, count: int) -> Tensor:

@@ -58,9 +58,8 @@ def _shifts(positions_m: bytes, frequencies_hz: bytes, speed_mps: float) -> Tens
     # Move each to the top of its lobe: a least-squares fit of the phases that are left over.
     left = waves(found, torch.float64)
     left = (left * left.mean(-1, keepdim=True).conj()).angle()
-    found = (
-        found - ((wavenumbers[:, None, None] * left).sum(0) / wavenumbers.square().sum()) @ torch.linalg.pinv(local_m).T
-    )
+    paths_m = (wavenumbers[:, None, None] * left).sum(0) / wavenumbers.square().sum()
+    found = found - paths_m @ torch.linalg.pinv(local_m).T
     found = found[found.norm(dim=-1) < 2 + ENDFIRE_BEAMWIDTHS * chart.beamwidth.min()]
     repeated = (torch.cdist(found / chart.beamwidth, found / chart.beamwidth) < 0.5).tril(-1).any(-1)
     return found[~repeated]
@@ -77,16 +76,13 @@ def ambiguities(model: ArrayModel, azimuth_deg: Tensor, elevation_deg: Tensor | 
     azimuth_deg = as_tensor(azimuth_deg, torch.float64)
     elevation_deg = None if elevation_deg is None else as_tensor(elevation_deg, torch.float64).to(azimuth_deg.device)
     chart = model.layout.chart(azimuth_deg.device)
-    # Elements that tell the array's sides apart leave no image that is the same by symmetry alone.
-    has_images = model.chart().rank < 3
     vectors = unit_vectors(azimuth_deg, elevation_deg)
     normal = chart.frame[min(chart.rank, 2)]
     mirror = torch.stack(angles_of(vectors - 2 * (vectors @ normal)[..., None] * normal), -1)
-    if not has_images:
+    # Elements that tell the array's sides apart leave no image that is the same by symmetry alone.
+    if model.chart().rank == 3:
         return {"mirror_deg": mirror * torch.nan, "grating_deg": mirror[..., None, :][..., :0, :]}
     lobes = chart.cosines(azimuth_deg, elevation_deg)[..., None, :] + grating_shifts(model).to(azimuth_deg.device)
     unreal = lobes.norm(dim=-1, keepdim=True) > 1 + ENDFIRE_BEAMWIDTHS * chart.beamwidth.min()
-    return {
-        "mirror_deg": mirror,
-        "grating_deg": torch.stack(chart.angles_deg(lobes), -1).masked_fill(unreal, torch.nan),
-    }
+    grating = torch.stack(chart.angles_deg(lobes), -1).masked_fill(unreal, torch.nan)
+    return {"mirror_deg": mirror, "grating_deg": grating}

@@ -89,9 +89,8 @@ class ArrayModel(nn.Module):
         self.register_load_state_dict_post_hook(ArrayModel._lay_out)
 
     def _lay_out(self, *_: Any) -> None:
-        positions_m, frequencies_hz = (
-            t.double().cpu().numpy() for t in (self._nominal_positions_m, self.frequencies_hz)
-        )
+        positions_m = self._nominal_positions_m.double().cpu().numpy()
+        frequencies_hz = self.frequencies_hz.double().cpu().numpy()
         self.layout = Layout(positions_m.copy(), frequencies_hz.copy(), float(self.speed_mps))
         self.uncertainty: Uncertainty | None = None
         """The calibration's, at these subcarriers."""

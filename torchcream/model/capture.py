@@ -56,18 +56,17 @@ class Capture:
         snapshots = _complex("snapshots", self.snapshots, as_frequencies(self.frequencies_hz))
         device = snapshots.device
         positions_m = as_positions(self.positions_m).to(device)
-        checked = {
-            "snapshots": snapshots,
-            "frequencies_hz": as_frequencies(self.frequencies_hz).to(device),
-            "positions_m": positions_m,
-            "combiner": None if self.combiner is None else as_combiner(self.combiner, len(positions_m)).to(device),
-            "speed_mps": _speed(self.speed_mps),
-            "azimuth_deg": _directions("azimuth_deg", self.azimuth_deg, snapshots, 360),
-            "elevation_deg": _directions("elevation_deg", self.elevation_deg, snapshots, 90),
-        }
-        checked["range_m"] = _ranges(self.range_m, checked["azimuth_deg"])  # type: ignore[arg-type]
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        # The record is frozen, so its checked values go straight into its dictionary.
+        vars(self).update(
+            snapshots=snapshots,
+            frequencies_hz=as_frequencies(self.frequencies_hz).to(device),
+            positions_m=positions_m,
+            combiner=None if self.combiner is None else as_combiner(self.combiner, len(positions_m)).to(device),
+            speed_mps=_speed(self.speed_mps),
+            azimuth_deg=_directions("azimuth_deg", self.azimuth_deg, snapshots, 360),
+            elevation_deg=_directions("elevation_deg", self.elevation_deg, snapshots, 90),
+        )
+        vars(self).update(range_m=_ranges(self.range_m, self.azimuth_deg))
         check_snapshots(snapshots, self.model())
         azimuth, elevation = self.azimuth_deg, self.elevation_deg
         if elevation is not None and (azimuth is None or azimuth.shape != elevation.shape):

@@ -49,8 +49,5 @@ def without(capture: Capture, dead: Tensor) -> Capture:
 
 def describe(dead: Tensor) -> str:
     numbers = ", ".join(map(str, dead.nonzero()[:, 0].tolist()))
-    return (
-        f"channel {numbers} (counting from 0) is dead"
-        if dead.sum() == 1
-        else f"channels {numbers} (counting from 0) are dead"
-    )
+    noun, verb = ("channel", "is") if dead.sum() == 1 else ("channels", "are")
+    return f"{noun} {numbers} (counting from 0) {verb} dead"

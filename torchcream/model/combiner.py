@@ -62,11 +62,8 @@ def through_blocks(rows: Tensor, blocks: Tensor | None) -> Tensor:
     if blocks is None:
         return rows
     parts = rows.reshape(-1, len(blocks), blocks.shape[2]).transpose(0, 1)
-    return (
-        product(parts, blocks.mT.to(rows.dtype))
-        .transpose(0, 1)
-        .reshape(*rows.shape[:-1], len(blocks) * blocks.shape[1])
-    )
+    outputs = product(parts, blocks.mT.to(rows.dtype)).transpose(0, 1)
+    return outputs.reshape(*rows.shape[:-1], len(blocks) * blocks.shape[1])
 
 
 def _diagonal_blocks(matrix: Tensor, count: int) -> Tensor:
@@ -95,9 +92,8 @@ class Combiner(nn.Module):
 
     def diagonal_blocks(self, matrix: Tensor) -> Tensor:
         """The diagonal blocks, as (J, rows, columns), of a matrix with as many blocks as W has."""
-        return _diagonal_blocks(
-            matrix, 1 if self.weights.requires_grad or self.weights.is_meta else self._block_count()
-        )
+        count = 1 if self.weights.requires_grad or self.weights.is_meta else self._block_count()
+        return _diagonal_blocks(matrix, count)
 
     def _block_count(self) -> int:
         """Read from the weights on each call, because an optimiser may have filled in the zeros."""

@@ -52,10 +52,8 @@ def cloud_kernels(
     small = turns.abs() < _SMALL_TURN
     safe = turns.masked_fill(small, 1)
     sides = torch.where(small, 1 - turns.square() / 6, safe.sin() / safe)
-    own, every = (
-        bumps[..., None, :, :-1].sum(-1),
-        (bumps[..., -1] * sides[..., 0] * sides[..., 1] * sides[..., 2])[..., None, :],
-    )
+    own = bumps[..., None, :, :-1].sum(-1)
+    every = (bumps[..., -1] * sides[..., 0] * sides[..., 1] * sides[..., 2])[..., None, :]
     if tangents.shape[-2] == 0:
         return own, every
     along = tangents @ offsets.mT
@@ -94,9 +92,12 @@ class Table(nn.Module):
 
     def _apply(self, fn: Any, recurse: bool = True) -> "Table":
         """Follow a module to its device, but stay in double precision: the weights are large, and nearly cancel."""
-        return super()._apply(
-            lambda values: fn(values) if _keeps(fn, values) else values.to(fn(values).device), recurse
-        )
+
+        def convert(values: Tensor) -> Tensor:
+            like = fn(values.flatten()[:0])
+            return fn(values) if like.dtype == values.dtype else values.to(like.device)
+
+        return super()._apply(convert, recurse)
 
     @property
     def is_azimuth_only(self) -> bool:
@@ -141,12 +142,8 @@ class CloudTable(Table):
         coupling, clouds = as_tensor(fields["coupling"], torch.complex128), len(fields["sizes"])
         _require((coupling, (count, elements, elements)))
         self.coupling = nn.Parameter(as_pairs(coupling), requires_grad=False)
-        for name, shape in {
-            "frequencies_hz": (count,),
-            "variances": (clouds,),
-            "sizes": (clouds,),
-            "box": (3, 3),
-        }.items():
+        shapes = {"frequencies_hz": (count,), "variances": (clouds,), "sizes": (clouds,), "box": (3, 3)}
+        for name, shape in shapes.items():
             self.register_buffer(name, as_tensor(fields[name], torch.float64).detach().clone())
             _require((getattr(self, name), shape))
 
@@ -210,7 +207,3 @@ def _require(*shaped: tuple[Tensor, Sequence[int]]) -> None:
             raise CalibrationError("the sizes of the calibration's table disagree")
         if not values.isfinite().all():
             raise CalibrationError("the calibration's table holds values that are not finite")
-
-
-def _keeps(convert: Any, values: Tensor) -> bool:
-    return convert(values.flatten()[:0]).dtype == values.dtype

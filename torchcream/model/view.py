@@ -22,10 +22,8 @@ class View:
     """What a table of responses covers. A source must lie in one of these too, but is never moved into it."""
 
     def __post_init__(self) -> None:
-        for name, limits, most in (
-            ("field_of_view_deg", self.azimuth_deg, 360),
-            ("elevation_deg", self.elevation_deg, 90),
-        ):
+        checked = (("field_of_view_deg", self.azimuth_deg, 360), ("elevation_deg", self.elevation_deg, 90))
+        for name, limits, most in checked:
             if limits is None:
                 continue
             pair = hasattr(limits, "__len__") and len(limits) == 2 and all(isinstance(v, Real) for v in limits)

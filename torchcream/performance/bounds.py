@@ -103,9 +103,8 @@ def cramer_rao_bound(
     path_m = unit_vectors(*angles_deg).reshape(-1, 1, sources, 3) @ model.true_positions_m().mean(0)
     turn = phasor(manifold.wavenumbers[:, None] * path_m)
     snr = turn[..., None] * snr * turn[..., None, :].conj()
-    size = chunk_length(
-        48 * coupling[0].numel() * model.elements * (model.elements if unknown else 1), manifold.device, 2**26
-    )
+    bytes_each = 48 * coupling[0].numel() * model.elements * (model.elements if unknown else 1)
+    size = chunk_length(bytes_each, manifold.device, 2**26)
     parts = [slice(first, first + size) for first in range(0, len(flat), size)]
     delay_std_s = None
     if delay_s is not None:
@@ -119,24 +118,17 @@ def cramer_rao_bound(
     elif unknown and kind != "known-coupling":
         if coupling.shape[-1] > 1 or kind == "stochastic":
             raise OptionError("a bound with terms is deterministic, and takes no banded coupling beside them")
-        truth = None
         if response is not None:
-            truth = (
-                response.to(manifold.device, torch.complex128).reshape(-1, *response.shape[-3:])
-                * turn[:, :, None].conj()
-            )
-        covariance = torch.cat(
-            [
-                covariance_with_terms(
-                    manifold, unknown, flat[p], None if truth is None else truth[p], snapshots * snr[p]
-                )
-                for p in parts
-            ]
-        )
+            response = response.to(manifold.device, torch.complex128).reshape(-1, *response.shape[-3:])
+            response = response * turn[:, :, None].conj()
+        blocks = []
+        for p in parts:
+            truth = None if response is None else response[p]
+            blocks.append(covariance_with_terms(manifold, unknown, flat[p], truth, snapshots * snr[p]))
+        covariance = torch.cat(blocks)
     else:
-        covariance = inverse(
-            2 * snapshots * torch.cat([_information(manifold, flat[p], coupling[p], snr[p], kind) for p in parts])
-        )
+        information = torch.cat([_information(manifold, flat[p], coupling[p], snr[p], kind) for p in parts])
+        covariance = inverse(2 * snapshots * information)
     chart = manifold.chart
     if chart.has_range:
         covariance = chart.made_far(flat, covariance, flat[..., -1] == 0)[1]

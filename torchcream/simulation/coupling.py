@@ -42,9 +42,8 @@ class RandomCoupling:
         """The (B, M, N, K) response to (B, K) directions, and its (B, M, K, L) banded coefficients."""
         sines = model.layout.chart(draws.device).cosines(azimuth_deg, elevation_deg)[..., 0]
         coefficients = self._draw(draws, model.frequencies_hz.double(), sines)
-        return model.response(azimuth_deg, elevation_deg, coefficients, range_m=range_m).to(
-            torch.complex128
-        ), coefficients
+        response = model.response(azimuth_deg, elevation_deg, coefficients, range_m=range_m)
+        return response.to(torch.complex128), coefficients
 
     def _draw(self, draws: Draws, frequencies_hz: Tensor, sines: Tensor) -> Tensor:
         """(B, M, K, L) coefficients for sources at (B, K) direction cosines."""

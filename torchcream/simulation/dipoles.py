@@ -64,9 +64,8 @@ class Dipoles:
         wavenumbers = 2 * math.pi * (layout.frequencies_hz / layout.frequencies_hz.max())[:, None]
         # A wire's own impedance is that between its axis and its surface.
         across = np.maximum(across, self.radius_wavelengths)
-        values = mutual_impedance_ohm(
-            wavenumbers * across, wavenumbers * along, wavenumbers * self.length_wavelengths / 2
-        )
+        half_length = wavenumbers * self.length_wavelengths / 2
+        values = mutual_impedance_ohm(wavenumbers * across, wavenumbers * along, half_length)
         return torch.as_tensor(values[:, which.reshape(gaps.shape[:2])], device=model.positions_m.device)
 
     def _respond(

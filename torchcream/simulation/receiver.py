@@ -1,4 +1,4 @@
-"""The faults of a real receiver: unequal channels, noise that is not white, and offsets."""
+"""The faults of a real receiver: unequal channels, noise that is not white, offsets, and a user's own terms."""
 
 import math
 from collections.abc import Sequence
@@ -8,14 +8,18 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from torchcream._algebra import phasor
+from torchcream._algebra import identity, phasor
 from torchcream.errors import OptionError, require_count
 from torchcream.model.array import ArrayModel
+from torchcream.model.manifold import Manifold
+from torchcream.model.noises.base import NoiseModel
 from torchcream.model.parts import OwnKind, own_parts
+from torchcream.model.terms.base import ArrayTerm
 from torchcream.simulation.draws import Draws
-from torchcream.simulation.parts import noise_factor, with_terms
 
 _BRANCH, _OWN_BRANCH = 0, 100
+# A term's parameters have this share of the largest deviation that it allows: −20 dB, unless it lowers that.
+_SHARE_OF_LARGEST = 0.1
 _SIZES = ("gain_std_db", "phase_std_deg", "delay_std_cycles", "noise_std_db", "noise_correlation", "offset", "strength")
 
 
@@ -90,8 +94,8 @@ class Receiver:
     ) -> tuple[Tensor, Tensor | None]:
         """The (B, M, N, K) response to (B, K, 3) directions after the `terms`, and their factor on the noise."""
         (terms, noises), draws = own_parts(model, self.terms), self._draws(model, seed, trials, _OWN_BRANCH)
-        response = with_terms(terms, draws, self.strength, response, directions) if terms else response
-        return response, noise_factor(model, noises, draws, self.strength) if noises else None
+        response = _with_terms(terms, draws, self.strength, response, directions) if terms else response
+        return response, _own_noise_factor(model, noises, draws, self.strength) if noises else None
 
     def _draw(self, model: ArrayModel, seed: int, trials: Sequence[int]) -> ReceiverErrors:
         coloured = self.noise_std_db > 0 or self.noise_correlation > 0
@@ -118,3 +122,34 @@ class Receiver:
         positions = model.nominal_positions_m.double() / model.layout.spacing_m
         correlation = self.noise_correlation ** (positions[:, None] - positions).norm(dim=-1)
         return (powers / powers.mean(-1, keepdim=True)).sqrt()[..., None] * torch.linalg.cholesky_ex(correlation).L
+
+
+def _with_terms(
+    terms: Sequence[ArrayTerm], draws: Draws, strength: float, response: Tensor, directions: Tensor
+) -> Tensor:
+    """A (B, M, N, K) response after terms with Gaussian parameters, for sources along (B, K, 3) unit vectors."""
+    rows = response.mT[..., None, :]
+    for term in terms:
+        size = strength * _SHARE_OF_LARGEST * term.largest_std * math.sqrt(2)
+        if term.smooth:
+            profiles = term.profiles()
+            coefficients = profiles @ (size * draws.normal(profiles.shape[1], term.size).real).to(profiles.dtype)
+        else:
+            coefficients = term.neutral() + size * draws.normal(response.shape[1], term.size)
+        rows = term.apply(term.prepare(coefficients, directions[:, :, None]), rows)
+    return rows[..., 0, :].mT
+
+
+def _own_noise_factor(model: ArrayModel, noises: Sequence[NoiseModel], draws: Draws, strength: float) -> Tensor:
+    """(B, 1 or M, N, N) factor on the elements' noise, after which the whitened channels have exp(Σ θ·G)."""
+    exponent = torch.zeros((), dtype=torch.complex128, device=draws.device)
+    for noise in noises:
+        basis = noise.basis().to(torch.complex128)
+        parameters = strength * noise.prior_std * math.sqrt(2) * draws.normal(basis.shape[-3]).real
+        exponent = exponent + (parameters[:, None, :, None, None] * basis).sum(2)
+    factor = torch.linalg.matrix_exp(exponent / 2)
+    if (rows := Manifold(model).combining) is None:
+        return factor
+    # The whitened combiner has orthonormal rows, and what it does not pass stays as it is.
+    change = rows.mH @ (factor - identity(factor)) @ rows
+    return identity(change) + change

@@ -99,9 +99,8 @@ class Scene:
             given = getattr(self, name)
             values = given if isinstance(given, Sequence) or name != "range_m" else [given] * length
             listed = isinstance(values, Sequence) and len(values) == length
-            if given is not None and not (
-                listed and all(v is None or (isinstance(v, Real) and float(v) > 0) for v in values)
-            ):
+            is_valid = listed and all(v is None or (isinstance(v, Real) and float(v) > 0) for v in values)
+            if given is not None and not is_valid:
                 raise OptionError(f"{name} must be a list of {length} positive distances, not {given!r}")
 
     def _ranges_m(self, seed: int, trials: Sequence[int], device: torch.device) -> Tensor | None:
@@ -145,9 +144,8 @@ class Scene:
                 chosen[:, 1] = chosen[:, 0] + chosen.new_tensor([self.separation_deg, 0])
                 continue
             gaps = chart.cosines(*options.unbind(-1))[:, :, None] - chart.cosines(*chosen[:, None, :source].unbind(-1))
-            apart = (gaps.norm(dim=-1) >= self.min_separation) & (
-                (gaps / beamwidth).norm(dim=-1) >= self.min_beamwidths
-            )
+            apart = gaps.norm(dim=-1) >= self.min_separation
+            apart &= (gaps / beamwidth).norm(dim=-1) >= self.min_beamwidths
             clear = apart.all(-1)
             crowded |= ~clear.any(-1).all()
             chosen[:, source] = pick(options, clear.int().argmax(-1, keepdim=True))[:, 0]

@@ -98,10 +98,8 @@ class Esprit(Averaging):
             distances = (points[:, None, None, :, 0] - cosines[..., None]) / (_DRAWN_WIDTH * beamwidth)
             return weights * (1 / (1 + distances.square())).sum(2)
 
-        peaks = _as_peaks(directions[..., None])
         agreed = (kept.sum(1) > 0.5).all(-1)
-        spectrum = Spectrum(terms, task.spectrum_bytes(task.sources))
-        return Peaks(peaks.coordinates, peaks.converged, peaks.resolved & agreed), spectrum
+        return _as_peaks(directions[..., None], agreed), Spectrum(terms, task.spectrum_bytes(task.sources))
 
 
 def _nearest_roots(basis: Tensor) -> Tensor:
@@ -141,10 +139,10 @@ def _weighted_median(values: Tensor, weights: Tensor) -> Tensor:
     return ordered.gather(1, below.clamp(max=values.shape[1] - 1))
 
 
-def _as_peaks(directions: Tensor) -> Peaks:
+def _as_peaks(directions: Tensor, agreed: Tensor | bool = True) -> Peaks:
     """A cosine well past endfire is no direction, and so resolves no source."""
     real = (directions.detach().abs() < _LARGEST_STEP / math.pi).flatten(1).all(1)
-    return Peaks(directions, torch.ones_like(real), real)
+    return Peaks(directions, torch.ones_like(real), real & agreed)
 
 
 def _roots(matrices: Tensor) -> Tensor:

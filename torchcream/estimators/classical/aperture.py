@@ -39,6 +39,7 @@ class Aperture:
             self._opposite = self._opposite_elements()
         if self.averages and manifold.mixing is not None:
             self._colour = torch.linalg.cholesky_ex(self._average(self._unmixing @ self._unmixing.mH)).L
+            self._whitener = torch.linalg.solve_triangular(self._colour, identity(self._colour), upper=False)
 
     def response(self, points: Tensor) -> Tensor:
         """(B, M, G, P) responses of unit norm at (B, G, A) points, or at (B, M, G, A) ones."""
@@ -122,11 +123,6 @@ class Aperture:
     def _unmixing(self) -> Tensor:
         assert self.manifold.mixing is not None
         return solve(self.manifold.mixing, identity(self.manifold.mixing).expand_as(self.manifold.mixing))
-
-    @cached_property
-    def _whitener(self) -> Tensor:
-        assert self._colour is not None
-        return torch.linalg.solve_triangular(self._colour, identity(self._colour), upper=False)
 
     @cached_property
     def _probe_points(self) -> Tensor:

@@ -6,16 +6,14 @@ import torch
 from torch import Tensor
 
 from torchcream.errors import IdentifiabilityError, OptionError, require_count
-from torchcream.estimators.base import Estimator
+from torchcream.estimators.base import Estimator, holds_data
 from torchcream.estimators.classical.aperture import Aperture
 from torchcream.estimators.classical.peaks import Peaks, Spectrum
 from torchcream.estimators.result import Estimate, Solution, Start
+from torchcream.estimators.spectrum import drawn, drawn_mesh
 from torchcream.fitting.subspace import Subspace, signal_subspace, whitened_chunks
 from torchcream.model.array import ArrayModel
 from torchcream.model.manifold import Manifold
-
-# Points of a spectrum that is drawn: for each beamwidth, and at least for each unit of the coordinates.
-_DRAWN_ON_A_LINE, _DRAWN_ON_A_PLANE = (16, 400), (5, 40)
 
 
 @dataclass(frozen=True)
@@ -31,9 +29,8 @@ class Task:
 
     def data(self) -> Tensor:
         """(B, M, P, T) whitened and averaged, at a scale of about 1. A capture that is not finite becomes zero."""
-        whitened = torch.cat(
-            [part.clone() for part in whitened_chunks(self.snapshots, self.aperture.manifold.whitener)]
-        )
+        chunks = whitened_chunks(self.snapshots, self.aperture.manifold.whitener)
+        whitened = torch.cat([part.clone() for part in chunks])
         finite = whitened.detach().sum((1, 2, 3), keepdim=True).isfinite()
         return self.aperture.averaged(whitened if finite.is_meta or finite.all() else torch.where(finite, whitened, 0))
 
@@ -92,7 +89,7 @@ class Classical(Estimator):
         solution = Solution.uncoupled(peaks.coordinates[:, :sources], self.model.subcarriers)
         if sources:
             solution = replace(solution, converged=peaks.converged, resolved=peaks.resolved)
-        estimate = solution.completed(manifold).publish(self.model, manifold.chart, _usable(snapshots), snapshots)
+        estimate = solution.completed(manifold).publish(self.model, manifold.chart, holds_data(snapshots), snapshots)
         return _with_spectrum(estimate, manifold, own, solution.coordinates.detach()) if spectrum else estimate
 
 
@@ -109,30 +106,12 @@ class Averaging(Classical):
         self.uses_subspace = self.uses_subspace and not forward_backward and subarrays == 1
 
 
-def _usable(snapshots: Tensor) -> Tensor:
-    """(B,) whether a capture is finite and not all zero."""
-    values = torch.view_as_real(snapshots.detach().resolve_conj()).flatten(1)
-    highest, lowest = values.amax(1), values.amin(1)
-    return highest.isfinite() & lowest.isfinite() & (highest > lowest)
-
-
 def _with_spectrum(estimate: Estimate, manifold: Manifold, spectrum: Spectrum, found: Tensor) -> Estimate:
     """`estimate` with the spectrum on a fine mesh, which passes through the (B, K, A) peaks."""
-    chart = manifold.chart
-    per_beamwidth, per_unit = _DRAWN_ON_A_LINE if chart.axes == 1 else _DRAWN_ON_A_PLANE
-    mesh = chart.mesh(max(per_beamwidth, per_unit * float(manifold.layout.beamwidths[0])))[0].flatten(0, 1)
-    if chart.rank == 2:
-        mesh = mesh / mesh.norm(dim=-1, keepdim=True).clamp(min=1)
+    mesh = drawn_mesh(manifold)
     points, terms = mesh.expand(len(found), -1, -1), spectrum.at(mesh[None])
     if found.shape[1]:
         nearest = (mesh - found[:, :, None]).norm(dim=-1).argmin(-1)
         points = points.scatter(1, nearest[..., None].expand_as(found), found)
         terms = terms.scatter(2, nearest[:, None].expand(-1, terms.shape[1], -1), spectrum.terms(found))
-    azimuth_deg, elevation_deg = chart.angles_deg(points)
-    return replace(
-        estimate,
-        spectrum=terms.sum(1),
-        subcarrier_spectra=terms if terms.shape[1] == len(manifold.wavenumbers) else None,
-        spectrum_azimuth_deg=azimuth_deg,
-        spectrum_elevation_deg=elevation_deg if chart.has_elevation else None,
-    )
+    return drawn(estimate, manifold, points, terms, manifold.chart.has_elevation)

@@ -16,6 +16,8 @@ from torchcream.model.manifold import Manifold
 # differences, which goes with its square, meets that of rounding.
 _WIDEST, _NARROWEST = 0.15, 1e-4
 _MOST_STEPS = 30
+# The points of central differences, in one coordinate and in two.
+_STENCILS = {1: [[0], [1], [-1]], 2: [[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]]}
 # Two peaks that end closer than this many beamwidths are one.
 _SAME_PEAK = 1e-3
 
@@ -61,11 +63,9 @@ class Spectrum:
         with torch.no_grad():
             heights = self.at(grid.points[None]).sum(1) if self.quick_scan is None else self.quick_scan(grid)
             index, enough = grid.peaks(heights, sources)
+            starts = grid.points[index]
             # A stencil wider than the grid's step could reach over into the next peak.
-            starts, width = (
-                grid.points[index],
-                (grid.points[1, 0] - grid.points[0, 0]) / manifold.chart.beamwidth[0] / 2,
-            )
+            width = (grid.points[1, 0] - grid.points[0, 0]) / manifold.chart.beamwidth[0] / 2
             if hints is not None:
                 tops = self.climb(manifold, torch.cat([hints, starts], 1), width).coordinates
                 repeated = _coincide(tops, manifold).tril(-1).any(-1)
@@ -100,20 +100,20 @@ def descend(
     A step never leaves the stencil, which reaches `widest` beamwidths and narrows once it holds the minimum. There the
     slope g vanishes, so the minimum moves with the cost's inputs as −H⁻¹·dg, which gives the gradients.
     """
-    stencil = _Stencil(start)
-    here = start.detach()
+    here, axes = start.detach(), start.shape[-1]
+    stencil = here.new_tensor(_STENCILS[axes])
     width = widest * torch.ones_like(here[..., :1])
     arrived = torch.zeros_like(width, dtype=torch.bool)
 
     def sample() -> Tensor:
-        points = here[:, :, None] + (width * beamwidth)[:, :, None] * stencil.offsets
+        points = here[:, :, None] + (width * beamwidth)[:, :, None] * stencil
         return cost(points.flatten(1, 2)).view(points.shape[:3])
 
     with torch.no_grad():
         for _ in range(most_steps):
             values = sample().nan_to_num(torch.inf)
-            newton, convex = stencil.newton_step(values)
-            step = torch.where(convex, newton, stencil.offsets[values.argmin(-1)])
+            newton, convex = _newton_step(values, axes)
+            step = torch.where(convex, newton, stencil[values.argmin(-1)])
             length = step.abs().amax(-1, keepdim=True)
             here = torch.where(arrived, here, here + width * beamwidth * step / length.clamp(min=1))
             inside = length < 1
@@ -124,31 +124,23 @@ def descend(
             if arrived.is_meta or arrived.all():
                 break
     if torch.is_grad_enabled() and (values := sample()).requires_grad:
-        newton, _ = stencil.newton_step(values)
+        newton, _ = _newton_step(values, axes)
         here = here + width * beamwidth * (newton - newton.detach())
     return here, arrived[..., 0]
 
 
-class _Stencil:
-    """Central differences in one or two coordinates."""
-
-    def __init__(self, like: Tensor) -> None:
-        self.axes = like.shape[-1]
-        plane = [[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [-1, -1]]
-        self.offsets = like.new_tensor(plane if self.axes == 2 else [[0], [1], [-1]])
-
-    def newton_step(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The (..., A) step in units of the stencil, and (..., 1) whether the cost is convex. Elsewhere it is zero."""
-        ahead, behind = values[..., 1::2], values[..., 2::2]
-        slope = ((ahead - behind) / 2)[..., : self.axes]
-        bends = (ahead + behind - 2 * values[..., :1]).detach()
-        if self.axes == 1:
-            hessian, convex = bends[..., None], bends > 0
-        else:
-            first, second, both = bends.unbind(-1)
-            mixed = (both - first - second) / 2
-            hessian = torch.stack([first, mixed, mixed, second], -1).unflatten(-1, (2, 2))
-            convex = ((first > 0) & (first * second > mixed.square()))[..., None]
-        convex = convex & bends.isfinite().all(-1, keepdim=True)
-        hessian = torch.where(convex[..., None], hessian, identity(hessian))
-        return -solve(hessian, torch.where(convex, slope, 0)[..., None])[..., 0], convex
+def _newton_step(values: Tensor, axes: int) -> tuple[Tensor, Tensor]:
+    """The (..., A) step in units of the stencil, and (..., 1) whether the cost is convex. Elsewhere it is zero."""
+    ahead, behind = values[..., 1::2], values[..., 2::2]
+    slope = ((ahead - behind) / 2)[..., :axes]
+    bends = (ahead + behind - 2 * values[..., :1]).detach()
+    if axes == 1:
+        hessian, convex = bends[..., None], bends > 0
+    else:
+        first, second, both = bends.unbind(-1)
+        mixed = (both - first - second) / 2
+        hessian = torch.stack([first, mixed, mixed, second], -1).unflatten(-1, (2, 2))
+        convex = ((first > 0) & (first * second > mixed.square()))[..., None]
+    convex = convex & bends.isfinite().all(-1, keepdim=True)
+    hessian = torch.where(convex[..., None], hessian, identity(hessian))
+    return -solve(hessian, torch.where(convex, slope, 0)[..., None])[..., 0], convex

@@ -1,6 +1,6 @@
 """Algorithm 1 of the paper: peaks of the spectrum and closed-form coupling, in turn."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -39,11 +39,8 @@ def closed_form_coupling(
     sigma, pull = gram - inner(inside, inside), 0 * gram[..., 0]
     if prior is not None and prior.coupling_std is not None and prior.azimuth_deg is not None:
         anchors = manifold.chart.coordinates(prior.azimuth_deg, prior.elevation_deg)
-        nearest = (
-            (coordinates[:, :, None] - anchors[:, None])[..., : manifold.chart.direction_axes]
-            .norm(dim=-1)
-            .argmin(-1)[:, None]
-        )
+        offsets = (coordinates[:, :, None] - anchors[:, None])[..., : manifold.chart.direction_axes]
+        nearest = offsets.norm(dim=-1).argmin(-1)[:, None]
         mean, deviation = pick(prior.coupling, nearest, 2), pick(prior.coupling_std, nearest, 2)
         # Noise leaves a share of even the best response outside the subspace. Left in Σ, that share pays for
         # shrinking the response, and at low SNR it would outweigh any prior.
@@ -149,10 +146,8 @@ class Alternation:
         coupling = self.table[index[:, None], :, entry].transpose(1, 2)
         if not self.passes and self.start is None:
             coupling = coupling[..., :1]
-        launch = self.launch[index[:, None], cells]
-        peaks, arrived = climb(
-            self.manifold, self.subspace[index], launch, coupling, self.unit, self.precision, self.fixed
-        )
+        subspace, launch = self.subspace[index], self.launch[index[:, None], cells]
+        peaks, arrived = climb(self.manifold, subspace, launch, coupling, self.unit, self.precision, self.fixed)
         gaps = ((peaks[:, :, None] - peaks[:, None]) / chart.beamwidth).norm(dim=-1)
         # A climb beyond endfire can end on a grating lobe of another peak, which has the same response.
         responses = self.band_edges.steering(peaks)
@@ -174,9 +169,8 @@ class Alternation:
         # Estimates that share a sector split it between them.
         distance = (points[cells][:, :, None] - coordinates[:, None]).norm(dim=-1)
         owner = distance.masked_fill(self.sector[cells][..., None] != self.sector[home][:, None], torch.inf).argmin(-1)
-        around = subcarrier_spectra(
-            self.manifold, subspace, points[cells], pick(coupling, owner[:, None], 2), self.unit, torch.float32
-        )
+        owned = pick(coupling, owner[:, None], 2)
+        around = subcarrier_spectra(self.manifold, subspace, points[cells], owned, self.unit, torch.float32)
         self.spectrum[rows, cells] = around.sum(1)
         self.entry[rows, cells] = first_entry + owner
         self.launch[rows, cells] = points[cells]
@@ -194,21 +188,16 @@ class Alternation:
         given = self.table[:, :, : 1 + sources]
         if start is not None and self.start is not None:
             given = torch.cat([given[:, :, :1], start.coupling], 2)
-            self.start = Start(start.coupling, self.start.azimuth_deg, self.start.elevation_deg, start.coupling_std)
+            self.start = replace(self.start, coupling=start.coupling, coupling_std=start.coupling_std)
         latest = self.passes[0].coordinates
         history = [latest.new_zeros(batch, 1 + sources, latest.shape[-1])]
 
-        def coupling_of(step: _Pass, anchors: Tensor) -> Tensor:
-            fresh = closed_form_coupling(
-                self.manifold, self.subspace[step.index], anchors, self.band, self._prior(step.index)
-            )
-            fixed = pick(given[step.index], step.entry.clamp(max=sources)[:, None], 2)
-            return torch.where((step.entry > sources)[:, None, :, None], fresh, fixed)
-
         def slope(step: _Pass, anchors: Tensor) -> Tensor:
-            return spectrum_slope(
-                self.manifold, self.subspace[step.index], step.coordinates, coupling_of(step, anchors), self.unit
-            )
+            subspace = self.subspace[step.index]
+            fresh = closed_form_coupling(self.manifold, subspace, anchors, self.band, self._prior(step.index))
+            fixed = pick(given[step.index], step.entry.clamp(max=sources)[:, None], 2)
+            coupling = torch.where((step.entry > sources)[:, None, :, None], fresh, fixed)
+            return spectrum_slope(self.manifold, subspace, step.coordinates, coupling, self.unit)
 
         for step in self.passes:
             anchors = pick(torch.cat(history, 1)[step.index], step.entry)

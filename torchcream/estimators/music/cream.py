@@ -76,12 +76,9 @@ class CreamMusic(Estimator):
             )
         band = self.band
         if start is None and self.prior_std is not None:
-            deviation = subspace.eigenvalues.new_tensor([0, *self.prior_std]).expand(
-                *subspace.active.shape, sources, -1
-            )
-            start = Start(
-                widen(subspace.basis.new_ones(*deviation.shape[:3], 1), deviation.shape[-1]), None, None, deviation
-            )
+            shape = (*subspace.active.shape, sources)
+            deviation = subspace.eigenvalues.new_tensor([0, *self.prior_std]).expand(*shape, -1)
+            start = Start(widen(subspace.basis.new_ones(*shape, 1), deviation.shape[-1]), coupling_std=deviation)
         if start is not None:
             if band not in (None, start.coupling.shape[-1]):
                 raise OptionError(f"the start has {start.coupling.shape[-1]} coupling coefficients, and band is {band}")
