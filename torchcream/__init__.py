@@ -3,13 +3,61 @@
 Names load on first use, so that the command line can answer `--help` without importing torch.
 """
 
-import ast
-import inspect
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.2.0"
+
+_EXPORTS = {
+    "api.calibrate": ["calibrate"],
+    "api.estimate": ["estimate"],
+    "api.separate": ["separate"],
+    "calibration.fit": ["CalibrationFit"],
+    "calibration.measured": ["calibration_from_impedance", "calibration_from_responses"],
+    "errors": [
+        "CalibrationError",
+        "CaptureError",
+        "FileError",
+        "IdentifiabilityError",
+        "OptionError",
+        "TorchcreamError",
+        "TorchcreamWarning",
+    ],
+    "estimators.base": ["Estimator"],
+    "estimators.classical.algebraic": ["Esprit", "RootMusic"],
+    "estimators.classical.beams": ["Beamformer", "Capon", "SrpPhat"],
+    "estimators.classical.subspaces": ["Cssm", "NormMusic", "Tops"],
+    "estimators.joint": ["Joint"],
+    "estimators.music.cream": ["CreamMusic"],
+    "estimators.result": ["Estimate", "Start"],
+    "experiments.public": ["load_results", "plot_results", "plot_spectrum", "plot_training", "run_sweep"],
+    "io.calibrations": ["load_calibration", "save_calibration"],
+    "io.captures": ["load_capture", "save_capture"],
+    "io.touchstone": ["load_touchstone"],
+    "learned.data": ["SceneData"],
+    "learned.training": ["NetworkTraining"],
+    "learned.estimators": ["Learned", "WarmStart"],
+    "learned.trained": ["SubspaceNet", "Trained"],
+    "model.ambiguity": ["ambiguities"],
+    "model.array": ["ArrayModel"],
+    "model.calibration": ["Calibration"],
+    "model.pattern": ["Pattern"],
+    "model.terms.base": ["ArrayTerm"],
+    "model.noises.base": ["NoiseModel"],
+    "model.capture": ["Capture"],
+    "performance.bounds": ["cramer_rao_bound"],
+    "performance.metrics": ["azimuth_errors_deg", "match_sources", "response_error"],
+    "simulation.arrays": ["make_array"],
+    "simulation.coupling": ["RandomCoupling"],
+    "simulation.dipoles": ["Dipoles"],
+    "simulation.receiver": ["Receiver"],
+    "simulation.scene": ["Scene"],
+    "simulation.simulator": ["simulate"],
+    "simulation.solved": ["SolvedArray"],
+}
+_MODULES = {name: module for module, names in _EXPORTS.items() for name in names}
+# A star import would wait seconds for Lightning.
+__all__ = sorted(_MODULES.keys() - {"NetworkTraining", "SceneData"})
 
 if TYPE_CHECKING:
     from torchcream.api.calibrate import calibrate as calibrate
@@ -71,21 +119,11 @@ if TYPE_CHECKING:
     from torchcream.simulation.simulator import simulate as simulate
     from torchcream.simulation.solved import SolvedArray as SolvedArray
 
-# Only type checkers and editors follow the imports above. They are the one list of public names, so it is read here.
-_MODULES = {
-    alias.name: node.module
-    for node in ast.walk(ast.parse(inspect.getsource(sys.modules[__name__])))
-    if isinstance(node, ast.ImportFrom) and node.module and node.module.startswith("torchcream.")
-    for alias in node.names
-}
-# A star import would wait seconds for Lightning.
-__all__ = sorted(_MODULES.keys() - {"NetworkTraining", "SceneData"})
-
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'torchcream' has no attribute {name!r}")
-    return getattr(import_module(_MODULES[name]), name)
+    return getattr(import_module(f"torchcream.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:
