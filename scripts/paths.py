@@ -12,7 +12,8 @@ THREE = (
 SETTINGS = {
     "three antennas": f"{THREE} coupling=none",
     "the paper's, no coupling": "coupling=none",
-    "the paper's, smooth coupling, against the bound that knows it": "coupling=smooth bound=known-coupling",
+    "the paper's, with its coupling": "coupling=paper",
+    "the paper's, with smooth coupling": "coupling=smooth",
 }
 
 if __name__ == "__main__":

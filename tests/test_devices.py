@@ -225,7 +225,7 @@ def test_a_whole_search_makes_few_operations_whatever_the_batch(trials):
     with Synchronisations() as seen:
         found = tc.Joint(model)(snapshots)
     assert found.model[0] == ["physical"]
-    assert seen.operations <= 30_000 and seen.count <= 120
+    assert seen.operations <= 30_000 and seen.count <= 60
 
 
 @pytest.mark.parametrize("names", [[], ["physical", "channels"], ["ripple", "range"]])

@@ -78,6 +78,11 @@ def rows_of(values: Tensor, index: Tensor) -> Tensor:
     return values if len(index) == len(values) else values[index]
 
 
+def marks_of(index: Tensor, count: int) -> Tensor:
+    """(..., count) whether each place is the (...) `index`. Unlike `one_hot`, it reads nothing back to check."""
+    return index[..., None] == torch.arange(count, device=index.device)
+
+
 def pick(values: Tensor, index: Tensor, dim: int = 1) -> Tensor:
     """`values` gathered along `dim`; `index` is broadcast over the axes that it lacks at the end."""
     return torch.take_along_dim(values, index.reshape(*index.shape, *[1] * (values.ndim - index.ndim)), dim)

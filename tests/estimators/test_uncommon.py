@@ -13,6 +13,7 @@ import scenes
 import torch
 from helpers import errors_deg, rms
 from scenes import band, dipoles, gaussian, line, received, waves
+from scipy.io import wavfile
 
 import torchcream as tc
 
@@ -196,3 +197,26 @@ def test_errors_carry_no_source_far_beyond_the_horizon(data):
     """Among masts, an alias out there can follow the echoes better than the true direction does."""
     capture = physical_arrays.captures(data / "arrays/ring6_masts.npz", 2, physical_arrays.Condition(30), 25, seed=6)
     assert errors_deg(tc.estimate(capture, 2), capture).abs().max() < 15
+
+
+@pytest.mark.parametrize(("kind", "band"), [("independent", 5), ("none", 1)])
+def test_four_coherent_sources_at_a_high_snr_fit_the_papers_model(kind, band):
+    """Their coefficients can cancel each other, so a step must be taken in their product with the amplitudes."""
+    model = tc.make_array(elements=64, subcarriers=16)
+    scene = tc.Scene(signal="passive", sources=4, correlation=1, snapshots=16, min_separation=0.1, snr_db=30)
+    trials = tc.simulate(model, scene, tc.RandomCoupling(kind), trials=4)
+    found = tc.Joint(model, coupling="banded")(trials.snapshots, 4)
+    assert found.converged.all() and not found.mismatch.any() and (found.band >= band).all()
+    assert ((found.azimuth_deg - trials.azimuth_deg.sort().values).abs() < 4 * found.azimuth_std_deg).all()
+
+
+def test_a_clean_recording_is_not_given_errors_for_the_noise_that_its_bins_share(tmp_path):
+    random, rate_hz, around = np.random.default_rng(0), 16_000, np.arange(8) * np.pi / 4
+    positions_m = 0.1 * np.stack([np.cos(around), np.sin(around), 0 * around], 1)
+    leads_s, length = 0.1 * np.cos(around - np.radians(40)) / 343, 6 * rate_hz
+    phases = np.exp(2j * np.pi * leads_s[:, None] * np.fft.rfftfreq(length, 1 / rate_hz))
+    sound = np.fft.irfft(phases * np.fft.rfft(random.normal(size=length))) + random.normal(size=(8, length))
+    wavfile.write(tmp_path / "ring.wav", rate_hz, 0.1 * sound.T.astype(np.float32))
+    found = tc.estimate(tc.load_capture(tmp_path / "ring.wav", positions_m=positions_m, window_s=0.25), 1)
+    assert sum("ripple" in names or "scatter" in names for names in found.model) <= 2
+    assert 0.6 < ((found.azimuth_deg - 40) / found.azimuth_std_deg).square().mean().sqrt() < 1.3

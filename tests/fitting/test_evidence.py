@@ -49,7 +49,7 @@ def test_the_posterior_of_a_linear_model_is_its_integral(with_error):
     error_deviation, stacked = 0.6 * with_error, np.c_[slopes, residual]
     blocks = (one(column.conj().T @ column), one(column.conj().T @ stacked)) if with_error else None
     found = Linearisation(one((stacked.conj().T @ stacked).real), blocks, None, None, None, None)
-    posterior = posterior_of(found, one(values), one(deviations), one([error_deviation]) if with_error else None)
+    posterior = posterior_of(found, one(values), one(deviations), one([error_deviation]) if with_error else None, 1)
 
     # Two real unknowns, and the two parts of a complex error, each in deviations of its prior.
     axis = np.linspace(-5, 5, 26)
@@ -216,7 +216,9 @@ def averages(sines, deviations, scores, switches):
     table.coordinates[:, 0, 0], table.covariance[:, 0, 0, 0, 0] = one(sines), one(deviations) ** 2
     for row, own in enumerate(switches):
         table.switches[row, own] = True
-    standings = standings_of(table, chart, signal)
+    # So that no lead is asked of a range.
+    menu.may_be_near = False
+    standings = standings_of(table, menu, signal)
     coordinates, covariance, is_agreed = averaged(table, standings, chart, 1)
     return standings, float(coordinates[0, 0, 0]), float(covariance[0, 0, 0]), bool(is_agreed)
 

@@ -162,3 +162,16 @@ def test_free_coupling_hides_the_delays_of_three_paths_on_a_line(paths):
     )["truth"]
     assert (np.isinf(truth["delay_bound_s"]) == ((truth["delay_s"] > 0) & (paths > 2))).all()
     assert (truth["azimuth_bound_deg"] < 0.1).all()
+
+
+@pytest.mark.parametrize(("kind", "snr_db"), [("independent", 0), ("smooth", 30)])
+def test_paths_under_the_papers_coupling_reach_the_bound_in_angle_and_own_up_in_delay(kind, snr_db):
+    model, scene = tc.make_array(), tc.Scene(signal="paths", sources=4, snapshots=16, min_separation=0.1, snr_db=snr_db)
+    trials = tc.simulate(model, scene, tc.RandomCoupling(kind), trials=8)
+    found, order = tc.estimate(trials.capture(model), channel_response=True), trials.azimuth_deg.argsort(1)
+    assert (found.sources == 4).all() and found.reliable.all()
+    truth = {key: getattr(trials, key) for key in ("source_covariance", "noise_variance", "coupling", "delay_s")}
+    bound_deg = tc.cramer_rao_bound(model, trials.azimuth_deg, snapshots=16, **truth).azimuth_std_deg.gather(1, order)
+    assert ((found.azimuth_deg - trials.azimuth_deg.gather(1, order)) / bound_deg).square().mean().sqrt() < 1.3
+    errors_s = found.delay_s - (trials.delay_s - trials.delay_s.amin(1, keepdim=True)).gather(1, order)
+    assert (errors_s.abs() <= 2 * found.delay_std_s).double().mean() > 0.8 and errors_s.abs().median() < 5e-12

@@ -1,5 +1,7 @@
 """The doubts of an estimate, as warnings that name the likely cause and its remedy."""
 
+import math
+
 import torch
 
 from torchcream.errors import CaptureError, warn, warn_of
@@ -46,18 +48,20 @@ def warn_of_doubts(result: Estimate, model: ArrayModel, coupling: str | None) ->
     """For a flat batch. Each capture gets its most specific causes, and the general ones only without those."""
     layout = model.layout
     empty = ~result.converged & result.azimuth_deg.isnan().all(-1)
-    if empty.all():
+    if all(are_empty := empty.tolist()):
         raise CaptureError("the snapshots are all zero")
-    warn_of("the snapshots are all zero{}", empty.tolist())
+    warn_of("the snapshots are all zero{}", are_empty)
     spacing = layout.spacing_m / layout.wavelength_m
     wide = spacing > _HALF_WAVELENGTH and len(grating_shifts(model)) > 0
     if wide and model.view.is_whole:
         warn(f"elements are {spacing:.2f} wavelengths apart at the top of the band, so directions can alias")
 
     raised, culprits = doubts_of(result)
+    pairs = [tuple(pair) for pair in culprits.tolist()]
     for name, message in _CHANNEL_MESSAGES.items():
-        for pair in culprits[raised[name]].unique(dim=0) if raised[name].any() else ():
-            warn_of(message.format(*pair.tolist()), (raised[name] & (culprits == pair).all(-1)).tolist())
+        blamed = [pair if is_raised else None for pair, is_raised in zip(pairs, raised[name].tolist(), strict=True)]
+        for pair in sorted(set(filter(None, blamed))):
+            warn_of(message.format(*pair), [own == pair for own in blamed])
     explained = empty | raised["swapped"] | raised["inverted"]
     for name, message in _MESSAGES.items():
         warn_of(message, (raised[name] & ~explained).tolist())
@@ -67,7 +71,7 @@ def warn_of_doubts(result: Estimate, model: ArrayModel, coupling: str | None) ->
     assert result.reliable is not None
     present = result.azimuth_deg.isfinite()
     unreliable = (present & ~result.reliable & result.azimuth_std_deg.isfinite()).any(-1)
-    beamwidth_deg = torch.tensor(layout.beamwidths.min()).rad2deg().item()
+    beamwidth_deg = math.degrees(layout.beamwidths.min())
     across_deg = result.azimuth_std_deg * _foreshortening(result, model)
     harmful = result.mismatch & (unreliable | (across_deg > _HARMFUL_BEAMWIDTHS * beamwidth_deg).any(-1)) & ~explained
     worst = float(result.misfit.nan_to_num(0).masked_fill(~harmful, 0).max())

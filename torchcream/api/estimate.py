@@ -142,10 +142,12 @@ def _estimates(
 ) -> list[Estimate]:
     """Without the (P,) `dead` channels. A large file moves to the device a part at a time."""
 
+    has_dead = bool(dead.any())
+
     def solved(rows: slice) -> Estimate:
-        part = snapshots[rows][..., ~dead, :] if dead.any() else snapshots[rows]
+        part = snapshots[rows][..., ~dead, :] if has_dead else snapshots[rows]
         found = solve(_in_precision(part.to(device), precision))
-        if not dead.any() or found.response is None:
+        if not has_dead or found.response is None:
             return found
         whole = found.response.new_zeros(*found.response.shape[:-1], len(dead))
         return replace(found, response=whole.index_copy(-1, (~dead).nonzero()[:, 0].to(device), found.response))

@@ -8,18 +8,17 @@ from torch import Tensor
 from torchcream._devices import indices_where
 from torchcream._tensors import rows_of
 from torchcream.estimators.joint.call import Call
-from torchcream.estimators.joint.outcome import Groups, Outcome
-from torchcream.estimators.joint.paper import rival_papers, settled_by_paper
+from torchcream.estimators.joint.outcome import Groups, Outcome, without
+from torchcream.estimators.joint.paper import PAPER_FIRST, rival_papers, settled_at_once, settled_by_paper
+from torchcream.estimators.joint.paths import paths_of
 from torchcream.estimators.joint.talkers import talkers_of
 from torchcream.estimators.result import Solution, Start
-from torchcream.fitting.count import count_and_floor
 from torchcream.fitting.evidence import drift
 from torchcream.fitting.evidence.banded import jumps
 from torchcream.fitting.evidence.beams import with_beams
 from torchcream.fitting.evidence.causes import marks
 from torchcream.fitting.evidence.explanation import joined
 from torchcream.fitting.evidence.moves import Moves
-from torchcream.fitting.evidence.paths import PathScanner, path_signal
 from torchcream.fitting.evidence.scanner import Scanner
 from torchcream.fitting.evidence.search import Search
 from torchcream.fitting.evidence.signal import factor_of, signal_of
@@ -27,53 +26,36 @@ from torchcream.fitting.evidence.starts import usual_rank
 from torchcream.fitting.subspace import Subspace
 from torchcream.model.paths import PathManifold
 
-# A budget. From this many channels on, the eigenvectors are so dear that the paper's model is tried before them.
-_PAPER_FIRST = 32
-
 
 def solutions(call: Call, sources: int | None, start: Start | None = None, subspace: Subspace | None = None) -> Groups:
     """For K `sources`, whose `subspace` may be at hand, or for the number that the evidence gives."""
     if isinstance(call.manifold, PathManifold):
-        signal = path_signal(call.manifold, call.snapshots, len(call.noise_models))
-        scanner = PathScanner(call.menu, held_to_view=sources is not None)
-        table = Search(Moves(call.menu, signal.detach(), scanner), sources, call.stop).run()
-        return Outcome(call).of_table(table, signal, call.every, [])
+        return paths_of(call, sources)
     talkers = talkers_of(call, sources)
     call.drop_leakage()
-    groups = _standing(call, _without(call.every, talkers), sources, start, subspace)
+    groups = _standing(call, without(call.every, talkers), sources, start, subspace)
     return talkers + [part for index, found in groups for part in _with_motion(call, index, found, sources)]
-
-
-def _without(index: Tensor, groups: Groups) -> Tensor:
-    return index[indices_where(~torch.isin(index, torch.cat([own for own, _ in groups])))] if groups else index
 
 
 def _standing(call: Call, index: Tensor, sources: int | None, start: Start | None, subspace: Subspace | None) -> Groups:
     """The captures `index`, as those of sources that stand still."""
-    outcome, groups, is_large = Outcome(call), [], call.manifold.outputs >= _PAPER_FIRST
-    # The errors of a measured noise are rough too, and only the search allows for them.
-    may_settle = call.tries_banded and call.manifold.model.noise is None and (sources or 0) < call.manifold.outputs
-    if may_settle and is_large:
-        counts, is_flat = torch.full_like(index, sources or 0), index >= 0
-        if sources is None:
-            counts, is_flat = count_and_floor(call.manifold, call.snapshots, call.snapshot_count)
-        # Offsets that matter leave a misfit, and so go on to the search.
-        counts = counts * is_flat
-        papers = settled_by_paper(call, index, counts, sources is None, start, subspace)
-        groups = [(paper.index, outcome.of_paper(paper)) for paper in papers]
-        index = _without(index, groups)
+    outcome, may_settle = Outcome(call), call.may_settle(sources)
+    groups = [
+        (paper.index, outcome.of_paper(paper)) for paper in settled_at_once(call, index, sources, start, subspace)
+    ]
+    index = without(index, groups)
     if len(index) == 0:
         return groups
 
-    call.take_offsets(index[indices_where(call.offsets_in(index))])
+    call.take_offsets(index)
     factor, count = factor_of(rows_of(call.snapshots, index), call.manifold.whitener), call.counts[index]
     signal = signal_of(call.manifold, factor, count, call.noise_models, sources)
-    signal = replace(signal, repeats=call.repeats[index]) if signal.noise_known else signal
-    if may_settle and not is_large:
+    signal = signal.with_shared_noise(call.shared_noise[index])
+    if may_settle and call.manifold.outputs < PAPER_FIRST:
         counts = (sources or usual_rank(signal)) * (jumps(signal, call.manifold) & ~signal.noise_kept.any(1))
         papers = settled_by_paper(call, index, counts, sources is None, start, None if call.offsets.any() else subspace)
         groups = [(paper.index, outcome.of_paper(paper)) for paper in papers]
-        rows = torch.searchsorted(index, _without(index, groups))
+        rows = torch.searchsorted(index, without(index, groups))
         if len(rows) == 0:
             return groups
         if groups:
@@ -122,5 +104,5 @@ def _with_motion(call: Call, index: Tensor, found: Solution, sources: int | None
     assert found.reliable is not None and found.doubts is not None
     doubts = found.doubts | marks(index, {"changing": is_changing})
     found = replace(found, reliable=found.reliable & ~is_changing[:, None], doubts=doubts)
-    rest = torch.searchsorted(index, _without(index, groups))
+    rest = torch.searchsorted(index, without(index, groups))
     return groups + [(index[rest], found[rest])] * (len(rest) > 0)

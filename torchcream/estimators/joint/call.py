@@ -14,7 +14,7 @@ from torchcream.estimators.joint.table import parts_of
 from torchcream.fitting.descent import Stopping
 from torchcream.fitting.evidence.leakage import HANN_SHARE, tone_leakage
 from torchcream.fitting.evidence.menu import Menu
-from torchcream.fitting.evidence.offsets import has_offsets
+from torchcream.fitting.evidence.offsets import with_offsets
 from torchcream.fitting.subspace import SMALLEST_ITERATED, Subspace, signal_subspace
 from torchcream.model.manifold import Manifold
 from torchcream.model.noises.base import NoiseModel
@@ -32,6 +32,8 @@ class Options:
     gradients: bool
     is_ideal: bool = False
     """Whether the array is taken to have no errors at all."""
+    is_coherent: bool = False
+    """Whether all sources share one signal, as paths do."""
 
 
 class Call:
@@ -45,14 +47,16 @@ class Call:
         """(B,) whether a constant has been taken from each channel."""
         self.frequency_error = self.every * 0.0
         """(B,) how far tones lie from their subcarriers, as a share of the frequency."""
-        self.repeats = (
-            (self.every * 0.0).double() + 1 + 2 * HANN_SHARE * (manifold.layout.is_sound and snapshots.shape[1] > 1)
-        )
-        """(B,) as in `Signal`. Sound is taken to have had a Hann window, unless its snapshots show otherwise."""
+        self.shared_noise = self.every * 0.0 + HANN_SHARE * manifold.layout.is_sound
+        """(B,) what neighbouring subcarriers share. Sound has had a Hann window, unless its snapshots say otherwise."""
 
     @property
     def tries_banded(self) -> bool:
         return not (self.options.required or self.manifold.layout.is_sound)
+
+    def may_settle(self, sources: int | None) -> bool:
+        """Whether the paper's model may go first. Only the search allows for the errors of a measured noise."""
+        return self.tries_banded and self.manifold.model.noise is None and (sources or 0) < self.manifold.outputs
 
     @property
     def counts(self) -> Tensor:
@@ -76,20 +80,19 @@ class Call:
         return parts_of(self.manifold.model, self.options.terms, self.options.required)[1]
 
     def subspace(self, index: Tensor, sources: int) -> Subspace:
-        snapshots = rows_of(self.snapshots, index)
-        return signal_subspace(snapshots, sources, self.manifold.whitener, self.snapshot_count, self.stop.fixed)
+        snapshots, rank = rows_of(self.snapshots, index), 1 if self.options.is_coherent else sources
+        return signal_subspace(snapshots, rank, self.manifold.whitener, self.snapshot_count, self.stop.fixed)
 
     def may_use_beams(self, sources: int) -> bool:
         """Whether the snapshots are plain ones, and so many that beams are quicker than eigenvectors."""
         is_plain = self.snapshots.shape[-1] == self.snapshot_count and self.manifold.model.noise is None
         is_large = min(self.snapshots.shape[-2:]) >= max(SMALLEST_ITERATED, 8 * sources)
-        return is_plain and is_large and not (self.exact or self.options.gradients)
+        return is_plain and is_large and not (self.exact or self.options.gradients or self.options.is_coherent)
 
     def drop_leakage(self) -> None:
         """Only sound has bins so wide, for their frequency, that it matters. A condensed recording cannot show it."""
         if self.manifold.layout.is_sound and self.snapshots.shape[-1] == self.snapshot_count:
-            leaks, self.frequency_error, share = tone_leakage(self.snapshots, self.manifold.frequencies_hz)
-            self.repeats = 1 + 2 * share
+            leaks, self.frequency_error, self.shared_noise = tone_leakage(self.snapshots, self.manifold.frequencies_hz)
             self.snapshots = self.snapshots * ~leaks[..., None, None]
 
     def with_snapshots(self, index: Tensor, snapshots: Tensor) -> Self:
@@ -97,14 +100,12 @@ class Call:
         other = copy.copy(self)
         other.snapshots, other.every = snapshots, self.every[: len(index)]
         other.offsets, other.frequency_error = self.offsets[index], self.frequency_error[index]
-        other.repeats = self.repeats[index]
+        other.shared_noise = self.shared_noise[index]
         return other
 
-    def offsets_in(self, index: Tensor) -> Tensor:
-        """(b,) whether the captures `index` have offsets."""
-        return has_offsets(self.manifold, rows_of(self.snapshots, index), self.snapshot_count, self.stop)
-
     def take_offsets(self, index: Tensor) -> None:
+        """From those of the captures `index` that have any."""
+        index = index[with_offsets(self.manifold, rows_of(self.snapshots, index), self.snapshot_count, self.stop)]
         if len(index):
             self.offsets = self.offsets.index_fill(0, index, True)
             self.snapshots = self.snapshots - self.offsets[:, None, None, None] * self.snapshots.mean(-1, keepdim=True)

@@ -110,7 +110,7 @@ class Fixed:
                 table,
                 refined(menu, menu.model(switches), signal, table, call.exact, call.options.gradients),
             )
-        standings = standings_of(table, menu.near.chart, signal)
+        standings = standings_of(table, menu, signal)
         return self.outcome.of_standings(
             menu, table, signal.detach(), standings, call.every, self.sources, call.every < 0, switches
         )

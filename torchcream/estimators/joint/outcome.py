@@ -34,6 +34,11 @@ Groups = list[tuple[Tensor, Solution]]
 """Indices of captures, and their solution."""
 
 
+def without(index: Tensor, groups: Groups) -> Tensor:
+    """Those of the captures `index` that have no solution yet."""
+    return index[indices_where(~torch.isin(index, torch.cat([own for own, _ in groups])))] if groups else index
+
+
 class Outcome:
     """Makes solutions that can all be joined: each has the range as a coordinate, and the widest band."""
 
@@ -84,7 +89,7 @@ class Outcome:
         """For the captures `index`, whose `signal` the rows of the table explain."""
         call, menu = self.call, self.call.menu
         table, is_unexplained = verdict.without_empty_answers(table, signal)
-        standings = standings_of(table, self.chart, signal)
+        standings = standings_of(table, menu, signal)
         if call.exact or call.options.gradients:
             menu = call.new_menu() if call.options.gradients else menu
             table = self._refined(menu, table, signal, standings, index)
@@ -108,7 +113,7 @@ class Outcome:
         call = self.call
         if call.options.gradients and not self.chart.has_delay:
             signal = attached_signal(signal, rows_of(call.snapshots, index), self.manifold.whitener, call.counts[index])
-        rows = standings.rows[standings.weights > 0]
+        rows = standings.rows[standings.weights > 0].unique()
         rows = rows[(table.count[rows] > 0) & ~table.is_banded[rows]]
         for places, own, model in stacks(menu, table[rows], table.switches[rows]):
             found = refined(menu, model, signal, own, call.exact, call.options.gradients)

@@ -17,6 +17,7 @@ from torchcream.estimators.result import Start
 from torchcream.fitting.banded.fit import Fit
 from torchcream.fitting.banded.stages import BandedFit, scout_step
 from torchcream.fitting.beam_subspace import beam_subspace
+from torchcream.fitting.count import count_and_floor
 from torchcream.fitting.evidence import banded
 from torchcream.fitting.evidence.explanation import Explanation
 from torchcream.fitting.evidence.fit import fitted
@@ -31,8 +32,10 @@ from torchcream.fitting.subspace import Subspace, signal_subspace
 
 MOST_HIDDEN_SOURCES = 3
 """A budget. Coherent sources share a vector, so a model is tried with up to this many more than there are vectors."""
-# A budget.
-_NEAR_STEPS = 6
+PAPER_FIRST = 32
+"""A budget. From this many channels on, the eigenvectors are so dear that the paper's model is tried before them."""
+# Budgets.
+_NEAR_STEPS, _MOST_PATHS = 6, 8
 # A term of antennas takes more than this share of the power, so a fit that leaves less has no room for one.
 _LEFT_SHARE = 0.01
 # The paper's model is no rival if it leaves this share of the ideal array's misfit. That is judged at the search's
@@ -109,6 +112,21 @@ def _scouted(call: Call, index: Tensor, sources: int, step: int) -> tuple[Fit, S
     return lead, put_rows(subspace, rest, call.subspace(index[rest], sources)) if len(rest) else subspace
 
 
+def settled_at_once(
+    call: Call, index: Tensor, sources: int | None, start: Start | None = None, subspace: Subspace | None = None
+) -> list[Paper]:
+    """`settled_by_paper` on a large array, before anything else is known of the captures `index`."""
+    if call.manifold.outputs < PAPER_FIRST or not call.may_settle(sources):
+        return []
+    if sources is not None:
+        return settled_by_paper(call, index, torch.full_like(index, sources), False, start, subspace)
+    if call.options.is_coherent:
+        return settled_by_paper(call, index, torch.ones_like(index), True, start, subspace)
+    # Offsets that matter leave a misfit, and so go on to the search.
+    counts, is_flat = count_and_floor(call.manifold, rows_of(call.snapshots, index), call.snapshot_count)
+    return settled_by_paper(call, index, counts * is_flat, True, start, subspace)
+
+
 def settled_by_paper(
     call: Call, index: Tensor, counts: Tensor, may_hide: bool, start: Start | None, subspace: Subspace | None
 ) -> list[Paper]:
@@ -118,7 +136,8 @@ def settled_by_paper(
     settled: list[Paper] = []
     for first in sorted(set(counts.tolist()) - {0}):
         left = index[indices_where(counts == first)]
-        most = min(first + MOST_HIDDEN_SOURCES * may_hide, call.manifold.outputs // 2, call.snapshot_count - 1)
+        most = _MOST_PATHS if call.options.is_coherent else min(first + MOST_HIDDEN_SOURCES, call.snapshot_count - 1)
+        most = min(most * may_hide, call.manifold.outputs // 2)
         for sources in range(first, max(first, most) + 1):
             own = None if subspace is None else take_rows(subspace, left)
             paper, is_settled, is_hopeful, is_curved = _judged(call, paper_fit(call, left, sources, own, start))
@@ -142,9 +161,8 @@ def _judged(call: Call, paper: Paper) -> tuple[Paper, Tensor, Tensor, Tensor]:
     """
     problem = paper.problem
     signs = banded.is_beyond_terms(problem, paper.fit)
-    paper = paper.persisted(signs.any(-1))
-    if (signs.any(-1) & ~signs.all(-1)).any():
-        # Two sources may have been taken for one at first.
+    first, paper = paper.fit, paper.persisted(signs.any(-1))
+    if paper.fit is not first:
         signs = banded.is_beyond_terms(problem, paper.fit)
     fit, fits = paper.fit, banded.is_well_tested(problem, paper.fit)
     # The paper's coupling marks every source. If only one shows it, that may be noise.
@@ -160,7 +178,12 @@ def _judged(call: Call, paper: Paper) -> tuple[Paper, Tensor, Tensor, Tensor]:
         gain = banded.curvature_gain(problem, fit)
         is_curved = is_lost | (gain > torch.where(is_settled, 2 * TERM_COST, LOST_SHARE * fit.cost))
         is_settled &= ~is_curved
-    return paper, is_settled, (signs.any(-1) | is_lost) & ~fits, is_curved
+    is_hopeful = (signs.any(-1) | is_lost) & ~fits
+    if call.options.is_coherent:
+        # No eigenvalue shows a path that is missing.
+        is_lacking = banded.leaves_a_wave(problem, fit)
+        is_settled, is_hopeful = is_settled & ~is_lacking, is_lacking & (signs.any(-1) | (left_share > _LEFT_SHARE))
+    return paper, is_settled, is_hopeful, is_curved
 
 
 @torch.no_grad()

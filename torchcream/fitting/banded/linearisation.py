@@ -7,7 +7,7 @@ Each coefficient moves one source alone, so the equations follow from inner prod
 import torch
 from torch import Tensor
 
-from torchcream._algebra import diagonal, energy, inner, power, regularised, solve
+from torchcream._algebra import TINY, diagonal, energy, inner, power, regularised, solve
 from torchcream._devices import in_chunks
 from torchcream._tensors import pick
 from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS
@@ -17,6 +17,8 @@ from torchcream.model.products import Rows, rows_at
 
 # In units of the noise, so it matters only to sources that a subcarrier barely sees.
 _RIDGE = 0.05
+# The sources share one signal if the first vector has this much of the data.
+_COHERENT_SHARE = 0.999
 # The span of T and the data each have few dimensions, so a few steps find the direction that they share.
 _POWER_STEPS = 3
 
@@ -37,6 +39,11 @@ class Linearisation:
         source_gram = amplitudes @ amplitudes.mH
         gradient = pick(projection.across[..., :total, total:] @ amplitudes.mH, projection.owner[None, None], 3)
         self._coupling = coupling
+        # If the sources share one signal: the relative change of each amplitude that goes with each parameter.
+        energies = diagonal(gram)[..., total:].sum(1)
+        is_coherent = (energies[:, 0] > _COHERENT_SHARE * energies.sum(1))[:, None, None]
+        shares = source_gram.mT[..., projection.owner] * (is_coherent / (diagonal(source_gram) + TINY))[..., None]
+        self._gains = -projection.amplitudes[..., :total] * shares
         self._factor, self._cross, angles = projection.eliminate(source_gram, _RIDGE)
         self._free = torch.linalg.solve_triangular(self._factor, gradient[..., :count, :], upper=False)
         # The move that sets a lag's coefficients to zero, in the same whitened terms.
@@ -46,7 +53,7 @@ class Linearisation:
             return values.unflatten(2, (band, sources)).transpose(1, 2).flatten(2, 3)
 
         cross, extra = by_lag(self._cross), by_lag(self._free - self._dropped)
-        self.whole = diagonal(gram)[..., total:].sum((1, 2))
+        self.whole = energies.sum(1)
         """(B,) the energy of the data."""
         self.cost = diagonal(projection.across)[..., total:].sum((1, 2))
         self.coupling_gain = power(self._free).sum((1, 2, 3))
@@ -74,6 +81,10 @@ class Linearisation:
         whitened = self._free - self._cross @ move.flatten(1)[:, None, :, None].to(self._cross.dtype)
         change = torch.linalg.solve_triangular(self._factor.mH, torch.where(used, whitened, self._dropped), upper=True)
         old = self._coupling.mT.flatten(-2)[..., None]
+        # Amplitude and coefficients multiply. Where sources are coherent both can change much, so the step is taken in
+        # their product, in which the model is linear.
+        moves = move.flatten(1)[:, None, :, None].expand(-1, change.shape[1], -1, -1)
+        change = change + old * (self._gains @ torch.cat([change, moves], 2)).repeat(1, 1, widest, 1)
         coupling = torch.where(change.isfinite().all(-2, keepdim=True), old + change, old) * used
         return move, coupling.reshape(*old.shape[:2], widest, sources).mT
 

@@ -62,7 +62,9 @@ class BandedFit:
         self.confidence = ((1 - (outputs - rank) / weights).clamp(min=_LEAST_SIGNAL_SHARE) / weights).sqrt()
         used = subspace.active.sum(1).double()
         values = used * rank * (outputs - sources) - sources * manifold.chart.axes / 2
-        self.freedom = Freedom(values, used * sources, subspace.noise_known)
+        # On a line, a lag changes only the two ends of each vector, however many sources share that vector.
+        per_lag = min(sources, 2 * rank) if manifold.pairs.in_line else sources
+        self.freedom, self.subcarriers = Freedom(values, used * per_lag, subspace.noise_known), used
 
     def part(self, index: Tensor) -> "BandedFit":
         if len(index) == len(self.data):
@@ -154,7 +156,7 @@ class BandedFit:
         doubtful = (fit.iterations > _QUICK_ITERATIONS) | (fit.band >= self.widest - 1)
         doubtful &= self.freedom.fits(fit.cost, fit.band) & self.subspace.active.any(1)
         if len(indices_where(doubtful, self.stop.fixed)):
-            for band in range(self.widest - 1, 1, -1):
+            for band in range(self.widest - 1, 0, -1):
                 fit = self._retry(fit, doubtful & (fit.band == band + 1), partial(BandedFit._narrowed, band=band))
         return fit
 
@@ -174,7 +176,7 @@ class BandedFit:
 
     def detected(self, fit: Fit, noise: Tensor | float = 1.0) -> Tensor:
         """(B,) whether every source explains clearly more than a source fitted to noise would."""
-        chance = self.freedom.per_lag / self.sources * (self.subspace.basis.shape[-2] + fit.band - 1)
+        chance = self.subcarriers * (self.subspace.basis.shape[-2] + fit.band - 1)
         return above_chance(fit.strength.amin(-1) / noise, chance)
 
     def trusted(self, fit: Fit) -> Tensor:

@@ -13,7 +13,7 @@ from torchcream._algebra import TINY, diagonal
 from torchcream._records import Batched
 from torchcream._tensors import pick
 from torchcream.fitting.evidence.explanation import Explanation, Guess, best_rows, ranked, with_room
-from torchcream.fitting.evidence.menu import ERRORS, PARTS
+from torchcream.fitting.evidence.menu import ERRORS, PARTS, RANGE, Menu
 from torchcream.fitting.evidence.signal import Signal
 from torchcream.model.chart import Chart
 
@@ -29,6 +29,8 @@ LISTED = 8
 _AGREED = 0.9
 # Terms that leave this share of the errors' variance do not describe the array.
 _UNDESCRIBED_SHARE = 0.3
+# Terms that have won keep a tenth of the weight at least.
+_GREATEST_DOUBT = 0.9
 
 
 @dataclass(frozen=True)
@@ -36,13 +38,15 @@ class Standings(Batched):
     """The best explanations of B captures, in order."""
 
     rows: Tensor
-    """(B, LISTED) their places in the table."""
+    """(B, LISTED + 1) their places in the table, and last that of the best without terms."""
     probabilities: Tensor
-    """(B, LISTED); NaN where a capture has no more, and for one that only repeats a better one."""
+    """NaN where a capture has no more, and for one that only repeats a better one."""
     weights: Tensor
-    """(B, LISTED) the same within the window, and zero beyond it."""
+    """The same within the window, and zero beyond it."""
     unguarded: Tensor
     """(B,) the row that has the best evidence if no lead is asked."""
+    smooth: Tensor
+    """(B,) the winner without its errors, or else the winner."""
 
 
 def margin(guess: Guess) -> Tensor:
@@ -50,47 +54,68 @@ def margin(guess: Guess) -> Tensor:
     return RIVAL_COST + GREATEST_LEAD * ~guess.switches[:, :ERRORS].any(1)
 
 
-def _leads(table: Explanation, chart: Chart, signal: Signal) -> Tensor:
-    """(n,) the one guard: the lead that is asked of an explanation with terms, over the best one without.
+def _guard(table: Explanation, menu: Menu, signal: Signal) -> tuple[Tensor, Tensor, Tensor]:
+    """The one guard against terms and range, as (n,) figures: the best row without them, the lead that is asked over
+    that row, and the weight that it keeps even so.
 
     No data show the part of a term that looks like a change of direction; the term's shape implies it from the rest.
     On an array that the term does not describe, that can move a source by ten times what ignoring the error would,
     and the evidence cannot tell. There are two signs. The term leaves the sources a good share of their own errors,
-    or it moves them by z deviations of the fit without it, for which z²/2 is asked.
+    or it moves them by z deviations of the fit without it, for which z² is asked. And terms that need errors beside
+    them are followed only as far as they make the directions sharper.
     """
-    table, has_terms = table.detach(), table.switches[:, :ERRORS].any(1) | table.is_banded
+    table, has_own_terms = table.detach(), table.switches[:, :ERRORS].any(1) | table.is_banded
+    has_terms = has_own_terms | (table.switches[:, RANGE] & menu.may_be_near)
     scores = table.score.masked_fill(has_terms | (table.count == 0), torch.inf)
     rows, best = (part[table.capture] for part in ranked(table.capture, scores, len(signal.rank), LISTED))
     # The best with as many sources, if there is one.
     place = ((table.count[rows] == table.count[:, None]) & best.isfinite()).long().argmax(1, keepdim=True)
-    plain = table[rows.gather(1, place)[:, 0]]
-    offsets, _, nearest = _gaps(chart, table.coordinates, plain.coordinates, plain.is_source)
-    variances = pick(diagonal(plain.covariance.flatten(3).flatten(1, 2)).view_as(offsets), nearest)
-    squares = ((offsets.square() / (variances + TINY))[..., :-1].sum(-1) * table.is_source).sum(1)
-    own, theirs = (one.variances[:, -PARTS:].sum(1) + one.roughness * signal.noise_known for one in (table, plain))
-    lead = squares * (plain.count == table.count) / 2 + GREATEST_LEAD * own / (_UNDESCRIBED_SHARE * theirs + TINY)
+    rows = rows.gather(1, place)[:, 0]
+    plain, is_guarded = table[rows], has_terms & best[:, 0].isfinite()
+    is_alike = plain.count == table.count
+    offsets, _, nearest = _gaps(menu.near.chart, table.coordinates, plain.coordinates, plain.is_source)
+    variances = diagonal(table.covariance.flatten(3).flatten(1, 2)).view_as(offsets)
+    plain_variances = pick(variances[rows], nearest) + TINY
+    squares = ((offsets.square() / plain_variances)[..., :-1].sum(-1) * table.is_source).sum(1)
+    errors = table.variances[:, -PARTS:].sum(1) + table.roughness * signal.noise_known
+    lead = squares * is_alike + GREATEST_LEAD * (errors / (_UNDESCRIBED_SHARE * errors[rows] + TINY)).sqrt()
+    lead = lead.nan_to_num(0).clamp(max=GREATEST_LEAD) / signal.repeats[table.capture] * is_guarded
+    blur = ((variances / plain_variances)[..., :-1].mean(-1) * table.is_source).sum(1) / table.count.clamp(min=1)
+    needs_errors = table.switches[:, ERRORS] | table.is_rough
     return (
-        lead.nan_to_num(0).clamp(max=GREATEST_LEAD)
-        / signal.repeats[table.capture]
-        * (has_terms & best[:, 0].isfinite())
+        rows,
+        lead,
+        blur.nan_to_num(0).clamp(max=_GREATEST_DOUBT) * (is_guarded & has_own_terms & is_alike & needs_errors),
     )
 
 
-def standings_of(table: Explanation, chart: Chart, signal: Signal) -> Standings:
+def standings_of(table: Explanation, menu: Menu, signal: Signal) -> Standings:
     batch, table = len(signal.rank), with_room(table, max(1, table.present.shape[2]))
-    rows, scores = ranked(table.capture, table.score + _leads(table, chart, signal), batch, LISTED)
-    others = table.score.masked_fill(table.count != table.count[rows[:, 0]][table.capture], torch.inf)
-    unguarded = best_rows(table.capture, others, batch)
+    plain, leads, doubts = _guard(table, menu, signal)
+    rows, scores = ranked(table.capture, table.score + leads, batch, LISTED)
+    winner = rows[:, 0]
     is_source, count, switches = table.is_source[rows], table.count[rows], table.switches[rows]
     places = table.coordinates[rows].detach()
-    gaps = _gaps(chart, places[:, :, None], places[:, None], is_source[:, None])[1]
+    gaps = _gaps(menu.near.chart, places[:, :, None], places[:, None], is_source[:, None])[1]
     is_same = ((gaps < SAME_SOURCE_BEAMWIDTHS) | ~is_source[:, :, None]).all(-1) & (count[..., None] == count[:, None])
     kinds = torch.cat([switches, table.is_banded[rows][..., None]], -1)
     repeats = (is_same & (kinds[:, :, None] == kinds[:, None]).all(-1)).tril(-1).any(-1)
     behind = (scores - scores[:, :1]).nan_to_num(torch.inf, torch.inf).masked_fill(repeats, torch.inf)
     behind[:, 0] = 0
     probabilities = (-behind).softmax(-1).masked_fill(behind.isinf(), torch.nan)
-    return Standings(rows, probabilities, (-behind).masked_fill(behind > RIVAL_COST, -torch.inf).softmax(-1), unguarded)
+    weights, doubt = (-behind).masked_fill(behind > RIVAL_COST, -torch.inf).softmax(-1), doubts[winner, None]
+
+    others = table.score.masked_fill(table.count != table.count[winner][table.capture], torch.inf)
+    differences = table.switches != table.switches[winner][table.capture]
+    lacks_errors = differences[:, ERRORS] & (differences.sum(1) == 1) & ~table.switches[:, ERRORS]
+    smooth, score = ranked(table.capture, others.masked_fill(~lacks_errors, torch.inf), batch, 1)
+    return Standings(
+        torch.cat([rows, plain[winner, None]], 1),
+        torch.cat([probabilities, torch.nan * doubt], 1),
+        torch.cat([weights * (1 - doubt), doubt], 1),
+        best_rows(table.capture, others, batch),
+        torch.where(score.isfinite(), smooth, rows[:, :1])[:, 0],
+    )
 
 
 def _gaps(chart: Chart, own: Tensor, others: Tensor, is_source: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -127,5 +152,10 @@ def averaged(table: Explanation, standings: Standings, chart: Chart, sources: in
     rival = table[standings.unguarded].detach()
     away, beamwidths, _ = _gaps(chart, (own + shift).detach(), rival.coordinates, rival.is_source)
     spread = spread.maximum(torch.where(beamwidths[..., None] < 1, away / 2, 0).square())
+    # The shape of the errors is a guess, so half of the move that they have made may be wrong.
+    smooth = table[standings.smooth].detach()
+    away, beamwidths, _ = _gaps(chart, own.detach(), smooth.coordinates, smooth.is_source)
+    spread = spread + torch.where(beamwidths[..., None] < 1, away / 2, 0).square()
     scale = torch.where(is_direction, spread / (variances[:, 0] + TINY), 1).sqrt().flatten(1)
-    return own + shift, whole * scale[:, :, None] * scale[:, None], agreement[..., 0] > _AGREED
+    dissent = (standings.weights[..., None] * ~is_same)[:, :-1].sum(1) / standings.weights[:, :-1].sum(1, keepdim=True)
+    return own + shift, whole * scale[:, :, None] * scale[:, None], dissent < 1 - _AGREED

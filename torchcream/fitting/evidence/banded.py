@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchcream._algebra import TINY, energy, inner, inverse, power, residual_rows
 from torchcream._devices import in_chunks
+from torchcream.fitting.banded.band import above_chance
 from torchcream.fitting.banded.fit import Fit
 from torchcream.fitting.banded.stages import BandedFit
 from torchcream.fitting.evidence.explanation import Explanation, Guess
@@ -26,6 +27,8 @@ from torchcream.model.manifold import Manifold
 _SMOOTH_SHARE = 0.65
 # Antennas give the other coefficients about a tenth of the leading one's power, and the paper 1.5 times it.
 _STRONG_POWER = 0.5
+# At the ends of a line, antennas change a response by under this many elements' power, and the paper by about one.
+_STRONG_ELEMENTS = 0.5
 # With fewer channels than this beyond its coefficients, the paper's model can bend to fit what is not coupling.
 _SPARE_CHANNELS = 6
 # A budget: from this M·N³ on, the search takes a good part of a second, even where it finds nothing.
@@ -86,6 +89,11 @@ def explanation_of(menu: Menu, signal: Signal, guess: Guess, problem: BandedFit,
 def is_beyond_terms(problem: BandedFit, fit: Fit) -> Tensor:
     """(B, K) whether a source's coefficients jump from one subcarrier to the next, or are larger than antennas have."""
     manifold = problem.manifold
+    if problem.sources > 2 * problem.data.shape[2]:
+        # So many sources in a vector cannot be given their own coefficients. What all of them do together still shows.
+        plain = energy(residual_rows(manifold.response(fit.coordinates), problem.data)[0].flatten(1))
+        elements = manifold.outputs * (plain - fit.cost) / energy(problem.data.flatten(1))
+        return (elements > _STRONG_ELEMENTS)[:, None].expand_as(fit.strength)
     relative = energy(fit.coupling[..., 1:]) / (power(fit.coupling[..., 0]) + TINY)
     is_strong = (relative.median(1).values > _STRONG_POWER) & (manifold.outputs >= SMALLEST_ITERATED)
     return is_strong if is_strong.all() else (is_strong | _is_rough(problem, fit)) & (problem.widest > 1)
@@ -110,6 +118,13 @@ def is_plainly_ideal(problem: BandedFit, fit: Fit) -> Tensor:
     relative = _relative_residual(manifold, fit.coordinates, problem.data)
     repeated = energy(relative.sum(1).flatten(1)) / (energy(relative.flatten(1)) + TINY)
     return (fit.band == 1) & problem.trusted(fit) & (repeated < 1 + _CHANCE_DEVIATIONS / relative[0, 0].numel() ** 0.5)
+
+
+def leaves_a_wave(problem: BandedFit, fit: Fit) -> Tensor:
+    """(B,) whether some beam of the residual is brighter than the brightest of noise, summed over the band."""
+    residual = residual_rows(problem.manifold.response(fit.coordinates, fit.coupling), problem.data)[0]
+    beams = problem.grid.beam_power(residual * (energy(residual) + TINY).rsqrt()[..., None]) * problem.manifold.outputs
+    return above_chance(beams.amax(1), problem.subcarriers)
 
 
 def _relative_residual(manifold: Manifold, coordinates: Tensor, data: Tensor) -> Tensor:
@@ -139,7 +154,7 @@ def _is_rough(problem: BandedFit, fit: Fit) -> Tensor:
     if not problem.subspace.noise_known:
         # What the banded fit leaves then stands in for the noise.
         found = found * (problem.freedom.left(fit.band) / (fit.cost + TINY))[:, None, None]
-    noise = problem.freedom.per_lag[:, None] / problem.sources * (manifold.outputs - problem.sources)
+    noise = problem.subcarriers[:, None] * (manifold.outputs - problem.sources)
     excess, shared = found[..., 0] - noise, found[..., 1]
     return ~within_noise(found[..., 0], noise) & (shared < _SMOOTH_SHARE * excess * (1 - 1 / len(frequencies_hz)))
 

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from torchcream._devices import indices_where
-from torchcream._tensors import pick
+from torchcream._tensors import marks_of, pick
 from torchcream.fitting.evidence.explanation import Explanation, Guess, joined, key_of, ranked, with_room
 from torchcream.fitting.evidence.menu import ERRORS, PARTS, RANGE, Menu
 from torchcream.fitting.evidence.presence import everywhere, selected
@@ -86,15 +85,19 @@ class Moves:
         is_open = ~switches & menu.allowed & ~torch.isin(keys, tried)
         gains, variances, misfit = promises(menu, self.signal, parents.guess(), is_open)
         is_term = torch.arange(menu.size, device=gains.device) < len(menu.terms)
-        # Roughness can stand in for a term, and so hide its promise. The errors promise whatever a term does.
-        misfits = (parents.is_rough & ~switches[:, ERRORS])[:, None]
+        # Roughness can stand in for a term, and so hide its promise. So can the errors that another term needs.
+        misfits = torch.where(switches[:, ERRORS], switches[:, :ERRORS].any(1), parents.is_rough)[:, None]
         wanted = is_open & ((gains > _WORTH_A_FIT) | (misfits & is_term & menu.is_base))
         wanted &= menu.is_base | switches[:, menu.bases] | (gains > 2 * gains[:, menu.bases])
         highest = (gains * wanted).amax(1, keepdim=True)
         is_sure = highest > _SURE_SHARE * misfit[:, None]
         wanted &= ~is_sure | (gains > _SURE_SHARE * highest)
-        has_misfit = (parents.is_rough | (wanted & is_term).any(1)) & ~is_sure[:, 0]
-        wanted[:, ERRORS] = is_open[:, ERRORS] & has_misfit & self._may_err(parents)
+        # Beside a term, the errors wait until the other terms have been tried.
+        has_rival = (wanted & is_term).any(1)
+        has_misfit = torch.where(
+            switches[:, :ERRORS].any(1), parents.is_rough & ~has_rival, parents.is_rough | has_rival
+        )
+        wanted[:, ERRORS] = is_open[:, ERRORS] & has_misfit & ~is_sure[:, 0] & self._may_err(parents)
 
         together = wanted & ~is_sure
         together[:, ERRORS] = False
@@ -158,7 +161,7 @@ class Moves:
             replace(parents.guess() if must else parents.anew(), leak_before=parents.leak_share),
             parents.coordinates.shape[1] + 1,
         )
-        is_new = one_hot(parents.count, grown.coordinates.shape[1])[..., None] > 0
+        is_new = marks_of(parents.count, grown.coordinates.shape[1])[..., None]
         grown = replace(grown, count=parents.count + 1, coordinates=torch.where(is_new, place, grown.coordinates))
         is_whole = (parents.present == everywhere(signal, parents)).flatten(1).all(1)
         # A source that is new has not settled, so its vector is rough at first.
@@ -203,7 +206,7 @@ class Moves:
         slots = parents.count[:, None] + is_own.cumsum(1) - 1
         count = (slots[:, -1] + 1).clamp(max=most)
         grown = with_room(parents.guess(), max(1, int(count.max())))
-        is_new = (slots[..., None] == torch.arange(grown.present.shape[2], device=slots.device)) & is_own[..., None]
+        is_new = marks_of(slots, grown.present.shape[2]) & is_own[..., None]
         coordinates = grown.coordinates + is_new.double().mT @ places.nan_to_num(0)
         roughness = torch.full_like(grown.roughness, _HOPED_SHARE * USUAL_ERROR)
         return replace(grown, count=count, coordinates=coordinates, present=grown.present | is_new, roughness=roughness)
@@ -228,7 +231,7 @@ class Moves:
         """With one source, the least sure, in its best other place. Side lobes and aliases can come near to it."""
         rows, sources = parents.is_source.nonzero().T
         guess, signal = parents.anew()[rows], self.signal[parents.capture[rows]]
-        is_moved = one_hot(sources, guess.coordinates.shape[1]) > 0
+        is_moved = marks_of(sources, guess.coordinates.shape[1])
         others = self._responses(signal, guess) * (guess.present & ~is_moved[:, None])[..., None]
         # Only the subcarriers that hold the source have a say.
         signal = replace(

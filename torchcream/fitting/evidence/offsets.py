@@ -35,23 +35,22 @@ _ROUNDING = 1e-11
 
 
 @torch.no_grad()
-def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stopping) -> Tensor:
-    """(B,) whether the time average of (B, M, P, T) snapshots is significant, and is not made of plane waves.
+def with_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stopping) -> Tensor:
+    """The indices of those (B, M, P, T) snapshots whose time average is significant, and not made of plane waves.
 
     The average is one snapshot, and the evidence judges it as it does any other: no source means a vector that
     points nowhere.
     """
     outputs, columns = snapshots.shape[-2:]
-    found = torch.zeros(len(snapshots), dtype=torch.bool, device=snapshots.device)
     # A factor of given covariances has no time average. That of a long recording keeps it, in one more column.
     if count < _FEWEST_SNAPSHOTS or (columns < count and columns <= len(manifold.positions_m)):
-        return found
+        return torch.arange(0, device=snapshots.device)
     scale = unit_scale(snapshots[..., :: columns // 2])
     dependence = _DEPENDENCE_OF_SOUND if manifold.layout.is_sound else _DEPENDENCE
     steady = _is_steady(snapshots.resolve_conj(), scale, count, dependence)
     index = indices_where(steady.any(1))
     if len(index) == 0:
-        return found
+        return index
     means = in_chunks(_without_chance, 32 * snapshots[0].numel(), snapshots[index], scale[index])
     means = means * steady[index, :, None, None]
     signal = signal_of(
@@ -62,7 +61,7 @@ def has_offsets(manifold: Manifold, snapshots: Tensor, count: int, stop: Stoppin
     # Offsets are commoner than steady waves.
     is_too_many = table.count > max(1, outputs // _CHANNELS_FOR_A_WAVE)
     scores = (table.score + TERM_COST * table.count).masked_fill(is_too_many, torch.inf)
-    return found.index_copy(0, index, table.count[best_rows(table.capture, scores, len(index))] == 0)
+    return index[indices_where(table.count[best_rows(table.capture, scores, len(index))] == 0)]
 
 
 def _scaled(data: Tensor, scale: Tensor) -> Tensor:

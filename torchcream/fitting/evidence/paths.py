@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
-from torchcream._algebra import TINY, energy, phasor, power
+from torchcream._algebra import TINY, energy, orthonormal, phasor, power, residual_rows
+from torchcream._tensors import marks_of
 from torchcream.fitting.evidence.linearisation import span_of
 from torchcream.fitting.evidence.ranks import Spectrum
 from torchcream.fitting.evidence.scanner import Place, Scanner
@@ -22,6 +22,8 @@ from torchcream.model.paths import PathManifold
 
 # Budgets: the delays that are tried for each beamwidth, and the rounds and the Newton steps of an alignment.
 _DENSITY, _ROUNDS, _STEPS = 3, 3, 2
+# So many polynomials of a gain are slow. The slope is the greatest of them, and five values say little of a variance.
+_SLOW_ORDERS, _UNSEEN_FACTOR = 3, 8.0
 
 
 def _delays(manifold: PathManifold) -> Tensor:
@@ -52,7 +54,7 @@ def _alignment(manifold: PathManifold, data: Tensor) -> Tensor:
     """
     count, turns = data.shape[-1], manifold.turns[:, None]
     weights, powers = [], []
-    loudest = one_hot(energy(data.flatten(1, 2).mT).argmax(-1), count).to(data.dtype)
+    loudest = marks_of(energy(data.flatten(1, 2).mT).argmax(-1), count).to(data.dtype)
     for has_errors in (False, True):
         own = loudest[:, None, None].expand_as(data[:, :, :1])
         for number in range(_ROUNDS if count > 1 else 0):
@@ -87,6 +89,22 @@ def path_signal(manifold: PathManifold, snapshots: Tensor, models: int) -> Signa
     noise = (energy(data.flatten(1))[:, None, None] - size).maximum(1e-11 * size) / ((outputs - 1) * (count - 1)) + TINY
     weights = size / noise
     return replace(signal, weights=weights, powers=weights / (count * data.shape[1]), noise_known=True)
+
+
+def loose_delays(manifold: PathManifold, signal: Signal, responses: Tensor, ideal: Tensor) -> tuple[Tensor, Tensor]:
+    """(B, K) delays and their variances, for (B, M, K, P) responses whose gain is free at each subcarrier.
+
+    That gain's own slope of phase cannot be told from a delay. It is taken to be as large as the gain's other
+    slow changes, which can be seen: the slope of its size, and its next polynomials.
+    """
+    amplitudes = residual_rows(responses, signal.vectors.view(*responses.shape[:2], 1, -1))[1][..., 0]
+    gains = (amplitudes * torch.linalg.vecdot(ideal, responses)).mT
+    delays = _best_delays(manifold, gains)
+    gains = gains * phasor(manifold.turns * delays[..., None])
+    orders = torch.arange(_SLOW_ORDERS + 1, device=delays.device)[:, None]
+    polynomials = orthonormal(manifold.turns**orders + 0j)[1:]
+    changes = energy((gains / gains.mean(-1, keepdim=True)) @ polynomials.mH) / (2 * _SLOW_ORDERS - 1)
+    return delays, _UNSEEN_FACTOR * changes / manifold.turns.square().sum()
 
 
 class PathScanner(Scanner):

@@ -10,9 +10,9 @@ If H had n = (tr H)²/‖H‖² equal eigenvalues, the best v would make that n�
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from torchcream._algebra import TINY, diagonal
+from torchcream._tensors import marks_of
 from torchcream.fitting.evidence.explanation import Guess
 from torchcream.fitting.evidence.fit import Fit, stacks
 from torchcream.fitting.evidence.menu import ERRORS, RANGE, Menu
@@ -34,7 +34,7 @@ def promises(menu: Menu, signal: Signal, guesses: Guess, asked: Tensor) -> tuple
         gradient = gradient - (normal @ posterior.step[..., None])[..., 0]
         normal = normal - 2 * normal @ posterior.covariance @ normal
 
-        marks = fit.members @ one_hot(menu.owners, menu.size).double()
+        marks = fit.members @ marks_of(menu.owners, menu.size).double()
         if model.chain.manifold.chart.has_range:
             ranges = slice(len(model.columns) + fit.axes - 1, None, fit.axes)
             marks[ranges, RANGE] = 1

@@ -27,8 +27,8 @@ USUAL_ERROR = 0.1
 """The mean of the exponential prior of a response's error, as a share of its power."""
 ROUGHNESS_COST = 4.0
 """The prior odds against roughness, which is rarer than any one term."""
-# The prior odds against an echo, on an array that has errors. Those of a panel of patches gain up to about this.
-_ECHO_COST = 13.0
+# The further odds against an echo on an array that has errors. Those of a panel of patches gain up to about this.
+_ECHO_COST = 10.0
 # Beyond this many times its usual value, the prior of a variance falls only as a power.
 _TAIL = 8.0
 # The speed, the spacing and the frequency are known to about this share.
@@ -125,14 +125,16 @@ def _has_faults(menu: Menu, guess: Guess) -> Tensor:
 
 
 def _unreal(menu: Menu, guess: Guess, covariance: Tensor) -> Tensor:
-    """The fit lets a source go beyond endfire, or beyond infinity. Only the share of its posterior that is real counts.
+    """The fit lets a source go beyond endfire, beyond infinity, or into the array. Only the share of its posterior
+    that is real counts.
 
     The tail is heavy, so that a wrong speed shows as a direction that is not real, and not as a wrong one.
     """
     chart = menu.near.chart
     variances = covariance.diagonal(dim1=1, dim2=3).diagonal(dim1=1, dim2=2)
     beyond = (guess.coordinates[..., :-1].norm(dim=-1) - 1) / (variances[..., :-1].mean(-1) + _SPEED_ERROR**2).sqrt()
-    hollow = -guess.coordinates[..., -1] / (variances[..., -1] + TINY).sqrt()
+    nearness = guess.coordinates[..., -1]
+    hollow = (-nearness).maximum(nearness - chart.nearest) / (variances[..., -1] + TINY).sqrt()
     is_near = guess.switches[:, RANGE:] & (not chart.has_delay)
     costs = -log_ndtr(-beyond) * (chart.rank < 3) - log_ndtr(-hollow) * is_near
     # Far out, a source's phases turn across the band as no wave's do, and beside errors that mimics an echo.
@@ -142,9 +144,10 @@ def _unreal(menu: Menu, guess: Guess, covariance: Tensor) -> Tensor:
 
 
 def _echoes(menu: Menu, guess: Guess, signal: Signal, weights: Tensor, powers: Tensor) -> Tensor:
-    """The prior of the count. An array's errors, like a room's echoes, are made of waves, and some are stronger than
-    others. So where there are such errors, the odds are long against a source that has no vector of its own. Where
-    they are rough, it must also cut what is left by the factor e.
+    """The prior of the count. A source that has no vector of its own is an echo, which is as rare as any one term.
+
+    An array's errors are made of waves too, and some are stronger than others. So where there are such errors, the
+    odds against an echo are long. Where they are rough, it must also cut what is left by the factor e.
     """
     if menu.near.chart.has_delay:
         # A path has its delay to show for itself.
@@ -163,7 +166,7 @@ def _echoes(menu: Menu, guess: Guess, signal: Signal, weights: Tensor, powers: T
     if not signal.noise_known:
         # What is left may be noise, but hardly if it is much, or if the sources have errors of their own.
         rough_values = rough_values * (guess.roughness / USUAL_ERROR).clamp(max=1).maximum(guess.switches[:, ERRORS])
-    return echoes * has_errors * (_ECHO_COST + (rough_values - outputs).clamp(min=0))
+    return echoes * (TERM_COST + has_errors * (_ECHO_COST + (rough_values - outputs).clamp(min=0)))
 
 
 def is_buried(signal: Signal, guess: Guess, powers: Tensor) -> Tensor:

@@ -87,12 +87,14 @@ class Search:
             tried = torch.cat([tried, switched.key.masked_fill(switched.to_beat == -torch.inf, -1)])
         is_parent = is_parent & ~is_sure[table.capture]
         # The errors are tried beside useful terms, and alone as their rival, once those have got as far as they can.
-        is_useful = is_smooth & (table.leak_share < _USEFUL_SHARE * table.leak_share[plain[table.capture]])
+        is_useful = (
+            is_smooth & table.is_finished & (table.leak_share < _USEFUL_SHARE * table.leak_share[plain[table.capture]])
+        )
         is_rival = (is_useful | (is_plain & has_terms[leader])) & table.is_rough & ~is_sure[table.capture]
         is_rival &= ~torch.isin(table.key + 2 ** (self.menu.size + ERRORS), tried)
         # A fit gets a second round, and more only while it leads.
         is_first = ~torch.isin(table.key, table.key.masked_fill(table.score.isfinite(), -1))
-        is_going = is_new & ~table.is_finished & (is_first | is_hopeful | _marks(table, best))
+        is_going = is_new & ~table.is_finished & (is_first | is_smooth | _marks(table, best))
 
         wishes = {Explanation.guess: is_going, moves.with_errors: is_rival & ~is_parent}
         wishes |= self._moves_of_sources(
@@ -136,7 +138,7 @@ class Search:
 
     def _finished(self, table: Explanation) -> Explanation:
         """With each winner that has not converged fitted to the end."""
-        winners = standings_of(table, self.menu.near.chart, self.signal).rows[:, 0]
+        winners = standings_of(table, self.menu, self.signal).rows[:, 0]
         if (rows := _chosen(table, _marks(table, winners) & ~table.converged)[0]) is None:
             return table
         guesses = replace(rows.guess(), to_beat=torch.full_like(rows.score, torch.inf))

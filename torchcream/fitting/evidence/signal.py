@@ -71,6 +71,12 @@ class Signal(Batched):
         """(B, M) the power of each subcarrier's signal, over its noise."""
         return self.powers[..., 0] * (self.rank > 0)
 
+    def with_shared_noise(self, share: Tensor) -> Self:
+        """If neighbouring subcarriers have the (B,) `share` of their noise in common; see `leakage.py`."""
+        is_loud = self.rank > 0
+        neighbours = 2 * (is_loud[:, 1:] & is_loud[:, :-1]).sum(1) / is_loud.sum(1).clamp(min=1)
+        return replace(self, repeats=1 + (neighbours * share * self.noise_known).double())
+
     def leading(self, vectors: int) -> Self:
         return replace(self, **{name: getattr(self, name)[:, :, :vectors].contiguous() for name in _FOR_EACH_VECTOR})
 

@@ -39,7 +39,8 @@ def first_explanations(
     """For the captures `index`, with K `sources` if that is given, and from a (B, K, A) `start` if there is one."""
     menu, most = moves.menu, sources or MOST_SOURCES
     count = usual_rank(moves.signal)[index].clamp(max=most) if start is None else 0 * index + start.shape[1]
-    roots = _fitted(moves, stop, moves.placed(index, count, int(count.max()), menu.always[RANGE], start))
+    guess = moves.placed(index, count, int(count.max()), menu.always[RANGE], start)
+    roots = fitted(menu, moves.signal, guess, stop.at_most(_STEPS))
     if len(lost := roots[indices_where(roots.leak_share > LOST_SHARE)]):
         roots = joined([roots, *_elsewhere(moves, lost, stop), *_apart(moves, lost, most, stop)])
     if sources is None and menu.near.chart.has_delay:
