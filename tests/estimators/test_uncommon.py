@@ -220,3 +220,14 @@ def test_a_clean_recording_is_not_given_errors_for_the_noise_that_its_bins_share
     found = tc.estimate(tc.load_capture(tmp_path / "ring.wav", positions_m=positions_m, window_s=0.25), 1)
     assert sum("ripple" in names or "scatter" in names for names in found.model) <= 2
     assert 0.6 < ((found.azimuth_deg - 40) / found.azimuth_std_deg).square().mean().sqrt() < 1.3
+
+
+@pytest.mark.filterwarnings("ignore::torchcream.TorchcreamWarning")
+def test_close_sources_that_move_give_no_reliable_ghost():
+    random, times, middles_deg = np.random.default_rng(0), np.linspace(-0.5, 0.5, 200), np.array([13.0, 19.0])
+    courses = np.radians(middles_deg[:, None] + random.uniform(-4, 4, (12, 1, 1, 2, 1)) * times)
+    responses = np.exp(1j * np.pi * np.arange(12)[:, None, None] * np.sin(courses))
+    snapshots = (10 * responses * gaussian(random, 12, 1, 1, 2, 200)).sum(-2) + gaussian(random, 12, 1, 12, 200)
+    found = tc.estimate(tc.Capture(snapshots.astype(np.complex64), [1e9], 0.1499 * np.arange(12)))
+    gaps_deg = (found.azimuth_deg[..., None] - torch.tensor(middles_deg)).abs().amin(-1)
+    assert found.reliable.any() and (gaps_deg[found.reliable] < 0.5).all()

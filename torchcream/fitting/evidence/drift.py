@@ -10,7 +10,7 @@ snapshots, as offsets are, and the search then sees a source that stands still.
 import torch
 from torch import Tensor
 
-from torchcream._algebra import TINY, energy, inner, regularised, residual_rows
+from torchcream._algebra import TINY, diagonal, energy, identity, inner, power, regularised, residual_rows
 from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS
 from torchcream.fitting.evidence.ranks import TERM_COST
 from torchcream.model.manifold import Manifold, transformed
@@ -50,24 +50,32 @@ class Motion:
     def part(self, rows: Tensor) -> "Motion":
         return Motion(self.manifold, self.coordinates[rows], self.responses[rows])
 
-    def merged(self, powers: Tensor, reliable: Tensor) -> tuple["Motion", Tensor]:
+    def merged(
+        self, snapshots: Tensor, powers: Tensor, reliable: Tensor, is_moving: Tensor
+    ) -> tuple["Motion", Tensor, Tensor]:
         """With each chain of sources under a beamwidth apart as one, at the centre of their (b, K) powers, since that
         is how a search sees a source that moves. It may also see ghosts, so beside the strongest chain only (b, K)
-        `reliable` ones are kept. The others have no response. Also (b,) whether any were merged or left out.
+        `reliable` ones are kept. The others have no response.
+
+        A capture stays as it was if it does not move as a whole. Also (b,) whether it has changed, and what is then
+        `is_moving`.
         """
         manifold, coordinates = self.manifold, self.coordinates
         offsets = manifold.chart.offsets(coordinates[:, None], coordinates[:, :, None])
-        heard = (energy(self.responses) > 0).double()
-        linked = ((offsets / manifold.chart.beamwidth)[..., :-1].norm(dim=-1) < 1) * (heard.mT @ heard > 0).double()
-        weights = (torch.linalg.matrix_power(linked, coordinates.shape[1]) > 0) * powers[:, None]
+        weights = (torch.linalg.matrix_power(self._is_close().double(), coordinates.shape[1]) > 0) * powers[:, None]
         is_head = weights.argmax(-1) == torch.arange(coordinates.shape[1], device=powers.device)
         is_head &= reliable | (powers == powers.amax(1, keepdim=True))
         is_merged = ~is_head.all(-1)
         if not is_merged.any():
-            return self, is_merged
+            return self, is_merged, is_moving
         centres = coordinates + (weights[..., None] * offsets).sum(2) / (weights.sum(-1, keepdim=True) + TINY)
         responses = self.responses * (manifold.steering(centres) * manifold.steering(coordinates).conj()).sgn()
-        return Motion(manifold, centres, responses * is_head[:, None, :, None]), is_merged
+        responses = responses * is_head[:, None, :, None]
+        moves_as_one = Motion(manifold, centres, responses).is_moving(snapshots)
+        is_merged &= moves_as_one.any(1)
+        pairs = ((centres, coordinates), (responses, self.responses), (moves_as_one, is_moving))
+        centres, responses, is_moving = (torch.where(is_merged.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs)
+        return Motion(manifold, centres, responses), is_merged, is_moving
 
     def drifts_deg(self, found: Tensor, coordinates: Tensor) -> Tensor:
         """(b, K′) for sources at other (b, K′, A) coordinates: the drift of the nearest of these, if that is near."""
@@ -115,6 +123,31 @@ class Motion:
         """(b, K) for (b, M, P, T) snapshots."""
         still = torch.zeros_like(self.turn[:, None, :, 0])
         return self._regression(snapshots, still, 1 + (snapshots.shape[1] - 1) // _SUBCARRIERS)[1] > _DRIFT_COST
+
+    def is_smeared(self, snapshots: Tensor) -> Tensor:
+        """(b,) whether sources under a beamwidth apart share a signal that passes from one to the other in time.
+
+        The ghosts of sources that move do so, and leave nothing for `is_moving` to see.
+        """
+        step, times = 1 + (snapshots.shape[1] - 1) // _SUBCARRIERS, times_of(snapshots)
+        responses = self._at(torch.zeros_like(self.turn[:, None, :, 0]), step)[0][:, :, 0]
+        signals = residual_rows(responses, snapshots[:, ::step].mT.to(responses.dtype))[1]
+        # A product of two signals that each change linearly has a slope and a curvature.
+        shapes = torch.stack([times, times.square() - 1 / 12])[:, None, None, None]
+        plain, timed = signals @ signals.mH, (signals * shapes) @ signals.mH
+        # Coherent sources share a signal too, but always in one ratio.
+        ratios = plain / (diagonal(plain)[..., None, :] + TINY)
+        trends = timed - ratios * diagonal(timed)[..., None, :]
+        rest = (diagonal(plain)[..., None] - (ratios * plain.conj()).real).clamp(min=0) / len(times)
+        evidence = (power(trends.sum(2)) / ((rest * energy(signals * shapes)[..., None, :]).sum(2) + TINY)).sum(0)
+        is_pair = self._is_close() & (identity(evidence) == 0)
+        return ((evidence > 2 * _DRIFT_COST) & is_pair).flatten(1).any(1)
+
+    def _is_close(self) -> Tensor:
+        """(b, K, K) whether two sources share a subcarrier, and are under a beamwidth apart."""
+        chart, heard = self.manifold.chart, (energy(self.responses) > 0).double()
+        offsets = chart.offsets(self.coordinates[:, None], self.coordinates[:, :, None])
+        return ((offsets / chart.beamwidth)[..., :-1].norm(dim=-1) < 1) & (heard.mT @ heard > 0)
 
     def fitted(self, snapshots: Tensor, is_moving: Tensor) -> Tensor:
         """(b, K, 2) the shift of each source's middle and its drift, in radians."""
