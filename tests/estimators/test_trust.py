@@ -8,6 +8,7 @@ import soundfile
 import torch
 from helpers import errors_deg
 from scenes import band, gaussian, line, received, ring, waves
+from scipy.io import wavfile
 
 import torchcream as tc
 
@@ -303,3 +304,11 @@ class TestMeasured:
             capture = measured_trust.talkers(path)
             found = tc.estimate(capture)
             assert found.sources == len(capture.azimuth_deg) and errors_deg(found, capture).abs().max() < 10
+
+
+def test_a_loud_tones_side_lobes_are_no_sources(tmp_path):
+    random, rate_hz, places_m = np.random.default_rng(0), 16_000, 0.04 * np.arange(8)
+    times_s = np.arange(2 * rate_hz)[:, None] / rate_hz + places_m * np.sin(np.radians(-35)) / 343
+    sound = 1.4 * np.cos(2 * np.pi * 1031.6 * times_s) + 0.1 * random.normal(size=times_s.shape)
+    wavfile.write(tmp_path / "tone.wav", rate_hz, 0.1 * sound.astype(np.float32))
+    assert (tc.estimate(tc.load_capture(tmp_path / "tone.wav", spacing_m=0.04, window_s=0.2)).sources == 1).all()

@@ -230,4 +230,30 @@ def test_close_sources_that_move_give_no_reliable_ghost():
     snapshots = (10 * responses * gaussian(random, 12, 1, 1, 2, 200)).sum(-2) + gaussian(random, 12, 1, 12, 200)
     found = tc.estimate(tc.Capture(snapshots.astype(np.complex64), [1e9], 0.1499 * np.arange(12)))
     gaps_deg = (found.azimuth_deg[..., None] - torch.tensor(middles_deg)).abs().amin(-1)
-    assert found.reliable.any() and (gaps_deg[found.reliable] < 0.5).all()
+    assert (found.sources > 2).any() and (gaps_deg[found.reliable] < 0.5).all()
+
+
+@pytest.mark.parametrize(("elements", "azimuths_deg"), [(8, [-52, -29, 42]), (16, [-35, -7, 21, 46])])
+def test_delayed_echoes_on_a_small_array_are_not_taken_for_the_papers_coupling(elements, azimuths_deg):
+    random, frequencies_hz, count = np.random.default_rng(0), band(8), len(azimuths_deg)
+    turns = np.exp(2j * np.pi * random.random((4, 8, 1, count)))
+    response = (waves(line(elements), frequencies_hz, np.array(azimuths_deg)) * turns).sum(-1, keepdims=True)
+    snapshots = 10 * response * gaussian(random, 4, 8, 1, 100) + gaussian(random, 4, 8, elements, 100)
+    found = tc.estimate(tc.Capture(snapshots.astype(np.complex64), frequencies_hz, line(elements)))
+    assert (found.sources == count).all() and (found.azimuth_deg - torch.tensor(azimuths_deg)).abs().max() < 0.1
+
+
+@pytest.mark.parametrize("elements", [8, 48])
+def test_noise_free_sources_are_counted(elements):
+    responses = waves(line(elements), band(8), np.array([-30.0, 41.0]))
+    snapshots = responses @ gaussian(np.random.default_rng(0), 8, 2, 64)
+    assert tc.estimate(tc.Capture(snapshots.astype(np.complex64), band(8), line(elements))).sources == 2
+
+
+def test_weak_banded_coupling_that_is_the_same_across_the_band_is_found():
+    random, lags = np.random.default_rng(0), abs(np.arange(48) - np.arange(48)[:, None])
+    coupling = np.r_[1, 0.3j, -0.15, 0.1, np.zeros(44)][lags]
+    responses = coupling @ waves(line(48), band(16), np.array([-47.0, -16.0]))
+    snapshots = 3 * responses @ gaussian(random, 16, 2, 64) + gaussian(random, 16, 48, 64)
+    found = tc.estimate(tc.Capture(snapshots.astype(np.complex64), band(16), line(48)))
+    assert found.model == ["banded"] and (found.azimuth_deg - torch.tensor([-47, -16])).abs().max() < 0.01

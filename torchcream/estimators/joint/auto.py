@@ -46,13 +46,14 @@ def _standing(
     if len(index) == 0:
         return groups
 
-    call.take_offsets(index)
+    call.take_offsets(call.with_offsets(index))
     factor, count = factor_of(rows_of(call.snapshots, index), call.manifold.whitener), call.counts[index]
     signal = signal_of(call.manifold, factor, count, call.noise_models, sources)
     signal = signal.with_shared_noise(call.shared_noise[index])
     if may_settle and call.manifold.outputs < PAPER_FIRST:
         counts = (sources or usual_rank(signal)) * (jumps(signal, call.manifold) & ~signal.noise_kept.any(1))
-        papers = settled_by_paper(call, index, counts, sources is None, start, None if call.offsets.any() else subspace)
+        # Echoes jump too. On a small array, the model of a few coherent sources can bend to fit more, so none may hide.
+        papers = settled_by_paper(call, index, counts, False, start, None if call.offsets.any() else subspace)
         groups = [(paper.index, outcome.of_paper(paper)) for paper in papers]
         rows = torch.searchsorted(index, without(index, groups))
         if len(rows) == 0:

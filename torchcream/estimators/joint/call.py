@@ -103,9 +103,11 @@ class Call:
         other.shared_noise = self.shared_noise[index]
         return other
 
+    def with_offsets(self, index: Tensor) -> Tensor:
+        """Those of the captures `index` that have any."""
+        return index[with_offsets(self.manifold, rows_of(self.snapshots, index), self.snapshot_count, self.stop)]
+
     def take_offsets(self, index: Tensor) -> None:
-        """From those of the captures `index` that have any."""
-        index = index[with_offsets(self.manifold, rows_of(self.snapshots, index), self.snapshot_count, self.stop)]
         if len(index):
             self.offsets = self.offsets.index_fill(0, index, True)
             self.snapshots = self.snapshots - self.offsets[:, None, None, None] * self.snapshots.mean(-1, keepdim=True)

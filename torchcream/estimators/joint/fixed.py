@@ -39,7 +39,7 @@ class Fixed:
         for name in names:
             require_choice("name in an explanation", name, self.outcome.names)
         if "votes" in names or "banded" in names:
-            raise OptionError("votes are no model to fit, and banded goes with range alone; leave out explanation")
+            raise OptionError("an explanation cannot name votes, and can name banded only alone or with range")
         if "offsets" in names:
             call.take_offsets(call.every)
         if models := [model for model in call.noise_models if model.name in names]:

@@ -40,7 +40,7 @@ _NEAR_STEPS, _MOST_PATHS = 6, 8
 _LEFT_SHARE = 0.01
 # The paper's model is no rival if it leaves this share of the ideal array's misfit. That is judged at the search's
 # directions, unless the terms leave this much of the power, so that those may be wrong.
-_UNEXPLAINED_SHARE, _LOST_BY_TERMS = 0.1, 0.1
+_UNEXPLAINED_SHARE, _LOST_BY_TERMS = 0.25, 0.1
 
 
 @dataclass(frozen=True)
@@ -220,9 +220,7 @@ def rival_papers(call: Call, index: Tensor, search: Search, table: Explanation, 
             if len(kept := indices_where(is_worth)):
                 given = places[kept] if is_near else None
                 paper = paper_fit(call, index[rows[kept]], sources, subspace[kept], start, given)
-                with torch.no_grad():
-                    is_hopeful = banded.is_beyond_terms(paper.problem, paper.fit).any(-1)
-                papers.append(paper.persisted(is_hopeful))
+                papers.append(paper.persisted(kept >= 0))
     return papers
 
 

@@ -36,6 +36,8 @@ _DEAR_TERMS = 2**25
 _CHANCE_DEVIATIONS = 4.0
 # The paper's coefficients move a vector by far more than this share of its power, and antennas by far less.
 _LEAST_JUMP = 0.003
+# A budget.
+_POLYNOMIALS = 6
 # The tests of a residual hold about this many tensors of the size of the data.
 _WORKING_COPIES = 8
 
@@ -44,7 +46,8 @@ def explanation_of(menu: Menu, signal: Signal, guess: Guess, problem: BandedFit,
     """The fit's score by `score.py`. The `guess` has its sources, and none of the terms.
 
     The n coefficients share a Gaussian prior whose variance the data set. If they lower the misfit by g, that charges
-    them n·(1 + log(g/n)). The variance is at most 1, so what lies beyond that is charged on top.
+    them n·(1 + log(g/n)). The variance is at most 1, so what lies beyond that is charged on top. Coefficients that
+    change slowly across the band lie about polynomials instead, and g is then their gain over those.
     """
     rows, signal, manifold = unfitted(menu, signal, guess), signal[guess.capture], problem.manifold
     sources, axes = fit.coordinates.shape[1:]
@@ -62,7 +65,12 @@ def explanation_of(menu: Menu, signal: Signal, guess: Guess, problem: BandedFit,
 
     gain = (weights * (energy(residual_rows(plain, signal.vectors)[0]) - leaks)).sum((1, 2))
     score = rows.score + (weights * leaks).sum((1, 2)) + normalisers(signal, spare, weights)
-    score = score + count * (1 + (gain / count).clamp(min=1).log()) + TERM_COST + np.log(problem.widest)
+    smooth, share = _smoothed(manifold, fit.coupling, (power(amplitudes) * weights[:, :, None]).sum(-1))
+    smooth = mixed(manifold.response(fit.coordinates, smooth), signal.whitener)
+    rest = (weights * (energy(residual_rows(smooth, signal.vectors)[0]) - leaks)).sum((1, 2))
+    free, about_smooth = ((own / count).clamp(min=1).log() for own in (gain, rest))
+    score = score + count * (1 + free.minimum(about_smooth + share * free))
+    score = score + TERM_COST + np.log(problem.widest)
     score = score + signal.noise_known * (roughness / USUAL_ERROR + is_rough * ROUGHNESS_COST)
     # The leading coefficient is itself uncertain, by about this share of them all.
     blur = (count / fit.strength.amin(-1).clamp(min=TINY))[:, None, None] * energy(fit.coupling)
@@ -84,6 +92,19 @@ def explanation_of(menu: Menu, signal: Signal, guess: Guess, problem: BandedFit,
         is_rough=is_rough & signal.noise_known,
         is_banded=fit.band > 0,
     )
+
+
+def _smoothed(manifold: Manifold, coupling: Tensor, strengths: Tensor) -> tuple[Tensor, float]:
+    """The polynomials across the band that best fit (B, M, K, L) coefficients of sources with (B, M, K) strengths, and
+    the number of their terms over that of the subcarriers.
+    """
+    frequencies_hz, terms = manifold.layout.frequencies_hz, min(_POLYNOMIALS, (coupling.shape[1] + 3) // 4)
+    detuning = 2 * (frequencies_hz - frequencies_hz.min()) / (np.ptp(frequencies_hz) or 1) - 1
+    basis = coupling.new_tensor(np.polynomial.legendre.legvander(detuning, terms - 1))
+    # A ratio to the leading coefficient is as sure as that one is large.
+    leading, roots = coupling[..., :1].transpose(1, 2), strengths.mT[..., None].sqrt()
+    weights = residual_rows((basis * leading * roots).mT, (coupling.transpose(1, 2) * roots).mT)[1]
+    return (basis @ weights).transpose(1, 2), terms / len(basis)
 
 
 def is_beyond_terms(problem: BandedFit, fit: Fit) -> Tensor:

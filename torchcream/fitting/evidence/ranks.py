@@ -166,6 +166,8 @@ def _signal_costs(values: Tensor, noise: Tensor, outputs: int, count: Tensor) ->
     excess = (first / noise[..., None, :] - 1).maximum((dimensions / count_).sqrt())
     towards_noise = (towards_noise + dimensions * (excess / first).log()).triu().sum(-2)
     among_signals = (count_ * (first - second).square() / (first * second))[..., :most].log1p().triu(1).sum(-2)
-    vectors = (towards_noise + (among_signals - (dimensions + 1.0).lgamma()).cumsum(-1)).clamp(min=0)
+    vectors = towards_noise + (among_signals - (dimensions + 1.0).lgamma()).cumsum(-1)
+    # One more vector never costs less than nothing, as it would among the equal eigenvalues of noise-free data.
+    vectors = vectors.clamp(min=0).cummax(-1).values
     powers = (count * (1 + signals.log()) + count.log() / 2 + _POWER_COST).cumsum(-1)
     return pad(vectors + powers, (1, 0))
