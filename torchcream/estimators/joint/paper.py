@@ -38,9 +38,9 @@ PAPER_FIRST = 32
 _NEAR_STEPS, _MOST_PATHS = 6, 8
 # A term of antennas takes more than this share of the power, so a fit that leaves less has no room for one.
 _LEFT_SHARE = 0.01
-# The paper's model is no rival if it leaves this share of the ideal array's misfit. That is judged at the search's
-# directions, unless the terms leave this much of the power, so that those may be wrong.
-_UNEXPLAINED_SHARE, _LOST_BY_TERMS = 0.25, 0.1
+# The paper's model is no rival if it leaves this share of the ideal array's misfit in each value. That is judged at the
+# search's directions, unless the terms leave this much of the power, so that those may be wrong.
+_UNEXPLAINED_SHARE, _LOST_BY_TERMS = 0.35, 0.1
 
 
 @dataclass(frozen=True)
@@ -216,11 +216,16 @@ def rival_papers(call: Call, index: Tensor, search: Search, table: Explanation, 
                 continue
             subspace = call.subspace(index[rows], sources)
             places = pick(best.coordinates[rows], best.strengths[rows].sum(1).topk(sources).indices)
-            is_worth = _may_fit(call, subspace, places, is_near) | (best.leak_share[rows] > _LOST_BY_TERMS)
-            if len(kept := indices_where(is_worth)):
+            # Its fit takes the noise as even.
+            may_fit = _may_fit(call, subspace, places, is_near) & ~signal.noise_kept[rows, -1]
+            if len(kept := indices_where(may_fit | (best.leak_share[rows] > _LOST_BY_TERMS))):
                 given = places[kept] if is_near else None
                 paper = paper_fit(call, index[rows[kept]], sources, subspace[kept], start, given)
-                papers.append(paper.persisted(kept >= 0))
+                with torch.no_grad():
+                    is_hopeful = banded.is_beyond_terms(paper.problem, paper.fit).any(-1)
+                papers.append(
+                    paper.persisted(is_hopeful | (may_fit[kept] & banded.has_spare(paper.problem, paper.fit)))
+                )
     return papers
 
 

@@ -115,10 +115,10 @@ class BandedFit:
         return self._retry(fit, lead.converged & ~fit.converged, BandedFit._finish, margin=torch.inf)
 
     def excess_at(self, coordinates: Tensor) -> Tensor:
-        """(B, 2) the cost beyond the noise's that one step from there promises: without coupling, and with all."""
+        """(B, 2) each value's cost beyond the noise's after one step from there: without coupling, and with all."""
         model = linearised_nearest(self.manifold, coordinates, self.widest, self.data, self.confidence, None)
         bands = torch.arange(1, self.widest + 1, device=coordinates.device).expand_as(model.predicted)
-        return (model.predicted - self.freedom.left(bands) * self.subspace.noise_known)[:, [0, -1]]
+        return (model.predicted / self.freedom.left(bands) - float(self.subspace.noise_known))[:, [0, -1]]
 
     def _peaks(self) -> Tensor:
         spectrum = self.grid.beam_power(self.data * self.confidence[..., None])

@@ -95,7 +95,7 @@ class Moves:
         # Beside a term, the errors wait until the other terms have been tried.
         has_rival = (wanted & is_term).any(1)
         has_misfit = torch.where(
-            switches[:, :ERRORS].any(1), parents.is_rough & ~has_rival, parents.is_rough | has_rival
+            switches[:, :ERRORS].any(1), self.may_be_rough(parents) & ~has_rival, parents.is_rough | has_rival
         )
         wanted[:, ERRORS] = is_open[:, ERRORS] & has_misfit & ~is_sure[:, 0] & self._may_err(parents)
 
@@ -107,6 +107,10 @@ class Moves:
         rows = torch.arange(keys.numel(), device=keys.device) // keys.shape[1]
         guesses = self.with_switches(parents[rows], switches[rows] ^ turned.flatten(0, 1), variances[rows])
         return guesses.only((is_move & ~torch.isin(keys, tried)).flatten()), is_sure[:, 0]
+
+    def may_be_rough(self, rows: Explanation) -> Tensor:
+        """(n,). Where the noise is unknown, nothing tells roughness from it."""
+        return rows.is_rough | (not self.signal.noise_known)
 
     def _may_err(self, parents: Explanation) -> Tensor:
         """(n,) whether the sources' own errors are allowed, and within the budget."""

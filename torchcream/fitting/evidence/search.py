@@ -90,7 +90,7 @@ class Search:
         is_useful = (
             is_smooth & table.is_finished & (table.leak_share < _USEFUL_SHARE * table.leak_share[plain[table.capture]])
         )
-        is_rival = (is_useful | (is_plain & has_terms[leader])) & table.is_rough & ~is_sure[table.capture]
+        is_rival = (is_useful | (is_plain & has_terms[leader])) & moves.may_be_rough(table) & ~is_sure[table.capture]
         is_rival &= ~torch.isin(table.key + 2 ** (self.menu.size + ERRORS), tried)
         # A fit gets a second round, and more only while it leads.
         is_first = ~torch.isin(table.key, table.key.masked_fill(table.score.isfinite(), -1))
