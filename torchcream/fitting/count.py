@@ -109,16 +109,19 @@ def _eigenvalues(snapshots: Tensor, whitener: Tensor | None) -> Tensor:
 def _eigenvalues_of(data: Tensor) -> Tensor:
     """Of large data with few sources in white noise, only the leading ones are found, and the rest get their mean."""
     outputs, count = data.shape[-2:]
-    if data.dtype == torch.complex64 and min(outputs, count) >= _LARGE:
-        gram = data @ data.mH if outputs <= count else data.mH @ data
+    if data.dtype == torch.complex128 or min(outputs, count) < _LARGE:
+        return eigenvalues(small_gram(data))
+    for dtype in (torch.complex64, torch.complex128):
+        own = data.to(dtype)
+        gram = own @ own.mH if outputs <= count else own.mH @ own
         leading, others = ritz_values(gram, _LANCZOS_STEPS)[..., -_LEADING:].double(), gram.shape[-1] - _LEADING
         mean = (diagonal(gram).double().sum(-1, keepdim=True) - leading.sum(-1, keepdim=True)) / others
-        edge = mean * (outputs**0.5 + count**0.5) ** 2 / max(outputs, count)
         if (mean >= _SINGLE_RANGE * leading[..., -1:]).all():
-            if ((leading[..., 1:2] / (edge + TINY)).mean(1) < 1).all():
-                return torch.cat([mean.expand(-1, -1, others), leading], -1)
-            return eigenvalues(gram).double()
-    return eigenvalues(small_gram(data))
+            break
+    edge = mean * (outputs**0.5 + count**0.5) ** 2 / max(outputs, count)
+    if ((leading[..., 1:2] / (edge.clamp(min=0) + TINY)).mean(1) < 1).all():
+        return torch.cat([mean.expand(-1, -1, others), leading], -1)
+    return eigenvalues(gram).double()
 
 
 def _strongest_subcarriers(data: Tensor) -> Tensor:
