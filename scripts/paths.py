@@ -25,6 +25,8 @@ if __name__ == "__main__":
             (found,) = summaries_of(
                 f"scene=paths {words} snr_db={snr_db} {overrides}", ["joint-paths"], trials
             ).values()
-            row[f"{snr_db} dB"] = f"{found['error_over_bound']:.2f}; {found['delay_error_over_bound']:.2f}"
+            # A delay whose bound is infinite has no ratio.
+            ratios = (found["error_over_bound"], found["delay_error_over_bound"])
+            row[f"{snr_db} dB"] = "; ".join(f"{ratio:.2f}" if ratio > 0 else "-" for ratio in ratios)
         rows.append(row)
     print_table(rows)

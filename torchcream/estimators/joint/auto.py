@@ -39,9 +39,8 @@ def _standing(
 ) -> Groups:
     """The captures `index`, as those of sources that stand still."""
     outcome, may_settle = Outcome(call), call.may_settle(sources)
-    groups = [
-        (paper.index, outcome.of_paper(paper)) for paper in settled_at_once(call, index, sources, start, subspace)
-    ]
+    papers = settled_at_once(call, index, sources, start, subspace)
+    groups = [(paper.index, outcome.of_paper(paper)) for paper in papers]
     index = without(index, groups)
     if len(index) == 0:
         return groups

@@ -53,7 +53,8 @@ class Joint(Estimator):
             It does not look for range, offsets or other noise, and does not name the cause of a misfit.
         explanation: names as `Estimate.model` gives them, such as `["physical", "channels"]`; `[]` is the ideal array.
             That one model is fitted to K given sources, with no search, in a fixed number of steps. Unless it names
-            `banded` or a model of the noise, the call never waits for the device.
+            `banded` or a model of the noise, the call never waits for the device. `Estimate.model` still says what
+            the fit found, such as `roughness`.
         channel_response: the snapshots are a channel's response, so each source is a path with one amplitude and one
             delay across the band. Each snapshot may have a timing error and a phase of its own.
     """

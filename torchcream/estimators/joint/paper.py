@@ -26,6 +26,7 @@ from torchcream.fitting.evidence.moves import Moves
 from torchcream.fitting.evidence.ranks import TERM_COST
 from torchcream.fitting.evidence.scanner import LOST_SHARE, Scanner
 from torchcream.fitting.evidence.search import Search
+from torchcream.fitting.evidence.signal import Signal
 from torchcream.fitting.evidence.starts import usual_rank
 from torchcream.fitting.evidence.white import signal_of_subspace
 from torchcream.fitting.subspace import Subspace, signal_subspace
@@ -212,21 +213,25 @@ def rival_papers(call: Call, index: Tensor, search: Search, table: Explanation, 
     for sources in range(max(1, int(least.min())), min(int(most.max()), call.manifold.outputs - 2) + 1):
         is_tried = (least <= sources) & (sources <= most)
         for is_near in (False, True):
-            if len(rows := indices_where(is_tried & switches[:, RANGE] if is_near else is_tried)) == 0:
-                continue
-            subspace = call.subspace(index[rows], sources)
-            places = pick(best.coordinates[rows], best.strengths[rows].sum(1).topk(sources).indices)
-            # Its fit takes the noise as even.
-            may_fit = _may_fit(call, subspace, places, is_near) & ~signal.noise_kept[rows, -1]
-            if len(kept := indices_where(may_fit | (best.leak_share[rows] > _LOST_BY_TERMS))):
-                given = places[kept] if is_near else None
-                paper = paper_fit(call, index[rows[kept]], sources, subspace[kept], start, given)
-                with torch.no_grad():
-                    is_hopeful = banded.is_beyond_terms(paper.problem, paper.fit).any(-1)
-                papers.append(
-                    paper.persisted(is_hopeful | (may_fit[kept] & banded.has_spare(paper.problem, paper.fit)))
-                )
+            if len(rows := indices_where(is_tried & switches[:, RANGE] if is_near else is_tried)):
+                papers += _rival(call, index[rows], best[rows], signal[rows], sources, is_near, start)
     return papers
+
+
+def _rival(
+    call: Call, index: Tensor, best: Explanation, signal: Signal, sources: int, is_near: bool, start: Start | None
+) -> list[Paper]:
+    """With the K strongest sources of the `best`, on those of the captures `index` where it is worth a fit."""
+    subspace = call.subspace(index, sources)
+    places = pick(best.coordinates, best.strengths.sum(1).topk(sources).indices)
+    # Its fit takes the noise as even.
+    may_fit = _may_fit(call, subspace, places, is_near) & ~signal.noise_kept[:, -1]
+    if len(rows := indices_where(may_fit | (best.leak_share > _LOST_BY_TERMS))) == 0:
+        return []
+    paper = paper_fit(call, index[rows], sources, subspace[rows], start, places[rows] if is_near else None)
+    with torch.no_grad():
+        has_signs = banded.is_beyond_terms(paper.problem, paper.fit).any(-1)
+    return [paper.persisted(has_signs | (may_fit[rows] & banded.has_spare(paper.problem, paper.fit)))]
 
 
 @torch.no_grad()

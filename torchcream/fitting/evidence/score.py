@@ -124,6 +124,11 @@ def _has_faults(menu: Menu, guess: Guess) -> Tensor:
     return (guess.switches & ~menu.required)[:, :RANGE].any(1)
 
 
+def is_far_out(menu: Menu, guess: Guess) -> Tensor:
+    """(b, K) whether a source lies far beyond the horizon."""
+    return (guess.coordinates[..., :-1].norm(dim=-1) > _FARTHEST) & (menu.near.chart.rank < 3)
+
+
 def _unreal(menu: Menu, guess: Guess, covariance: Tensor) -> Tensor:
     """The fit lets a source go beyond endfire, beyond infinity, or into the array. Only the share of its posterior
     that is real counts.
@@ -138,8 +143,8 @@ def _unreal(menu: Menu, guess: Guess, covariance: Tensor) -> Tensor:
     is_near = guess.switches[:, RANGE:] & (not chart.has_delay)
     costs = -log_ndtr(-beyond) * (chart.rank < 3) - log_ndtr(-hollow) * is_near
     # Far out, a source's phases turn across the band as no wave's do, and beside errors that mimics an echo.
-    is_wild = (guess.coordinates[..., :-1].norm(dim=-1) > _FARTHEST) & _has_faults(menu, guess)[:, None]
-    costs = (_TAIL**2 * (costs / _TAIL**2).log1p()).masked_fill(is_wild & (chart.rank < 3), torch.inf)
+    is_wild = is_far_out(menu, guess) & _has_faults(menu, guess)[:, None]
+    costs = (_TAIL**2 * (costs / _TAIL**2).log1p()).masked_fill(is_wild, torch.inf)
     return costs.masked_fill(~guess.is_source, 0).sum(1)
 
 

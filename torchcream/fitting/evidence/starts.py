@@ -16,6 +16,7 @@ from torchcream.fitting.evidence.menu import RANGE
 from torchcream.fitting.evidence.moves import MOST_SOURCES, Moves
 from torchcream.fitting.evidence.ranks import TERM_COST
 from torchcream.fitting.evidence.scanner import LOST_SHARE
+from torchcream.fitting.evidence.score import is_far_out
 from torchcream.fitting.evidence.signal import Signal
 
 WORTHWHILE_SHARE = 0.2
@@ -41,7 +42,7 @@ def first_explanations(
     count = usual_rank(moves.signal)[index].clamp(max=most) if start is None else 0 * index + start.shape[1]
     guess = moves.placed(index, count, int(count.max()), menu.always[RANGE], start)
     roots = fitted(menu, moves.signal, guess, stop.at_most(_STEPS))
-    if len(lost := roots[indices_where(roots.leak_share > LOST_SHARE)]):
+    if len(lost := roots[indices_where((roots.leak_share > LOST_SHARE) | is_far_out(menu, roots).any(1))]):
         roots = joined([roots, *_elsewhere(moves, lost, stop), *_apart(moves, lost, most, stop)])
     if sources is None and menu.near.chart.has_delay:
         roots = _with_plain_paths(moves, roots, stop)
@@ -59,7 +60,9 @@ def _fitted(moves: Moves, stop: Stopping, *guesses: Guess) -> Explanation:
 
 
 def _elsewhere(moves: Moves, lost: Explanation, stop: Stopping) -> list[Explanation]:
-    """Near sources, if they leave half as much, and the spectrum's peaks, if they score better."""
+    """Near sources, if they leave half as much, and the spectrum's peaks, if they score better. Either is kept if it
+    is real and the first start is not.
+    """
     most, is_near = lost.present.shape[2], moves.menu.always[RANGE]
     guesses = [moves.placed(lost.capture, lost.count, most, True)] if moves.menu.may_be_near else []
     if most > 1:
@@ -70,7 +73,9 @@ def _elsewhere(moves: Moves, lost: Explanation, stop: Stopping) -> list[Explanat
     rows = _fitted(moves, stop, *guesses)
     first = lost[torch.searchsorted(lost.capture, rows.capture)]
     is_nearer, leaves_half = rows.switches[:, RANGE] != is_near, rows.leak_share < first.leak_share / 2
-    return [rows[indices_where(torch.where(is_nearer, leaves_half, rows.score < first.score - TERM_COST))]]
+    is_better = torch.where(is_nearer, leaves_half, rows.score < first.score - TERM_COST)
+    is_back = is_far_out(moves.menu, first).any(1) & ~is_far_out(moves.menu, rows).any(1)
+    return [rows[indices_where(is_better | is_back)]]
 
 
 def _apart(moves: Moves, lost: Explanation, most: int, stop: Stopping) -> list[Explanation]:
