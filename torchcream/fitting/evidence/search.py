@@ -76,12 +76,9 @@ class Search:
         is_smooth = _marks(table, self.best(table, is_alike)) & is_alike
         plain = self.best(table, is_alike & ~has_terms)
         is_plain = _marks(table, plain) & is_alike & ~has_terms
-        # The errors of the best may stand in for terms, so terms that leave far less go on beside it.
-        is_hopeful = is_smooth & is_new & has_errors[leader]
-        is_hopeful &= table.leak_share < WORTHWHILE_SHARE * table.leak_share[leader]
 
         guesses, is_sure, tried = [], self.every < 0, table.key
-        if (parents := _chosen(table, is_parent | is_hopeful)[0]) is not None:
+        if (parents := _chosen(table, is_parent)[0]) is not None:
             switched, sure = moves.switched(parents, tried)
             guesses, is_sure = [switched], is_sure.index_put((parents.capture,), sure, accumulate=True)
             tried = torch.cat([tried, switched.key.masked_fill(switched.to_beat == -torch.inf, -1)])
