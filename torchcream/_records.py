@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from torchcream._tensors import refuse_half_precision
+from torchcream._tensors import refuse_half_precision, where_rows
 from torchcream.errors import OptionError
 
 
@@ -103,10 +103,7 @@ def put_rows(record: Record, index: Tensor, part: Record) -> Record:
 def select_rows(keep: Tensor, record: Record, other: Record) -> Record:
     """The rows of `record` where `keep` holds, and those of `other` elsewhere."""
     rest = tensors_of(other)
-    merged = {
-        name: torch.where(keep.reshape(-1, *[1] * (value.ndim - 1)), value, rest[name])
-        for name, value in tensors_of(record).items()
-    }
+    merged = {name: where_rows(keep, value, rest[name]) for name, value in tensors_of(record).items()}
     return _with(record, merged)
 
 

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchcream.errors import OptionError
 
+LEAST_SINGLE_POWER = 1e-25
+"""Below this, squares in single precision begin to vanish."""
 # Below this a double has no reciprocal, so a capture this small counts as all zero.
 _SMALLEST_SCALED = 1e-300
 
@@ -76,6 +78,11 @@ def unit_scale(snapshots: Tensor) -> Tensor:
 def rows_of(values: Tensor, index: Tensor) -> Tensor:
     """`values[index]` for ascending and distinct indices, without a copy if they are all there."""
     return values if len(index) == len(values) else values[index]
+
+
+def where_rows(keep: Tensor, values: Tensor, others: Tensor) -> Tensor:
+    """The rows of `values` where the (B,) `keep` holds, and those of `others` elsewhere."""
+    return torch.where(keep.reshape(-1, *[1] * (values.ndim - 1)), values, others)
 
 
 def marks_of(index: Tensor, count: int) -> Tensor:

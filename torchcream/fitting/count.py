@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from torchcream._algebra import TINY, diagonal, eigenvalues, energy, power
 from torchcream._devices import indices_where
-from torchcream._tensors import rows_of, unit_scale
+from torchcream._tensors import LEAST_SINGLE_POWER, rows_of, unit_scale
 from torchcream.fitting.eigen import ritz_values, small_gram
 from torchcream.fitting.search import Grid
 from torchcream.fitting.subspace import SILENT_SHARE, signal_subspace, whitened_chunks
@@ -34,8 +34,6 @@ _LARGE, _PARTS_OF_BAND = 48, 8
 _LANCZOS_STEPS, _LEADING = 20, 6
 # Single precision resolves a floor that lies at this share of the largest eigenvalue to about a hundredth.
 _SINGLE_RANGE = 1e-5
-# Below this, squares in single precision begin to vanish.
-_LEAST_SINGLE_POWER = 1e-25
 
 
 def count_sources(manifold: Manifold, snapshots: Tensor, snapshot_count: int) -> Tensor:
@@ -133,7 +131,7 @@ def _strongest_subcarriers(data: Tensor) -> Tensor:
     if min(data.shape[-2:]) < _LARGE or width < 2:
         return data
     powers = energy(data.flatten(2))
-    if not (powers.isfinite().all() and powers.amax(1).min() > _LEAST_SINGLE_POWER):
+    if not (powers.isfinite().all() and powers.amax(1).min() > LEAST_SINGLE_POWER):
         powers = energy((data * unit_scale(data)).flatten(2))
     powers = pad(powers, (0, -data.shape[1] % width), value=-1).unflatten(1, (-1, width))
     chosen = powers.argmax(-1) + width * torch.arange(powers.shape[1], device=data.device)

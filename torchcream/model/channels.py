@@ -7,14 +7,13 @@ from torch import Tensor
 
 from torchcream._algebra import energy
 from torchcream._devices import in_chunks
+from torchcream._tensors import LEAST_SINGLE_POWER
 from torchcream.errors import CaptureError
 from torchcream.model.capture import Capture
 
 # A channel below this share of the upper quartile of the powers is dead. A beam can be weak by design.
 _DEAD_ELEMENT, _DEAD_OUTPUT = 1e-2, 1e-8
 _LEAST_VALUES = 16
-# Below this, squares in single precision begin to vanish.
-_LEAST_SINGLE_POWER = 1e-25
 
 
 def dead_channels(capture: Capture, directional: bool = False) -> Tensor:
@@ -24,7 +23,7 @@ def dead_channels(capture: Capture, directional: bool = False) -> Tensor:
     """
     snapshots = capture.snapshots.detach().reshape(-1, *capture.snapshots.shape[-3:])
     power = energy(snapshots).double().sum(1)
-    if not (power.isfinite().all() & (power.amax(-1).min() > _LEAST_SINGLE_POWER)):
+    if not (power.isfinite().all() & (power.amax(-1).min() > LEAST_SINGLE_POWER)):
         power = in_chunks(_scaled_powers, 2 * snapshots[0].nbytes, snapshots)
     reliable = capture.combiner is None and not directional and snapshots[0, :, 0].numel() >= _LEAST_VALUES
     return power < (_DEAD_ELEMENT if reliable else _DEAD_OUTPUT) * power.quantile(0.75, -1, keepdim=True)

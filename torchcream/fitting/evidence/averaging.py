@@ -126,6 +126,12 @@ def _gaps(chart: Chart, own: Tensor, others: Tensor, is_source: Tensor) -> tuple
     return offsets.take_along_dim(nearest[..., None, None], -2)[..., 0, :], distance, nearest
 
 
+def _half_way(chart: Chart, coordinates: Tensor, other: Explanation) -> Tensor:
+    """(B, K, A) half the offset to the nearest of the `other` sources, or zero if that is on another lobe."""
+    away, beamwidths, _ = _gaps(chart, coordinates.detach(), other.coordinates.detach(), other.is_source)
+    return torch.where(beamwidths[..., None] < 1, away / 2, 0)
+
+
 def averaged(table: Explanation, standings: Standings, chart: Chart, sources: int) -> tuple[Tensor, Tensor, Tensor]:
     """For the winners' K sources: their (B, K, A) coordinates, the (B, K·A, K·A) covariance of those, and (B, K)
     whether they are agreed on. The range is the winner's own.
@@ -149,13 +155,9 @@ def averaged(table: Explanation, standings: Standings, chart: Chart, sources: in
     squares = variances + (offsets - shift[:, None]).detach().square()
     spread = torch.where(all_weights > 0, all_weights * squares, 0).sum(1) / (all_weights.sum(1) + TINY)
     # An explanation that lacks only the lead that was asked of it is not believed, but the interval must reach it.
-    rival = table[standings.unguarded].detach()
-    away, beamwidths, _ = _gaps(chart, (own + shift).detach(), rival.coordinates, rival.is_source)
-    spread = spread.maximum(torch.where(beamwidths[..., None] < 1, away / 2, 0).square())
+    spread = spread.maximum(_half_way(chart, own + shift, table[standings.unguarded]).square())
     # The shape of the errors is a guess, so half of the move that they have made may be wrong.
-    smooth = table[standings.smooth].detach()
-    away, beamwidths, _ = _gaps(chart, own.detach(), smooth.coordinates, smooth.is_source)
-    spread = spread + torch.where(beamwidths[..., None] < 1, away / 2, 0).square()
+    spread = spread + _half_way(chart, own, table[standings.smooth]).square()
     scale = torch.where(is_direction, spread / (variances[:, 0] + TINY), 1).sqrt().flatten(1)
     dissent = (standings.weights[..., None] * ~is_same)[:, :-1].sum(1) / standings.weights[:, :-1].sum(1, keepdim=True)
     return own + shift, whole * scale[:, :, None] * scale[:, None], dissent < 1 - _AGREED

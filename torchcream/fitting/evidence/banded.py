@@ -193,9 +193,8 @@ def curvature_gain(problem: BandedFit, fit: Fit) -> Tensor:
         # Rounding to single precision is far below the noise.
         rows = manifold.pairs.couple(manifold.steering(coordinates).to(torch.complex64), coupling.to(torch.complex64))
         # The phase of `spherical_wave` by the inverse range. It changes too slowly for the coupling to matter.
-        bends_m2 = (manifold.chart.vectors(coordinates) @ manifold.positions_m.T).square() - energy(
-            manifold.positions_m + 0j
-        )
+        along_m = manifold.chart.vectors(coordinates) @ manifold.positions_m.T
+        bends_m2 = along_m.square() - manifold.positions_m.square().sum(-1)
         responses, slopes = manifold.mix(rows), manifold.mix(rows * (0.5j * bends_m2[:, None]).to(rows.dtype))
         left = residual_rows(responses, torch.cat([data.to(rows.dtype), slopes], 2))
         (residual, slopes), amplitudes = left[0].tensor_split([data.shape[2]], 2), left[1][..., : data.shape[2]]

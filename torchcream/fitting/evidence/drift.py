@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcream._algebra import TINY, diagonal, energy, identity, inner, power, regularised, residual_rows
+from torchcream._tensors import where_rows
 from torchcream.fitting.descent import LONGEST_STEP_BEAMWIDTHS
 from torchcream.fitting.evidence.ranks import TERM_COST
 from torchcream.model.manifold import Manifold, transformed
@@ -73,9 +74,9 @@ class Motion:
         responses = responses * is_head[:, None, :, None]
         moves_as_one = Motion(manifold, centres, responses).is_moving(snapshots)
         is_merged &= moves_as_one.any(1)
-        pairs = ((centres, coordinates), (responses, self.responses), (moves_as_one, is_moving))
-        centres, responses, is_moving = (torch.where(is_merged.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs)
-        return Motion(manifold, centres, responses), is_merged, is_moving
+        centres = where_rows(is_merged, centres, coordinates)
+        responses = where_rows(is_merged, responses, self.responses)
+        return Motion(manifold, centres, responses), is_merged, where_rows(is_merged, moves_as_one, is_moving)
 
     def drifts_deg(self, found: Tensor, coordinates: Tensor) -> Tensor:
         """(b, K′) for sources at other (b, K′, A) coordinates: the drift of the nearest of these, if that is near."""
@@ -122,14 +123,14 @@ class Motion:
     def is_moving(self, snapshots: Tensor) -> Tensor:
         """(b, K) for (b, M, P, T) snapshots."""
         still = torch.zeros_like(self.turn[:, None, :, 0])
-        return self._regression(snapshots, still, 1 + (snapshots.shape[1] - 1) // _SUBCARRIERS)[1] > _DRIFT_COST
+        return self._regression(snapshots, still, _step_of(snapshots))[1] > _DRIFT_COST
 
     def is_smeared(self, snapshots: Tensor) -> Tensor:
         """(b,) whether sources under a beamwidth apart share a signal that passes from one to the other in time.
 
         The ghosts of sources that move do so, and leave nothing for `is_moving` to see.
         """
-        step, times = 1 + (snapshots.shape[1] - 1) // _SUBCARRIERS, times_of(snapshots)
+        step, times = _step_of(snapshots), times_of(snapshots)
         responses = self._at(torch.zeros_like(self.turn[:, None, :, 0]), step)[0][:, :, 0]
         signals = residual_rows(responses, snapshots[:, ::step].mT.to(responses.dtype))[1]
         # A product of two signals that each change linearly has a slope and a curvature.
@@ -166,6 +167,11 @@ class Motion:
         moving, still = self._at(course, 1)[0], self._at(middle, 1)[0]
         residual, signals = residual_rows(moving, snapshots.mT[..., None, :].to(moving.dtype))
         return (residual + signals.mT @ still)[..., 0, :].mT.to(snapshots.dtype)
+
+
+def _step_of(snapshots: Tensor) -> int:
+    """Motion is looked for at one in so many subcarriers."""
+    return 1 + (snapshots.shape[1] - 1) // _SUBCARRIERS
 
 
 def times_of(snapshots: Tensor) -> Tensor:
